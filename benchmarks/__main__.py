@@ -1,0 +1,34 @@
+"""Time cfilt beside its peers, and print each figure with its target."""
+
+import argparse
+from importlib.util import find_spec
+
+from benchmarks import report
+from benchmarks.sections import SECTIONS
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all"
+    )
+    names = parser.parse_args().sections or list(SECTIONS)
+    for name in names:
+        if name not in SECTIONS:
+            parser.error(f"there is no section {name!r}; choose from {', '.join(SECTIONS)}")
+
+    print(report.environment(), report.HEADER, sep="\n\n")
+    rows = []
+    for name in names:
+        section = SECTIONS[name]
+        if section.peer and find_spec(section.peer) is None:
+            print(report.skipped(name, section.peer))
+            continue
+        for row in section.run():
+            rows.append(row)
+            print(report.line(name, row), flush=True)
+    print(f"\n{report.summary(rows)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The jobs of `benchmarks.ours` in other libraries. Each module imports its library."""

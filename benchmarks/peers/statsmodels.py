@@ -1,0 +1,33 @@
+"""statsmodels' compiled Kalman filter, without the model classes around it."""
+
+import numpy as np
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+from benchmarks.problems import Problem
+from benchmarks.timing import Call
+
+
+def filter(problem: Problem, *, steady_state: bool) -> Call:
+    """With `steady_state`, its default, it stops updating the covariance once that has settled."""
+    F, Q, H, R, mean, cov = problem.matrices
+    outputs, states = H.shape
+    peer = KalmanFilter(
+        outputs, states, transition=F, selection=np.eye(states), state_cov=Q, design=H, obs_cov=R
+    )
+    peer.bind(np.ascontiguousarray(problem.values))
+    peer.initialize_known(mean, cov)
+    peer.set_conserve_memory(
+        memory_no_forecast=True,
+        memory_no_predicted=True,
+        memory_no_gain=True,
+        memory_no_smoothing=True,
+        memory_no_std_forecast=True,
+    )
+    if not steady_state:
+        peer.tolerance = 0
+
+    def moments():
+        result = peer.filter()
+        return result.filtered_state.T, np.moveaxis(result.filtered_state_cov, -1, 0)
+
+    return moments

@@ -1,0 +1,24 @@
+"""The sections of the table. To add one, write a function that yields rows and list it here."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from benchmarks.report import Row
+from benchmarks.sections import channels, irregular, memory, plain_call, regular, scaling
+
+
+class Section(NamedTuple):
+    run: Callable[[], Iterator[Row]]
+    peer: str | None = None  # the package that `run` imports; without it the section is skipped
+
+
+SECTIONS = {
+    "dynamax": Section(regular.against_dynamax, peer="dynamax"),
+    "statsmodels": Section(regular.against_statsmodels, peer="statsmodels"),
+    "irregular": Section(irregular.compiled_calls, peer="cd_dynamax"),
+    "first-call": Section(irregular.first_calls, peer="cd_dynamax"),
+    "plain-call": Section(plain_call.run),
+    "channels": Section(channels.run),
+    "scaling": Section(scaling.run),
+    "memory": Section(memory.run),
+}

@@ -1,0 +1,44 @@
+"""Discrete time with one sensor, the case that dynamax and statsmodels are made for."""
+
+from collections.abc import Iterator
+
+from benchmarks import ours, problems
+from benchmarks.report import JAX_FUSES_LOOPS, Row, if_fused, speedup
+from benchmarks.timing import race
+
+SAMPLES = {(4, 2): 10_000, (9, 3): 10_000, (48, 12): 1_500}
+
+DYNAMAX_TARGETS = {
+    (4, 2): {"filter": 15, "smoother": 10, "gradient": 15},
+    (9, 3): {"filter": 5, "smoother": 3, "gradient": 3},
+    (48, 12): {"filter": 1, "smoother": 1, "gradient": 1},
+}
+UNFUSED_DYNAMAX_TARGETS = {(4, 2): {"filter": 1.5}}
+STATSMODELS_TARGETS = {(4, 2): 5, (9, 3): 2, (48, 12): 0.7}
+
+
+def against_dynamax() -> Iterator[Row]:
+    from benchmarks.peers import dynamax
+
+    targets = DYNAMAX_TARGETS if JAX_FUSES_LOOPS else UNFUSED_DYNAMAX_TARGETS
+    for size, samples in SAMPLES.items():
+        problem = problems.regular(*size, samples)
+        for job in ("filter", "smoother", "gradient"):
+            times = race(getattr(ours, job)(problem), getattr(dynamax, job)(problem))
+            target = targets.get(size, {}).get(job)
+            yield speedup(f"{size} {job} / dynamax", *times / samples, at_least=target)
+
+
+def against_statsmodels() -> Iterator[Row]:
+    """As it comes, and without its steady-state shortcut, so that both sides do the same work."""
+    from benchmarks.peers import statsmodels
+
+    for size, samples in SAMPLES.items():
+        problem = problems.regular(*size, samples)
+        call, target = ours.filter(problem), if_fused(STATSMODELS_TARGETS[size])
+
+        times = race(call, statsmodels.filter(problem, steady_state=True))
+        yield speedup(f"{size} filter / statsmodels", *times / samples, at_least=target)
+
+        times = race(call, statsmodels.filter(problem, steady_state=False))
+        yield speedup(f"{size} the same, without its steady state", *times / samples, at_least=None)

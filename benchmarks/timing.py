@@ -1,0 +1,58 @@
+"""Fair measurements: check the answers, take turns, and keep the best time of each."""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Call = Callable[[], Any]
+Result = TypeVar("Result")
+
+REPEATS = 7
+# Of an array's largest entry. dynamax adds 1e-9 to what it inverts, so it cannot be much tighter.
+TOLERANCE = 1e-6
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Call:
+    """A jitted call. Its arrays are arguments, so that XLA cannot fold them into constants."""
+    jitted, on_device = jax.jit(function), jax.device_put(arguments)
+    return lambda: jitted(*on_device)
+
+
+def seconds(call: Call) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def best_of(*measurements: Callable[[], float], repeats: int = REPEATS) -> np.ndarray:
+    """The least of each measurement. They take turns, so that a busy spell slows them alike."""
+    return np.min([[measure() for measure in measurements] for _ in range(repeats)], axis=0)
+
+
+def best_seconds(*calls: Call) -> np.ndarray:
+    """The best time of each call, once it is compiled."""
+    jax.block_until_ready([call() for call in calls])
+    return best_of(*(lambda call=call: seconds(call) for call in calls))
+
+
+def race(ours: Call, other: Call) -> np.ndarray:
+    """The best times of two calls that must give the same answer."""
+    assert_agree(ours(), other())
+    return best_seconds(ours, other)
+
+
+def assert_agree(ours: Any, other: Any) -> None:
+    for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(other), strict=True):
+        bound = TOLERANCE * np.max(np.abs(expected))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=bound, equal_nan=False)
+
+
+def in_fresh_process(function: Callable[..., Result], *arguments: Any) -> Result:
+    """Run a module-level function where nothing has been compiled or allocated yet."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
