@@ -1,0 +1,42 @@
+"""The Python in the README and the docs runs, each page from top to bottom."""
+
+import re
+import sys
+import textwrap
+from pathlib import Path
+from types import ModuleType
+
+import jax
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(?P<code>.*?)^\1```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    pytest.param(ROOT / "README.md", id="README.md"),
+    *(
+        pytest.param(page, id=f"docs/{page.name}", marks=pytest.mark.slow)
+        for page in sorted(ROOT.glob("docs/*.md"))
+    ),
+]
+
+
+@pytest.fixture
+def namespace(tmp_path, monkeypatch):
+    """What a reader starts with: an empty module, an empty folder, and JAX in float32."""
+    module = ModuleType("page")
+    monkeypatch.setitem(sys.modules, module.__name__, module)  # where dataclasses look for it
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    x64 = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    yield vars(module)
+    jax.config.update("jax_enable_x64", x64)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_python_blocks_run(page, namespace):
+    text = page.read_text(encoding="utf-8")
+    for block in BLOCK.finditer(text):
+        # Blank lines in front give a traceback the page's own line numbers.
+        padding = "\n" * text.count("\n", 0, block.start("code"))
+        exec(compile(padding + textwrap.dedent(block["code"]), page, "exec"), namespace)
