@@ -1,0 +1,36 @@
+"""Differentiable state estimation in JAX."""
+
+from cfilt._experiment.simulate import Truth, simulate
+from cfilt._inference.estimate import Estimate, Innovations
+from cfilt._inference.methods import Kalman, KalmanBucy
+from cfilt._inference.verbs import filter, log_likelihood, smooth
+from cfilt._math.ode import Integrator
+from cfilt._model.coefficients import PerSample
+from cfilt._model.dynamics import LinearMap, LinearSDE
+from cfilt._model.gaussian import Gaussian
+from cfilt._model.model import Model
+from cfilt._model.sensors import ContinuousSensor, DiscreteSensor
+from cfilt._model.series import Series
+from cfilt._model.status import Status
+
+__all__ = [
+    "ContinuousSensor",
+    "DiscreteSensor",
+    "Estimate",
+    "Gaussian",
+    "Innovations",
+    "Integrator",
+    "Kalman",
+    "KalmanBucy",
+    "LinearMap",
+    "LinearSDE",
+    "Model",
+    "PerSample",
+    "Series",
+    "Status",
+    "Truth",
+    "filter",
+    "log_likelihood",
+    "simulate",
+    "smooth",
+]

@@ -1,0 +1,1 @@
+"""Work built on the engine: simulating and fitting."""

@@ -1,0 +1,1 @@
+"""The scan over epochs, and the verbs that run it."""

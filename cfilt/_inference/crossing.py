@@ -1,0 +1,180 @@
+"""How each gap is crossed: in closed form, step by step, or by diffrax."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from cfilt._inference.methods import KalmanBucy
+from cfilt._inference.problem import Problem
+from cfilt._inference.signals import make_signal
+from cfilt._math import discretize
+from cfilt._math.discretize import Drift
+from cfilt._math.evidence import Evidence
+from cfilt._math.failures import GAP_TOO_LONG, failure_if
+from cfilt._math.loops import rarely, repeat
+from cfilt._math.matrices import matvec, pad_to
+from cfilt._math.transition import Transition, chain, standstill
+from cfilt._math.varying import solve_kalman_bucy, solve_transition
+from cfilt._model.coefficients import Coefficient
+from cfilt._model.series import Series
+from cfilt._timeline.epochs import Event, Stream, take
+from cfilt._timeline.layout import make_handover
+from cfilt._timeline.record import input_function
+
+_STEPS_OF_A_VARYING_MAP = (128, 128, 128)
+_STEPS_OF_A_CONSTANT_MAP = 2**30
+
+
+class Crossing(NamedTuple):
+    transition: Transition
+    failure: Int[Array, ""]
+    evidence: Evidence | None = None  # from continuous signals, under `KalmanBucy`
+
+
+class Crosser(NamedTuple):
+    """`cross` turns one epoch's entry of `schedule` into the crossing of the gap before it."""
+
+    schedule: Any
+    cross: Callable[[Any], Crossing]
+    costly: bool = False  # better stored than computed again on the way back
+
+
+def make_crosser(problem: Problem) -> Crosser:
+    varying = _varying(problem)
+    for part in varying:
+        instants = problem.timeline.departures()
+        with problem.checks.at_times(instants):
+            part.check_stack(problem.checks, jax.vmap(part.raw)(instants), "at t = {time}")
+    if isinstance(problem.method, KalmanBucy):
+        return _by_kalman_bucy(problem)
+    if problem.clock.step is not None:
+        inner = _by_steps(problem) if varying else _by_powers(problem)
+    elif varying or problem.method.integrator is not None:
+        inner = _by_solver(problem)
+    else:
+        inner = _in_closed_form(problem)
+    handovers, hand_over = make_handover(problem.layout, problem.timeline, problem.dtype)
+
+    def cross(entry: tuple[Any, Any]) -> Crossing:
+        crossing = inner.cross(entry[0])
+        return crossing._replace(transition=hand_over(crossing.transition, entry[1]))
+
+    return Crosser((inner.schedule, handovers), cross, inner.costly)
+
+
+def _in_closed_form(problem: Problem) -> Crosser:
+    gaps = problem.timeline.gaps.astype(problem.dtype)
+    expansion = discretize.expand(_drift(problem, None), gaps.max(initial=0))
+
+    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
+        fraction, doublings, held = entry
+        forcing = problem.motion.forcing(held)
+        return Crossing(*discretize.evaluate(expansion.terms, fraction, doublings, forcing))
+
+    return Crosser((*discretize.halve(expansion, gaps), _held_inputs(problem)), cross)
+
+
+def _by_solver(problem: Problem) -> Crosser:
+    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
+        start, gap, held = entry
+        drift = lambda t: _driven(problem, t, held)  # noqa: E731
+        return Crossing(*solve_transition(problem.integrator, drift, start, gap))
+
+    return Crosser(_spans(problem), cross, costly=True)
+
+
+def _by_kalman_bucy(problem: Problem) -> Crosser:
+    held_samples, signal = make_signal(problem)
+
+    def cross(entry: tuple[tuple[Array, Array, Array], Any]) -> Crossing:
+        (start, gap, held), samples = entry
+
+        def system(t: Array) -> tuple[Drift, Evidence]:
+            return _driven(problem, t, held), signal(t, samples)
+
+        (transition, evidence), failure = solve_kalman_bucy(problem.integrator, system, start, gap)
+        return Crossing(transition, failure, evidence)
+
+    return Crosser((_spans(problem), held_samples), cross, costly=True)
+
+
+def _by_powers(problem: Problem) -> Crosser:
+    A, B, Q = problem.motion.at(None, problem.dtype)
+
+    def cross(entry: tuple[Array, Array]) -> Crossing:
+        count, held = entry
+        step = Transition(A, matvec(B, problem.motion.forcing(held)), Q)
+        too_long = failure_if(count > _STEPS_OF_A_CONSTANT_MAP, GAP_TOO_LONG)
+        return Crossing(discretize.power(step, count), too_long)
+
+    return Crosser((_counts(problem), _held_inputs(problem)), cross)
+
+
+def _by_steps(problem: Problem) -> Crosser:
+    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
+        start, count, held = entry
+
+        def step(k: Any) -> Transition:
+            A, B, Q = _driven(problem, start + jnp.asarray(k, start.dtype) * length, held)
+            return Transition(A, B[:, 0], Q)
+
+        def all_steps() -> Transition:
+            extend = lambda k, sofar: chain(sofar, step(k))  # noqa: E731
+            return repeat(extend, standstill(first), count, _STEPS_OF_A_VARYING_MAP)
+
+        first = step(0)
+        too_long = failure_if(count > math.prod(_STEPS_OF_A_VARYING_MAP), GAP_TOO_LONG)
+        return Crossing(rarely(count != 1, all_steps, first), too_long)
+
+    length = problem.clock.step or 0.0
+    schedule = (problem.timeline.departures(), _counts(problem), _held_inputs(problem))
+    return Crosser(schedule, cross)
+
+
+def _varying(problem: Problem) -> list[Coefficient]:
+    """The functions of time that act between epochs."""
+    signals = [part for c in problem.channels if problem.is_signal(c) for part in c.given]
+    integrands = [c.H for c in problem.channels if c.name in problem.layout.integrals]
+    inputs = input_function(problem.model, problem.record)
+    parts = [*problem.motion.given, *signals, *integrands, *([inputs] if inputs else [])]
+    return [part for part in parts if part.varies]
+
+
+def _drift(problem: Problem, t: Float[Array, ""] | None) -> Drift:
+    """The dynamics of `x` and of the running integrals."""
+    F, B, Q = problem.motion.at(t, problem.dtype)
+    integrands = [
+        jnp.eye(len(F), dtype=F.dtype) if channel.H.per_sample else channel.H.at(t, F.dtype)
+        for channel in problem.channels
+        if channel.name in problem.layout.integrals
+    ]
+    F = jnp.concatenate([F, *integrands])
+    return Drift(F, pad_to(B, len(F), B.shape[1]), pad_to(Q, len(F), len(F)))
+
+
+def _driven(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs"]) -> Drift:
+    """The drift with its inputs applied."""
+    drift, function = _drift(problem, t), input_function(problem.model, problem.record)
+    u = held if function is None else function.at(t, problem.dtype)
+    return drift._replace(B=matvec(drift.B, problem.motion.forcing(u))[:, None])
+
+
+def _held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:
+    inputs, timeline = problem.record.inputs, problem.timeline
+    if not isinstance(inputs, Series):
+        return jnp.zeros((len(timeline), 0), problem.dtype)
+    values = inputs.values.astype(problem.dtype).reshape(len(inputs.values), -1)
+    return take(values, jnp.maximum(timeline.passed(Stream(Event.INPUT)) - 1, 0))
+
+
+def _spans(problem: Problem) -> tuple[Array, Array, Array]:
+    timeline = problem.timeline
+    return timeline.departures(), timeline.gaps.astype(problem.dtype), _held_inputs(problem)
+
+
+def _counts(problem: Problem) -> Int[Array, " epochs"]:
+    return jnp.clip(problem.timeline.gaps, 0, 1.5 * _STEPS_OF_A_CONSTANT_MAP).astype(jnp.int32)

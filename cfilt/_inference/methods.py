@@ -1,0 +1,36 @@
+"""The choices for `method=`."""
+
+import equinox as eqx
+
+from cfilt._math.ode import Integrator
+from cfilt._model.model import require_kind
+
+
+class AbstractMethod(eqx.Module):
+    integrator: Integrator | None
+
+    def __init__(self, *, integrator: Integrator | None = None):
+        name = f"{type(self).__name__}: integrator"
+        require_kind(integrator, Integrator | None, name, "a cfilt.Integrator")
+        self.integrator = integrator
+
+
+class Kalman(AbstractMethod):
+    """Condition exactly on what was recorded. This is the default.
+
+    Args:
+        integrator: Cross every gap with diffrax, set up in this way. Without it, constant
+            coefficients take the closed form, and those that vary take `Integrator()`.
+    """
+
+
+class KalmanBucy(AbstractMethod):
+    """Integrate the continuous filter equations between the discrete samples.
+
+    Each continuous sample is held over its span and taken for the signal itself, which is
+    overconfident unless sampling is fine. The continuous sensors' share of the log-likelihood is
+    a ratio against pure noise, so their `R` cannot be fitted, and must be positive definite.
+
+    Args:
+        integrator: How diffrax solves the equations; by default `Integrator()`.
+    """

@@ -1,0 +1,80 @@
+"""Continuous samples held over their spans, as the Kalman-Bucy equations want them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cfilt._inference.problem import Problem
+from cfilt._math.elimination import eliminate
+from cfilt._math.evidence import Evidence
+from cfilt._math.matrices import matmul, pad_to, restrict, vecmat
+from cfilt._model.checks import is_singular
+from cfilt._model.coefficients import Coefficient
+from cfilt._model.sensors import Channel
+from cfilt._timeline.epochs import Event, Stream, take
+
+Held = dict[str, Array]  # a sample's value, and whichever coefficients are given per sample
+
+
+def make_signal(problem: Problem) -> tuple[list[Held], Callable[[Array, list[Held]], Evidence]]:
+    """What each sensor holds during each gap, and the evidence that this gives per unit of time."""
+    channels = [channel for channel in problem.channels if problem.is_signal(channel)]
+    size, dtype = problem.layout.size, problem.dtype
+    for channel in channels:
+        _require_noise(problem, channel)
+
+    def signal(t: Float[Array, ""], held: list[Held]) -> Evidence:
+        parts = [_evidence(problem, *pair, t) for pair in zip(channels, held, strict=True)]
+        nothing = Evidence(*(jnp.zeros((size,) * rank, dtype) for rank in (1, 2, 0)))
+        return jax.tree.map(lambda *terms: sum(terms), nothing, *parts)
+
+    return [_held(problem, channel) for channel in channels], signal
+
+
+def _held(problem: Problem, channel: Channel) -> Held:
+    timeline, values = problem.timeline, problem.values(channel)
+    pending = timeline.passed(Stream(Event.SAMPLE, channel.name))
+    opening = Stream(Event.OPEN, channel.name)
+    is_open = timeline.passed(opening) > pending if opening in timeline.sizes else pending > 0
+    is_open &= pending < len(values)
+    held = {part.name: take(part.samples, pending) for part in channel.given if part.per_sample}
+    return {**held, "value": jnp.where(is_open[:, None], take(values, pending), jnp.nan)}
+
+
+def _evidence(problem: Problem, channel: Channel, held: Held, t: Float[Array, ""]) -> Evidence:
+    def current(part: Coefficient) -> Array:
+        dtype = problem.dtype
+        return part.expand(held[part.name], dtype) if part.per_sample else part.at(t, dtype)
+
+    known = ~jnp.isnan(held["value"])
+    z = jnp.where(known, held["value"], 0)
+    offset = jnp.zeros_like(z) if channel.offset is None else current(channel.offset)
+    H = pad_to(current(channel.H), problem.layout.size)
+    # The offset is one more column of `H`, on a state that is always 1.
+    columns = jnp.concatenate([H, offset[:, None]], axis=1)
+    weighted = eliminate(restrict(current(channel.R), known)).solve(columns)
+    return Evidence(
+        vecmat(z - offset, weighted[:, :-1]),
+        matmul(H.T, weighted[:, :-1]),
+        ((z - offset / 2) * weighted[:, -1]).sum(),
+    )
+
+
+def _require_noise(problem: Problem, channel: Channel) -> None:
+    R: Any = channel.R
+    if R.per_sample:
+        stack = jax.vmap(lambda one: R.expand(one, problem.dtype))(R.samples)
+    elif R.varies:
+        stamps = problem.clock.sensors[channel.name].times.value
+        stack = jax.vmap(lambda t: R.at(t, problem.dtype))(stamps)
+    else:
+        stack = R.at(None, problem.dtype)[None]
+    problem.checks.forbid(
+        lambda _, stack: jax.vmap(is_singular)(stack),
+        stack,
+        message=f"{R.name} is singular, which clashes with KalmanBucy: its equations invert R. "
+        "The default method, Kalman, takes a singular R.",
+    )

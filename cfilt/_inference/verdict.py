@@ -1,0 +1,46 @@
+"""From the failures of single steps to a status that says what to try."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from cfilt._inference.problem import Problem
+from cfilt._math import failures
+from cfilt._model.status import Complaint, Status
+from cfilt._timeline.epochs import Event
+
+_CAUSES = {
+    failures.IMPOSSIBLE_SAMPLE: "the sample is impossible: the model predicts it exactly, and "
+    "differently. Give the sensor some noise R, or the state some noise Q.",
+    failures.PRECISION_LOST: "the sensor's noise is lost in the rounding error of a much wider "
+    "covariance. Narrow the prior, or compute in float64.",
+    failures.NOT_FINITE: "the result is not finite. An unstable model may have overflowed over a "
+    "long gap, or a function of time may have returned NaN.",
+    failures.GAP_TOO_LONG: "the gap that ends here is too long for these dynamics. "
+    "Check the units of the stamps and of t0.",
+    failures.SOLVE_FAILED: "the solve across the gap that ends here failed: it ran out of steps, "
+    "or met NaN. Pass an Integrator with more max_steps, or with a stiff solver such as "
+    "diffrax.Kvaerno5().",
+}
+
+
+def verdict(problem: Problem, failed: Int[Array, " epochs"]) -> Status:
+    timeline = problem.timeline
+    if len(timeline):
+        places = [
+            f"sensor {stream.sensor!r}, sample {{index}} (t = {{time}})"
+            if stream.event == Event.SAMPLE
+            else "At t = {time}"
+            for stream in timeline.sizes
+        ]
+        complaints = [
+            Complaint(f"{place}: {_CAUSES[kind]}", RuntimeError)
+            for place in places
+            for kind in sorted(_CAUSES)
+        ]
+        last = len(timeline) - 1
+        epoch = jnp.where(failed > 0, jnp.arange(len(timeline), dtype=jnp.int32), last).min()
+        kind = failed[epoch].astype(jnp.int32)
+        choice = jnp.where(kind > 0, timeline.stream[epoch] * len(_CAUSES) + kind, 0)
+        index, time = timeline.index_in_stream(epoch), timeline.times[epoch].value
+        problem.checks.add(complaints, choice, index, time)
+    return problem.checks.status()

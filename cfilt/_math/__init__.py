@@ -1,0 +1,1 @@
+"""Arrays only: this layer knows no model."""

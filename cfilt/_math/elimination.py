@@ -1,0 +1,66 @@
+"""Gaussian elimination of a covariance that may be singular.
+
+`cholesky` is a library call, and NaN on a singular matrix. Here a pivot that is zero up to
+rounding is skipped. "Up to rounding" is relative to each row, so units play no part.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from cfilt._math.matrices import diagonal, matmul
+
+
+def rounding_level(like: Array) -> float:
+    """The share of a variance below which what is left of it counts as rounding error."""
+    return float(jnp.finfo(like.dtype).eps) ** (5 / 6)
+
+
+def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`1 / x` where `x` is positive and 0 elsewhere, with a finite gradient."""
+    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+
+
+class Elimination(NamedTuple):
+    """`S = L diag(pivots) L'`, with `L` unit lower triangular. A skipped pivot is zero."""
+
+    decorrelate: Float[Array, "m m"]  # the inverse of L
+    pivots: Float[Array, " m"]
+    upper: Float[Array, "m m"]  # diag(pivots) L', on and above the diagonal
+
+    def solve(self, b: Float[Array, "m k"]) -> Float[Array, "m k"]:
+        """A solution of `S x = b`, for `b` in the range of `S`."""
+        weighted = reciprocal(self.pivots)[:, None] * self.decorrelate
+        return matmul(weighted.T, matmul(self.decorrelate, b))
+
+
+def eliminate(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -> Elimination:
+    """Factor `S`, skipping each pivot that does not exceed its `floor`."""
+    size = len(S)
+    least = rounding_level(S) * abs(diagonal(S)) if floor is None else floor
+
+    def clear_column(rows: Array, j: Array) -> tuple[Array, None]:
+        row = _entry(rows, j)
+        pivot = _entry(row, j)
+        inverse = reciprocal(jnp.where(pivot > _entry(least, j), pivot, 0))
+        multipliers = jnp.where(jnp.arange(size) > j, row[:size] * inverse, 0)
+        return rows - multipliers[:, None] * row[None, :], None
+
+    rows = jnp.concatenate([S, jnp.eye(size, dtype=S.dtype)], axis=1)
+    if size > 1:
+        rows, _ = lax.scan(clear_column, rows, jnp.arange(size - 1))
+    pivots = diagonal(rows)
+    return Elimination(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
+
+
+def square_root(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """A lower triangular `C` with `C C' = S`."""
+    _, pivots, upper = eliminate(S)
+    weights = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
+    return (weights[:, None] * jnp.triu(upper)).T
+
+
+def _entry(a: Array, j: Array) -> Array:
+    return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)

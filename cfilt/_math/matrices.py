@@ -1,0 +1,63 @@
+"""Matrix products that keep a loop in one piece.
+
+On a CPU, XLA compiles a whole `scan` into one native loop only if its body holds no library
+call, and `@` is one. Small products are therefore written as broadcast-and-sum.
+"""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+# From this many terms XLA hands a sum to a library in any case, and `@` is the faster call.
+_LIBRARY_SIZE = 4096
+
+
+def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
+    if a.size * b.shape[1] < _LIBRARY_SIZE:
+        return (a[:, :, None] * b[None, :, :]).sum(1)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(a: Float[Array, "i j"], v: Float[Array, " j"]) -> Float[Array, " i"]:
+    if a.size < _LIBRARY_SIZE:
+        return (a * v[None, :]).sum(1)
+    return jnp.matmul(a, v, precision=lax.Precision.HIGHEST)
+
+
+def vecmat(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
+    if a.size < _LIBRARY_SIZE:
+        return (v[:, None] * a).sum(0)
+    return jnp.matmul(v, a, precision=lax.Precision.HIGHEST)
+
+
+def sandwich(a: Float[Array, "i j"], b: Float[Array, "j j"]) -> Float[Array, "i i"]:
+    """`a b a'`."""
+    return matmul(matmul(a, b), a.T)
+
+
+def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
+    return u[:, None] * v[None, :]
+
+
+def diagonal(a: Float[Array, "i j"]) -> Float[Array, " i"]:
+    # A strided slice, because the gradient of `jnp.diagonal` is a scatter, which does not fuse.
+    rows, columns = a.shape
+    return lax.slice(a.reshape(-1), (0,), (rows * columns,), (columns + 1,))
+
+
+def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return (a + a.mT) / 2
+
+
+def restrict(a: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    """`a` with zeros in the rows and columns that are not kept."""
+    return jnp.where(kept[:, None] & kept[None, :], a, 0)
+
+
+def pad_to(a: Array, *shape: int, fill: float = 0) -> Array:
+    """Extend the trailing axes of `a` to `shape`."""
+    target = a.shape[: a.ndim - len(shape)] + shape
+    if a.shape == target:
+        return a
+    widths = [(0, want - have, 0) for have, want in zip(a.shape, target, strict=True)]
+    return lax.pad(a, jnp.asarray(fill, a.dtype), widths)

@@ -1,0 +1,115 @@
+"""The one caller of diffrax."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int
+
+from cfilt._math.failures import SOLVE_FAILED, failure_if
+
+T = TypeVar("T")
+
+_DEFAULT_TOLERANCES = {4: (1e-5, 1e-6), 8: (1e-9, 1e-10)}  # by bytes per number
+
+
+class Integrator(eqx.Module):
+    """How diffrax crosses a gap.
+
+    Args:
+        solver: An adaptive diffrax solver. The default is `diffrax.Tsit5()`; for a stiff system
+            try `diffrax.Kvaerno5()`.
+        rtol: The relative tolerance: by default 1e-9 in float64 and 1e-5 in float32.
+        atol: The absolute tolerance, as a share of each quantity's typical size over the gap, so
+            that units play no part: by default 1e-10 in float64 and 1e-6 in float32.
+        max_steps: The most steps for one gap. A solve that needs more is reported as a failure.
+        max_step_size: The longest step, in units of time. State it where a coefficient has
+            features much shorter than a gap, which a solver could step over.
+    """
+
+    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    rtol: float | None = eqx.field(static=True)
+    atol: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    max_step_size: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        solver: diffrax.AbstractSolver | None = None,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int = 4096,
+        max_step_size: float | None = None,
+    ):
+        self.solver = diffrax.Tsit5() if solver is None else solver
+        if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+            raise ValueError(
+                "Integrator: solver must be an adaptive diffrax solver, such as diffrax.Tsit5(), "
+                f"but is {solver!r}."
+            )
+        self.rtol = _positive("rtol", rtol)
+        self.atol = _positive("atol", atol)
+        self.max_step_size = _positive("max_step_size", max_step_size)
+        _positive("max_steps", max_steps)
+        self.max_steps = int(max_steps)
+
+
+def _positive(name: str, value: float | None) -> float | None:
+    if value is not None and not value > 0:
+        raise ValueError(f"Integrator: {name} must be positive, but is {value}.")
+    return None if value is None else float(value)
+
+
+def integrate(
+    integrator: Integrator,
+    rate: Callable[[Float[Array, ""], T], T],
+    initial: T,
+    start: Float[Array, ""],
+    length: Float[Array, ""],
+    typical: T,
+) -> tuple[T, Int[Array, ""]]:
+    """Solve `y' = rate(t, y)` from `start` over `length`; return the end and any failure.
+
+    The solver sees time as a fraction of the gap and `y` in units of `typical`. Its first step
+    and its tolerances thus suit any units, and a gap of zero length has the right derivative.
+    """
+    flat, unravel = ravel_pytree(initial)
+    scale = lax.stop_gradient(ravel_pytree(typical)[0])
+    scale = jnp.where(scale > jnp.finfo(flat.dtype).tiny ** 0.5, scale, 1)
+
+    def field(fraction: Any, y: Array, _: Any) -> Array:
+        t = start + (fraction * length).astype(start.dtype)
+        return ravel_pytree(rate(t, unravel(y * scale)))[0] * (length / scale)
+
+    rtol, atol = _DEFAULT_TOLERANCES[flat.dtype.itemsize]
+    zero, one = jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype)
+    longest = one
+    if integrator.max_step_size is not None:
+        longest = jnp.minimum(one, integrator.max_step_size / abs(lax.stop_gradient(length)))
+    controller = diffrax.PIDController(
+        rtol=integrator.rtol or rtol, atol=integrator.atol or atol, dtmax=longest
+    )
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            integrator.solver,
+            t0=zero,
+            t1=one,
+            dt0=longest,
+            y0=flat / scale,
+            stepsize_controller=controller,
+            adjoint=diffrax.DirectAdjoint(),  # the only one with both modes of differentiation
+            max_steps=integrator.max_steps,
+            throw=False,
+        )
+    assert solution.ys is not None
+    end = solution.ys[-1] * scale
+    # Out of steps, diffrax returns a finite state from the wrong time.
+    failed = (solution.result != diffrax.RESULTS.successful) | ~jnp.isfinite(end).all()
+    return unravel(end), failure_if(failed, SOLVE_FAILED)

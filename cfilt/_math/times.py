@@ -1,0 +1,134 @@
+"""Times that keep their gaps in float32.
+
+Float32 spaces Unix seconds 128 apart. A concrete time is therefore split, on the host, into three
+float32 words whose sum is exact, and times are subtracted word by word.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+_WORDS = 3
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def widest_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+class Times(eqx.Module):
+    """Times of any shape, each the sum of its words.
+
+    Arithmetic stays in NumPy's float64 while every word is concrete, so that checks can use it
+    under `jit` too.
+    """
+
+    words: tuple[Any, ...]
+
+    @staticmethod
+    def split(times: np.ndarray | Array) -> "Times":
+        if is_traced(times):
+            inexact = jnp.issubdtype(times.dtype, jnp.floating)
+            return Times((times,) if inexact else _split_integers(jnp, times))
+        times = np.asarray(times)
+        if times.dtype == np.float32:
+            return Times((times,))
+        if times.dtype.kind in "iu":
+            return Times(_split_integers(np, times.astype(np.int64)))
+        words, rest = [], times.astype(np.float64)
+        for _ in range(_WORDS):
+            words.append(np.asarray(rest, np.float32))
+            rest = rest - words[-1]
+        return Times(tuple(words))
+
+    @staticmethod
+    def join(parts: Sequence["Times"]) -> "Times":
+        xp = jnp if is_traced(parts) else np
+        columns = zip(*(part._wide(xp) for part in parts), strict=True)
+        return Times(tuple(xp.concatenate([xp.atleast_1d(w) for w in c]) for c in columns))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.words[0])
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error that these times came with."""
+        return float(np.finfo(self.words[0].dtype if len(self.words) == 1 else np.float64).eps)
+
+    @property
+    def value(self) -> Any:
+        """The times as plain numbers: NumPy's float64 unless they are traced."""
+        high, middle, low = self._wide(self._namespace())
+        return high + middle + low
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> "Times":
+        xp = self._namespace(index)
+        return Times(tuple(xp.asarray(word)[index] for word in self.words))
+
+    def __sub__(self, other: "Times") -> Any:
+        xp = self._namespace(other)
+        (high, middle, low), theirs = self._wide(xp), other._wide(xp)
+        # In this order each partial sum is exact when the two times are close.
+        return high - theirs[0] + middle - theirs[1] + (low - theirs[2])
+
+    def shifted(self, amount: Float[Array, "..."] | np.ndarray | float) -> "Times":
+        xp = self._namespace(amount)
+        high, middle, low = self._wide(xp)
+        high, carry = _add_exactly(high, xp.asarray(amount, high.dtype))
+        middle, carry = _add_exactly(middle, carry)
+        return Times((high, middle, low + carry))
+
+    def replaced(self, where: Bool[Array, "..."], other: "Times") -> "Times":
+        xp = self._namespace(where, other)
+        pairs = zip(other._wide(xp), self._wide(xp), strict=True)
+        return Times(tuple(xp.where(where, new, old) for new, old in pairs))
+
+    def at_least(self, other: "Times") -> "Times":
+        return self.replaced(self - other < 0, other)
+
+    def at_most(self, other: "Times") -> "Times":
+        return self.replaced(self - other > 0, other)
+
+    def _namespace(self, *others: Any) -> Any:
+        return jnp if is_traced((self, others)) else np
+
+    def _wide(self, xp: Any) -> tuple[Any, ...]:
+        dtype = np.float64 if xp is np else widest_float()
+        high, *rest = (xp.asarray(word, dtype) for word in self.words)
+        if xp is jnp:
+            rest = lax.stop_gradient(rest)  # or each word would count the derivative again
+        return (high, *rest, *[xp.zeros_like(high)] * (_WORDS - len(self.words)))
+
+
+def _add_exactly(a: Any, b: Any) -> tuple[Any, Any]:
+    """The rounded sum and its error (Knuth's two-sum)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def _split_integers(xp: Any, times: Any) -> tuple[Any, ...]:
+    """Cut by bits, so that each word is exact."""
+    signed = times.astype(np.int32) if times.dtype.itemsize < 4 else times
+    size = abs(signed)
+    low = size & (2**22 - 1)
+    middle = size - low if size.dtype.itemsize == 4 else (size - low) & (2**44 - 1)
+    parts = (size - middle - low, middle, low)
+    high, middle, low = (xp.where(signed < 0, -1, 1) * part.astype(np.float32) for part in parts)
+    # Round into the leading word, as for floats: `__sub__` is exact only for small later words.
+    middle, low = _add_exactly(middle.astype(np.float32), low.astype(np.float32))
+    high, middle = _add_exactly(high.astype(np.float32), middle)
+    return tuple(xp.asarray(word) for word in (high, *_add_exactly(middle, low)))

@@ -1,0 +1,127 @@
+"""Transitions and averages of coefficients that vary in time.
+
+Each solve starts from a known state. It thus depends on no estimate, and a wide prior cannot make
+it stiff.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PyTree
+
+from cfilt._math.discretize import Drift, fastest_rate
+from cfilt._math.evidence import Evidence
+from cfilt._math.matrices import diagonal, matmul, matvec, outer, pad_to, symmetrize, vecmat
+from cfilt._math.ode import Integrator, integrate
+from cfilt._math.transition import Transition
+
+Time = Float[Array, ""]
+
+
+class _Scales(NamedTuple):
+    transition: Transition
+    duration: Float[Array, ""]
+
+
+def solve_transition(
+    integrator: Integrator, drift: Callable[[Time], Drift], start: Time, gap: Float[Array, ""]
+) -> tuple[Transition, Int[Array, ""]]:
+    """The transition of `drift`, whose `B` is one column that already holds the inputs."""
+
+    def rate(t: Time, sofar: Transition) -> Transition:
+        return _transition_rate(drift(t), sofar)
+
+    peak = _peak(drift, start, gap)
+    typical = _scales(peak, gap).transition
+    end, failure = integrate(integrator, rate, _origin(peak), start, gap, typical)
+    return end._replace(stay=peak.stay()), failure
+
+
+def solve_kalman_bucy(
+    integrator: Integrator,
+    system: Callable[[Time], tuple[Drift, Evidence]],
+    start: Time,
+    gap: Float[Array, ""],
+) -> tuple[tuple[Transition, Evidence], Int[Array, ""]]:
+    """The Kalman-Bucy equations, solved for every initial state at once.
+
+    `system` gives a square drift, and the signal's evidence per unit of time. The transition that
+    comes back is conditioned on the signal, and the evidence is about the state at `start`.
+    """
+
+    def rate(t: Time, sofar: tuple[Transition, Evidence]) -> tuple[Transition, Evidence]:
+        drift, signal = system(t)
+        A, mean, P, _ = sofar[0]
+        free = _transition_rate(drift, sofar[0])
+        surprise = signal.vector - matvec(signal.matrix, mean)
+        pull = matmul(P, signal.matrix)
+        # The trace is Ito's correction: the held signal is smooth, and the true one is not.
+        fit = (mean * (signal.vector + surprise)).sum() - diagonal(pull).sum()
+        return (
+            Transition(
+                free.matrix - matmul(pull, A),
+                free.shift + matvec(P, surprise),
+                free.noise - symmetrize(matmul(pull, P)),
+            ),
+            Evidence(
+                vecmat(surprise, A),
+                matmul(A.T, matmul(signal.matrix, A)),
+                signal.constant + fit / 2,
+            ),
+        )
+
+    drift, signal = _peak(system, start, gap)
+    typical, duration = _scales(drift, gap)
+    sharpness = vecmat(jnp.sqrt(diagonal(signal.matrix) * duration), typical.matrix)
+    scales = (
+        typical._replace(shift=typical.shift + jnp.sqrt(diagonal(typical.noise))),
+        Evidence(sharpness, outer(sharpness, sharpness), jnp.ones_like(gap)),
+    )
+    origin = (_origin(drift), jax.tree.map(jnp.zeros_like, signal))
+    return integrate(integrator, rate, origin, start, gap, scales)
+
+
+def solve_mean(
+    integrator: Integrator, function: Callable[[Time], Array], start: Time, length: Float[Array, ""]
+) -> tuple[Array, Int[Array, ""]]:
+    """The mean of `function` over a span; zero if the span is empty."""
+    peak, divisor = _peak(function, start, length), jnp.where(length > 0, length, 1)
+    return integrate(
+        integrator, lambda t, _: function(t) / divisor, jnp.zeros_like(peak), start, length, peak
+    )
+
+
+def _origin(drift: Drift) -> Transition:
+    identity = jnp.eye(*drift.F.shape, dtype=drift.F.dtype)
+    return Transition(identity, jnp.zeros_like(drift.B[:, 0]), jnp.zeros_like(drift.Q))
+
+
+def _transition_rate(drift: Drift, sofar: Transition) -> Transition:
+    n = drift.F.shape[1]
+    return Transition(
+        matmul(drift.F, sofar.matrix[:n]),
+        matvec(drift.F, sofar.shift[:n]) + drift.B[:, 0],
+        drift.spread(sofar.noise) + drift.Q,
+    )
+
+
+def _peak(function: Callable[[Time], PyTree], start: Time, length: Float[Array, ""]) -> PyTree:
+    """The largest magnitudes at a few instants, spaced so that no period hides them all."""
+    instants = start + jnp.asarray([0, 0.381966, 1], start.dtype) * length.astype(start.dtype)
+    values = lax.stop_gradient(jax.vmap(function)(instants))
+    return jax.tree.map(lambda value: abs(value).max(0), values)
+
+
+def _scales(peak: Drift, gap: Float[Array, ""]) -> _Scales:
+    """Rough sizes of a transition's entries, each in its own units."""
+    d, n = peak.F.shape
+    duration = lax.stop_gradient(jnp.minimum(abs(gap), 1 / fastest_rate(peak.F[:n])))
+    reach = jnp.eye(d, dtype=gap.dtype) + pad_to(peak.F, d, d) * (duration / 4)
+    for _ in range(2):
+        reach = matmul(reach, reach)
+    deviation = matvec(reach, jnp.sqrt(diagonal(peak.Q) * duration))
+    shift = matvec(reach, peak.B[:, 0] * duration)
+    return _Scales(Transition(reach[:, :n], shift, outer(deviation, deviation)), duration)

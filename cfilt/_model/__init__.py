@@ -1,0 +1,1 @@
+"""What a user describes: the system, its sensors and their samples."""

@@ -1,0 +1,69 @@
+"""What is measured. A sensor is checked when it joins a model, which knows its name."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from cfilt._model.coefficients import Coefficient, Value, as_optional_value, as_value, extent
+
+
+class AbstractSensor(eqx.Module):
+    H: Value
+    R: Value
+    offset: Value | None
+
+    def __init__(self, H: Any, R: Any, *, offset: Any = None):
+        kind = type(self).__name__
+        self.H = as_value(H, f"{kind}: H")
+        self.R = as_value(R, f"{kind}: R")
+        self.offset = as_optional_value(offset, f"{kind}: offset")
+
+
+class DiscreteSensor(AbstractSensor):
+    """A reading at an instant: `y = H x(t) + offset + e`, with `Cov e = R`.
+
+    Args:
+        H: A matrix with one row per component, a function of `t`, or `PerSample`.
+        R: The covariance of the noise, which may be singular, in the same forms. A scalar is that
+            multiple of the identity.
+        offset: A vector, in the same forms.
+    """
+
+
+class ContinuousSensor(AbstractSensor):
+    """A signal that is always on: `dz = (H x + offset) dt + dv`, with `Cov dv = R dt`.
+
+    A sample is the mean of the signal since the sample before, so its noise has the covariance
+    `R` divided by that span. The arguments are those of `DiscreteSensor`, with `R` an intensity.
+    """
+
+
+class Channel(NamedTuple):
+    """The coefficients of one named sensor."""
+
+    name: str
+    continuous: bool
+    H: Coefficient
+    R: Coefficient
+    offset: Coefficient | None
+
+    @staticmethod
+    def of(name: str, sensor: AbstractSensor, states: int) -> "Channel":
+        owner = f"sensor {name!r}"
+        m = extent(sensor.H, f"{owner}: H", 0)
+        offset = sensor.offset
+        return Channel(
+            name,
+            isinstance(sensor, ContinuousSensor),
+            Coefficient(f"{owner}: H", sensor.H, (m, states)),
+            Coefficient(f"{owner}: R", sensor.R, (m, m), is_covariance=True),
+            None if offset is None else Coefficient(f"{owner}: offset", offset, (m,)),
+        )
+
+    @property
+    def size(self) -> int:
+        return self.H.shape[0]
+
+    @property
+    def given(self) -> list[Coefficient]:
+        return [part for part in (self.H, self.R, self.offset) if part is not None]

@@ -1,0 +1,1 @@
+"""From series to epochs, and what the state must keep from when to when."""

@@ -1,0 +1,153 @@
+"""The epochs of a call: every instant at which something happens, in order."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from cfilt._math.times import Times, widest_float
+from cfilt._timeline.clock import Clock
+from cfilt._timeline.merge import merge, sorting_order
+
+
+class Event(enum.IntEnum):
+    """What can happen at an epoch. At equal times, it happens in this order."""
+
+    SAMPLE = enum.auto()
+    OPEN = enum.auto()  # a capped window starts
+    INPUT = enum.auto()
+    QUERY = enum.auto()
+
+
+class Stream(NamedTuple):
+    event: Event
+    sensor: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    sizes: dict[Stream, int]  # no stream is empty
+    start: Times
+    times: Times
+    gaps: Float[Array, " epochs"]  # before each epoch; whole steps, for a map
+    stream: Int[Array, " epochs"]  # a position in `sizes`
+    source: Int[Array, " epochs"] | None  # a position in the joined streams, if there are several
+    query_order: Int[Array, " queries"] | None  # the order that sorts `at`
+
+    def __len__(self) -> int:
+        return sum(self.sizes.values())
+
+    def number(self, stream: Stream) -> int:
+        return list(self.sizes).index(stream)
+
+    def departures(self) -> Float[Array, " epochs"]:
+        """When each gap starts."""
+        return jnp.append(self.start.value, self.times.value)[:-1]
+
+    def passed(self, stream: Stream) -> Int[Array, " epochs"]:
+        """How many of the stream's epochs come before each epoch."""
+        here = (self.stream == self.number(stream)).astype(jnp.int32)
+        return jnp.cumsum(here, dtype=jnp.int32) - here
+
+    def interleave(self, parts: Mapping[Stream, Array], blank: Array) -> Array:
+        """One entry per epoch, from one per sample or one per stream; `blank` for the others."""
+        filled = [
+            jnp.broadcast_to(parts.get(stream, blank), (size, *blank.shape))
+            for stream, size in self.sizes.items()
+        ]
+        joined = jnp.concatenate(filled) if filled else blank[None][:0]
+        return joined if self.source is None else take(joined, self.source)
+
+    def select(self, stream: Stream, per_epoch: Array) -> Array:
+        """The entries at one stream's epochs."""
+        if stream not in self.sizes:
+            return per_epoch[:0]
+        return per_epoch if self.source is None else take(per_epoch, self.epochs_of(stream))
+
+    def epochs_of(self, stream: Stream) -> Int[Array, " size"]:
+        first = sum(list(self.sizes.values())[: self.number(stream)])
+        return self._places[first : first + self.sizes[stream]]
+
+    def index_in_stream(self, epoch: Int[Array, ""]) -> Int[Array, ""]:
+        if self.source is None:
+            return epoch
+        firsts = jnp.asarray(np.cumsum([0, *self.sizes.values()]), jnp.int32)
+        return self.source[epoch] - firsts[self.stream[epoch]]
+
+    def rows(self) -> tuple[Times, Int[Array, " rows"]]:
+        """The time of each row of a result, and the epoch that holds its estimate."""
+        is_sample = self._is(Event.SAMPLE)
+        count = sum(size for stream, size in self.sizes.items() if stream.event == Event.SAMPLE)
+        if self.query_order is not None:
+            own = jnp.zeros_like(self.query_order)
+            if len(own):
+                own = own.at[self.query_order].set(self.epochs_of(Stream(Event.QUERY)))
+        elif count == len(self):
+            return self.times, self._settled(is_sample)
+        else:
+            (own,) = jnp.nonzero(is_sample, size=count)
+        return self.times[own], take(self._settled(is_sample), own)
+
+    def _is(self, event: Event) -> Array:
+        return jnp.asarray([stream.event == event for stream in self.sizes] + [False])[self.stream]
+
+    def _settled(self, is_sample: Array) -> Int[Array, " epochs"]:
+        """For each epoch, the last sample at the same time, or itself if none follows."""
+
+        def back(later: Array, epoch: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            position, sampled, tied = epoch
+            last = jnp.where(sampled, jnp.maximum(later, position), later)
+            return jnp.where(tied, last, -1), jnp.maximum(last, position)
+
+        epochs = (jnp.arange(len(self), dtype=jnp.int32), is_sample, self.gaps == 0)
+        return lax.scan(back, jnp.int32(-1), epochs, reverse=True)[1]
+
+    @functools.cached_property
+    def _places(self) -> Int[Array, " epochs"]:
+        positions = jnp.arange(len(self), dtype=jnp.int32)
+        if self.source is None:
+            return positions
+        return jnp.zeros_like(positions).at[self.source].set(positions, unique_indices=True)
+
+
+def take(array: Array, positions: Int[Array, " count"]) -> Array:
+    return jnp.take(array, positions, axis=0, mode="clip")
+
+
+def make_timeline(clock: Clock) -> Timeline:
+    start = clock.start()
+    order = None if clock.at is None else sorting_order(clock.at)
+    streams = _streams(clock, start, order)
+    sizes = {stream: len(times) for stream, times in streams.items()}
+    times = Times.join(list(streams.values()) or [Times((jnp.zeros(0, widest_float()),))])
+    if len(streams) > 1:
+        slack = 0.0 if clock.step is None else clock.step / 2
+        stream, source = merge(times, list(sizes.values()), slack)
+        times = Times(tuple(take(word, source) for word in times.words))
+    else:
+        stream, source = jnp.zeros(len(times), jnp.int32), None
+    gaps = times - Times.join([start, times])[:-1]
+    if clock.step is not None:
+        gaps = jnp.rint(lax.stop_gradient(gaps) / clock.step)
+    return Timeline(sizes, start, times, gaps, stream, source, order)
+
+
+def _streams(clock: Clock, start: Times, query_order: Array | None) -> dict[Stream, Times]:
+    streams = {}
+    for name, stamps in clock.sensors.items():
+        streams[Stream(Event.SAMPLE, name)] = stamps.times
+        if stamps.window is not None:
+            streams[Stream(Event.OPEN, name)] = stamps.openings().at_least(start)
+    if clock.at is not None and len(clock.at):
+        streams[Stream(Event.QUERY)] = clock.at[query_order]
+    if clock.inputs is not None:
+        # Inputs that outlast everything else must not move the state any further.
+        end = functools.reduce(Times.at_least, [times[-1] for times in streams.values()], start)
+        streams[Stream(Event.INPUT)] = clock.inputs.at_least(start).at_most(end)
+    return dict(sorted(streams.items(), key=lambda item: item[0]))

@@ -1,0 +1,125 @@
+"""Everything that a call is given besides the model, checked against that model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cfilt._math.times import Times
+from cfilt._model.arrays import as_numbers, as_times
+from cfilt._model.checks import Checks
+from cfilt._model.coefficients import Coefficient, Value, as_value
+from cfilt._model.dynamics import Motion
+from cfilt._model.model import Model, channels_of, coefficients_of, require_kind
+from cfilt._model.series import Series, check_series, check_series_shape
+
+
+class Record(eqx.Module):
+    data: dict[str, Series]  # only the sensors that have samples
+    at: Times | None
+    inputs: Series | Value | None
+
+
+def make_record(model: Model, data: Mapping[str, Series], at: Any, inputs: Any) -> Record:
+    require_kind(data, Mapping, "data", "a dict from sensor names to Series")
+    for name, series in data.items():
+        require_sensor(model, name, "data")
+        require_kind(series, Series, f"data[{name!r}]", "a Series")
+        check_series_shape(series, f"sensor {name!r}")
+    if isinstance(inputs, Series):
+        check_series_shape(inputs, "inputs")
+    elif inputs is not None:
+        if not callable(inputs):
+            raise ValueError(
+                f"inputs must be a Series or a function of t, but is of type {type(inputs).__name__}."
+            )
+        inputs = as_value(inputs, "inputs")
+    sampled = {name: series for name, series in sorted(data.items()) if len(series.values)}
+    return Record(sampled, as_instants(at, "at"), inputs)
+
+
+def as_instants(value: Any, name: str) -> Times | None:
+    """One time or several."""
+    if value is None:
+        return None
+    array = as_numbers(value, name)
+    return as_times(array[None] if array.ndim == 0 else array, name, ndim=1)
+
+
+def require_sensor(model: Model, name: Any, argument: str) -> None:
+    if name not in model.sensors:
+        known = ", ".join(map(repr, model.sensors)) or "none"
+        raise ValueError(f"{argument} names the unknown sensor {name!r}. The model has: {known}.")
+
+
+def input_function(model: Model, record: Record) -> Coefficient | None:
+    B = Motion.of(model.dynamics).B
+    if B is None or not callable(record.inputs):
+        return None
+    return Coefficient("inputs", record.inputs, B.shape[1:])
+
+
+def check_record_shapes(model: Model, record: Record) -> None:
+    for channel in channels_of(model):
+        series, owner = record.data.get(channel.name), f"sensor {channel.name!r}"
+        if series is None:
+            continue
+        _check_width(series, channel.size, owner, f"H has {channel.size} rows")
+        if series.window is not None and not channel.continuous:
+            raise ValueError(f"{owner}: window clashes with a DiscreteSensor, which has no span.")
+        for part in channel.given:
+            if part.per_sample and len(part.samples) != len(series.values):
+                raise ValueError(
+                    f"{part.name} has {len(part.samples)} entries, one per sample, "
+                    f"but the series has {len(series.values)} samples."
+                )
+    _check_input_shape(model, record)
+
+
+def _check_input_shape(model: Model, record: Record) -> None:
+    B, inputs = Motion.of(model.dynamics).B, record.inputs
+    if B is None:
+        if inputs is not None:
+            raise ValueError(
+                "inputs were given, but the dynamics have no B for them to act through."
+            )
+    elif inputs is None:
+        raise ValueError(f"{B.name} needs inputs: pass inputs=, a Series or a function of t.")
+    elif isinstance(inputs, Series):
+        if not len(inputs.values):
+            raise ValueError("inputs has no samples.")
+        if inputs.window is not None:
+            raise ValueError("inputs: window has no meaning here; each value holds until the next.")
+        _check_width(inputs, B.shape[1], "inputs", f"B has {B.shape[1]} columns")
+    elif (function := input_function(model, record)) is not None:
+        function.check_shape()
+
+
+def _check_width(series: Series, width: int, owner: str, reason: str) -> None:
+    shape = series.values.shape
+    if shape[1:] != (width,) and not (len(shape) == 1 and width == 1):
+        raise ValueError(
+            f"{owner}: values must have shape ({shape[0]}, {width}), since {reason}, "
+            f"but has shape {shape}."
+        )
+
+
+def check_record_values(record: Record, checks: Checks) -> None:
+    """What a `Series` checks when it is made, which traced values escape."""
+    for name, series in record.data.items():
+        check_series(series, f"sensor {name!r}", checks)
+    if isinstance(record.inputs, Series):
+        check_series(record.inputs, "inputs", checks)
+
+
+def working_precision(model: Model, record: Record, *, with_values: bool = True) -> np.dtype:
+    """The dtype that JAX gives the model and the values together. Times have no say."""
+    inputs = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
+    values = [series.values for series in record.data.values()] if with_values else []
+    leaves = jax.tree.leaves([[part.value for part in coefficients_of(model)], values, inputs])
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(1.0, *filter(eqx.is_inexact_array, leaves))
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
