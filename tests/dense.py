@@ -1,0 +1,317 @@
+"""The oracle: one dense joint Gaussian, in NumPy and SciPy. It shares no code with cfilt.
+
+Every instant that matters goes on one grid. The state at each grid point, its integral over each
+cell, and so each sample, is an affine function of one vector of independent standard normals.
+An estimate is a projection in that space; there is no recursion over samples.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import integrate, linalg
+
+
+class SDE(NamedTuple):
+    F: Any
+    Q: Any
+    L: Any = None
+    B: Any = None
+    offset: Any = None
+
+
+class Map(NamedTuple):
+    A: Any
+    Q: Any
+    L: Any = None
+    B: Any = None
+    offset: Any = None
+    step: float = 1.0
+
+
+class Discrete(NamedTuple):
+    H: Any
+    R: Any
+    offset: Any = None
+
+
+class Continuous(NamedTuple):
+    H: Any
+    R: Any
+    offset: Any = None
+
+
+class PerSample(NamedTuple):
+    array: Any
+
+
+class Samples(NamedTuple):
+    times: Any
+    values: Any
+    window: Any = None
+
+
+class Problem(NamedTuple):
+    """A model and its data. Matrices have their full shapes, and may be functions of `t`."""
+
+    dynamics: SDE | Map
+    sensors: dict[str, Discrete | Continuous]
+    mean: Any
+    cov: Any
+    data: dict[str, Samples]
+    t0: Any = None
+    inputs: Any = None
+
+
+class Estimate(NamedTuple):
+    times: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+    log_likelihood: float
+
+
+class Reading(NamedTuple):
+    """One sample. Column 0 of `variable` is its mean; the rest multiplies the standard normals."""
+
+    time: float
+    name: str
+    index: int
+    variable: np.ndarray
+    value: np.ndarray
+
+
+def filter(problem, at=None):
+    return estimate(problem, at, known_until=lambda t: t)
+
+
+def smooth(problem, at=None):
+    return estimate(problem, at, known_until=lambda t: np.inf)
+
+
+def log_likelihood(problem):
+    return Posterior(Joint(problem).readings).log_likelihood
+
+
+def estimate(problem, at, known_until):
+    """Each `x(t)`, given the samples stamped up to `known_until(t)`."""
+    times = stamps(problem) if at is None else np.asarray(at, float)
+    joint = Joint(problem, times)
+    posterior = Posterior(joint.readings)
+    moments = [posterior.of(joint.state(t), known_until(t)) for t in times]
+    means, covs = zip(*moments, strict=True)
+    return Estimate(times, np.array(means), np.array(covs), posterior.log_likelihood)
+
+
+def innovations(problem):
+    """By sensor and sample: the residual and its covariance, given the readings before it."""
+    readings = Joint(problem).readings
+    found = {name: {} for name in problem.data}
+    for k, reading in enumerate(readings):
+        mean, cov = Posterior(readings[:k]).of(reading.variable)
+        found[reading.name][reading.index] = (reading.value - mean, cov)
+    return found
+
+
+def stamps(problem):
+    return np.sort(np.concatenate([[], *(samples.times for samples in problem.data.values())]))
+
+
+def moments(variable):
+    return variable[:, 0], variable[:, 1:] @ variable[:, 1:].T
+
+
+class Posterior:
+    """The readings, in order, made orthonormal. Square roots keep it right under wide priors."""
+
+    def __init__(self, readings):
+        rows = [
+            (reading.time, row, value)
+            for reading in readings
+            for row, value in zip(reading.variable, reading.value, strict=True)
+            if not np.isnan(value)
+        ]
+        self.times = np.array([time for time, _, _ in rows])
+        self.log_likelihood = 0.0
+        if rows:
+            variables, values = (np.array([row[k] for row in rows]) for k in (1, 2))
+            self.basis, triangle = np.linalg.qr(variables[:, 1:].T)
+            self.white = linalg.solve_triangular(triangle.T, values - variables[:, 0], lower=True)
+            log_determinant = np.log(2 * np.pi * np.diag(triangle) ** 2).sum()
+            self.log_likelihood = -(log_determinant + self.white @ self.white) / 2
+
+    def of(self, variable, until=np.inf):
+        known = np.count_nonzero(self.times <= until)
+        if not known:
+            return moments(variable)
+        basis = self.basis[:, :known]
+        explained = variable[:, 1:] @ basis
+        rest = variable[:, 1:] - explained @ basis.T
+        return variable[:, 0] + explained @ self.white[:known], rest @ rest.T
+
+
+class Joint:
+    """The states, their integrals and the samples of a problem, before any conditioning."""
+
+    def __init__(self, problem, instants=()):
+        self.problem = problem
+        self.n = n = len(problem.mean)
+        spans = {name: _spans(problem.sensors[name], s) for name, s in problem.data.items()}
+        edges = [t for rows in spans.values() for span in rows for t in span]
+        t0 = min(edges) if problem.t0 is None else float(problem.t0)
+        switches = problem.inputs.times if isinstance(problem.inputs, Samples) else ()
+        self.grid = np.unique([t0, *edges, *instants, *(t for t in switches if t > t0)])
+        assert self.grid[0] == t0, "an instant lies before t0"
+
+        # Beside x go the integral of x, and that of H(t) x for each H that varies in a window.
+        self.integrands = {None: np.eye(n)}
+        for name, sensor in problem.sensors.items():
+            if isinstance(sensor, Continuous) and callable(sensor.H):
+                self.integrands[name] = sensor.H
+        sizes = [len(_at(H, t0)) for H in self.integrands.values()]
+        bounds = pairwise(n + np.cumsum([0, *sizes]))
+        self.rows = {key: slice(*ends) for key, ends in zip(self.integrands, bounds, strict=True)}
+
+        noises = sum(np.size(samples.values) for samples in problem.data.values())
+        self.width = 1 + len(self.grid) * (n + sum(sizes)) + noises
+        self.used = 1
+        self.nodes = [self.draw(problem.mean, problem.cov)]
+        for start, end in pairwise(self.grid):
+            cross = self._steps if isinstance(problem.dynamics, Map) else self._flow
+            matrix, shift, noise = cross(start, end)
+            self.nodes.append(matrix @ self.nodes[-1][:n] + self.draw(shift, noise))
+
+        readings = [
+            self._reading(name, k, *span)
+            for name, rows in spans.items()
+            for k, span in enumerate(rows)
+            if isinstance(problem.sensors[name], Discrete) or span[0] < span[1]
+        ]
+        self.readings = sorted(readings, key=lambda reading: reading[:3])
+
+    def draw(self, mean, cov):
+        """A new variable, independent of all before it."""
+        variable = np.zeros((len(mean), self.width))
+        variable[:, 0] = mean
+        variable[:, self.used : self.used + len(mean)] = _root(np.asarray(cov, float))
+        self.used += len(mean)
+        return variable
+
+    def state(self, t):
+        return self.nodes[self._place(t)][: self.n]
+
+    def integral(self, start, end, integrand=None):
+        cells = self.nodes[self._place(start) + 1 : self._place(end) + 1]
+        return sum(cell[self.rows[integrand]] for cell in cells)
+
+    def _place(self, t):
+        (place,) = np.flatnonzero(self.grid == t)
+        return place
+
+    def _reading(self, name, k, start, end):
+        sensor = self.problem.sensors[name]
+        value = np.atleast_1d(np.asarray(self.problem.data[name].values, float)[k])
+        H, R, offset = (part.array[k] if isinstance(part, PerSample) else part for part in sensor)
+        offset = np.zeros(len(value)) if offset is None else offset
+        if isinstance(sensor, Discrete):
+            variable = _at(H, end) @ self.state(end) + self.draw(_at(offset, end), _at(R, end))
+        else:
+            signal = self.integral(start, end, name if callable(H) else None)
+            signal = signal if callable(H) else np.asarray(H) @ signal
+            noise = self.draw(_area(offset, start, end), _area(R, start, end))
+            variable = (signal + noise) / (end - start)
+        return Reading(end, name, k, variable, value)
+
+    def _coefficients(self, t, held_at):
+        """The matrix, the forcing and the noise of the dynamics."""
+        dynamics, inputs = self.problem.dynamics, self.problem.inputs
+        L = np.eye(self.n) if dynamics.L is None else _at(dynamics.L, t)
+        forcing = np.zeros(self.n) if dynamics.offset is None else _at(dynamics.offset, t)
+        if isinstance(inputs, Samples):
+            held = inputs.values[np.searchsorted(inputs.times, held_at, side="right") - 1]
+            forcing = forcing + _at(dynamics.B, t) @ np.atleast_1d(held)
+        elif inputs is not None:
+            forcing = forcing + _at(dynamics.B, t) @ np.atleast_1d(inputs(t))
+        return _at(dynamics[0], t), forcing, L @ _at(dynamics.Q, t) @ L.T
+
+    def _steps(self, start, end):
+        step = self.problem.dynamics.step
+        total = np.eye(self.n), np.zeros(self.n), np.zeros((self.n, self.n))
+        for t in start + step * np.arange(round((end - start) / step)):
+            total = _then(total, self._coefficients(t, t + 1e-9 * step))
+        return total
+
+    def _flow(self, start, end):
+        def enlarged(t):
+            F, forcing, noise = self._coefficients(t, start)
+            columns = np.vstack([F, *(_at(H, t) for H in self.integrands.values())])
+            extra = (0, len(columns) - self.n)
+            return np.pad(columns, ((0, 0), extra)), np.pad(forcing, extra), np.pad(noise, extra)
+
+        parts = (*self.problem.dynamics, self.problem.inputs, *self.integrands.values())
+        if any(callable(part) for part in parts):
+            matrix, shift, noise = _solve(enlarged, start, end)
+        else:
+            matrix, shift, noise = _van_loan(*enlarged(start), end - start)
+        return matrix[:, : self.n], shift, noise
+
+
+def _spans(sensor, samples):
+    """What each sample averages over. A reading at an instant has a span of no length."""
+    ends = np.asarray(samples.times, float)
+    if isinstance(sensor, Discrete):
+        starts = ends
+    elif samples.window is None:
+        starts = np.append(ends[:1], ends[:-1])
+    else:
+        starts = np.maximum(np.append(-np.inf, ends[:-1]), ends - samples.window)
+    return list(zip(starts, ends, strict=True))
+
+
+def _at(value, t):
+    return np.asarray(value(t) if callable(value) else value, float)
+
+
+def _area(value, start, end):
+    if callable(value):
+        return integrate.quad_vec(lambda t: _at(value, t), start, end, epsrel=1e-13)[0]
+    return np.asarray(value, float) * (end - start)
+
+
+def _root(cov):
+    """A square root of a covariance that may be singular, whatever the units of its rows."""
+    scale = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1))
+    variances, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    return scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))
+
+
+def _then(first, second):
+    A, shift, noise = second
+    return A @ first[0], A @ first[1] + shift, A @ first[2] @ A.T + noise
+
+
+def _van_loan(F, forcing, noise, gap):
+    d = len(F)
+    halvings = int(np.ceil(np.log2(max(1, np.linalg.norm(F, 1) * gap))))
+    short = gap / 2**halvings
+    blocks = linalg.expm(short * np.block([[F, noise], [np.zeros((d, d)), -F.T]]))
+    forced = linalg.expm(short * np.block([[F, forcing[:, None]], [np.zeros((1, d + 1))]]))
+    total = blocks[:d, :d], forced[:d, d], blocks[:d, d:] @ blocks[:d, :d].T
+    for _ in range(halvings):
+        total = _then(total, total)
+    return total
+
+
+def _solve(coefficients, start, end):
+    d = len(coefficients(start)[0])
+
+    def unpack(y):
+        return y[: d * d].reshape(d, d), y[d * d : -d * d], y[-d * d :].reshape(d, d)
+
+    def rate(t, y):
+        (F, forcing, noise), (A, shift, P) = coefficients(t), unpack(y)
+        return np.concatenate([F @ A, F @ shift + forcing, F @ P + P @ F.T + noise], axis=None)
+
+    initial = np.concatenate([np.eye(d), np.zeros(d + d * d)], axis=None)
+    solution = integrate.solve_ivp(rate, (start, end), initial, "DOP853", rtol=1e-13, atol=1e-15)
+    assert solution.success
+    return unpack(solution.y[:, -1])

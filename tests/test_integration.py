@@ -1,0 +1,117 @@
+"""Gaps that diffrax crosses: coefficients that vary in time, and constant ones on request."""
+
+import dense
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import Samples
+from problems import (
+    Swell,
+    assert_close,
+    assert_exact,
+    assert_same,
+    everything,
+    run,
+    scalar,
+    two_channels,
+    varying,
+    with_dynamics,
+)
+
+import cfilt
+
+AT = np.array([5.0, 0.0, 1.7, 2.9])
+slow = pytest.mark.slow
+
+
+def method(solver=None, **options):
+    return cfilt.Kalman(integrator=cfilt.Integrator(solver, **options))
+
+
+TIGHT = method(rtol=1e-12, atol=1e-13)
+
+
+@pytest.mark.parametrize("verb", ["smooth", pytest.param("filter", marks=slow)])
+def test_every_coefficient_may_vary(verb):
+    for seed in range(2):
+        assert_exact(verb, varying(seed), AT, method=TIGHT)
+
+
+@slow
+def test_the_default_tolerances():
+    assert_exact("smooth", varying(0), AT, tolerance=1e-7)
+
+
+def test_the_closed_form_agrees_with_diffrax():
+    for seed in range(3):
+        problem = everything(seed)
+        assert_same(run("smooth", problem, method=TIGHT), run("smooth", problem))
+
+
+@slow
+@pytest.mark.parametrize("name", ["fix", "flow"])
+def test_only_a_sensor_varies(name):
+    problem = two_channels(0)
+    problem.sensors[name] = varying(0).sensors[name]
+    assert_exact("smooth", problem, tolerance=1e-7)
+
+
+@slow
+def test_only_the_inputs_vary():
+    problem = with_dynamics(two_channels(0), B=np.array([[1.0], [-2.0]]))
+    assert_exact("smooth", problem._replace(inputs=Swell(np.ones(1), np.ones(1))), tolerance=1e-7)
+
+
+@slow
+def test_held_inputs_with_varying_coefficients():
+    inputs = Samples(np.array([0, 1.3, 2.2]), np.array([1.0, -2, 0.5]))
+    assert_exact("smooth", varying(1)._replace(inputs=inputs), method=TIGHT)
+
+
+def test_a_plain_function_of_time():
+    """With F = -t and Q = 2 t the variance stays 1, and the mean is exp(-t^2 / 2)."""
+    times = np.array([0.0, 0.5, 2.0])
+    problem = scalar(times, np.full(3, np.nan), mean=1)
+    estimate = run("filter", with_dynamics(problem, F=lambda t: -t, Q=lambda t: 2 * t))
+    assert_close(estimate.mean[:, 0], np.exp(-(times**2) / 2), 1e-8)
+    assert_close(estimate.cov[:, 0, 0], np.ones(3), 1e-8)
+
+
+@slow
+def test_the_tolerance_is_the_users():
+    problem = scalar([1, 2, 5], [1, 0, 2], F=-2, mean=3)
+    expected = dense.log_likelihood(problem)
+    loose = run("log_likelihood", problem, method=method(rtol=1e-2, atol=1e-2))
+    assert 1e-9 < abs(loose - expected) < 1e-1
+    assert_close(run("log_likelihood", problem, method=TIGHT), expected, 1e-11)
+
+
+@slow
+def test_an_implicit_solver_crosses_a_stiff_gap():
+    problem = scalar([1, 2, 5], [1, 0, 2], F=-1e6, Q=2e6, mean=3)
+    assert not run("filter", problem, method=method(), throw=False).status.ok
+    assert_exact("filter", problem, tolerance=1e-7, method=method(diffrax.Kvaerno5()))
+
+
+@slow
+def test_max_step_size_finds_a_short_pulse():
+    def pulse(t):
+        return jnp.exp(-(((t - 6.1) / 0.02) ** 2) / 2) / (0.02 * np.sqrt(2 * np.pi))
+
+    problem = with_dynamics(scalar([10], [np.nan]), offset=pulse)
+    assert_close(run("filter", problem, method=method(max_step_size=0.02)).mean, [[1]], 1e-7)
+
+
+@slow
+@pytest.mark.parametrize(("second", "meter"), [(1e-9, 1e-9), (1e9, 1e-9), (1e-9, 1e9)])
+def test_default_tolerances_suit_any_units(second, meter):
+    times, values = np.array([1.0, 2, 5]), np.array([1.0, 0, 2])
+    expected = dense.filter(scalar(times, values, F=-2))
+    square = meter**2
+    scaled = scalar(
+        times * second, values * meter, F=-2 / second, Q=square / second, R=square, cov=square
+    )
+    estimate = run("filter", scaled, method=method())
+    assert_close(estimate.mean / meter, expected.mean, 1e-7)
+    assert_close(estimate.cov / square, expected.cov, 1e-7)
