@@ -29,7 +29,9 @@ class Drive(NamedTuple):
     reference_positions: np.ndarray
 
     def error(self, times: np.ndarray, positions: np.ndarray) -> np.ndarray:
-        return positions - np.interp(times, self.reference_times, self.reference_positions)
+        """NaN before the reference starts and after it ends."""
+        reference = self.reference_times, self.reference_positions
+        return positions - np.interp(times, *reference, left=np.nan, right=np.nan)
 
 
 def car_model(t0: float) -> cfilt.Model:
@@ -65,7 +67,7 @@ def read_drive(folder: Path) -> Drive:
 
 def print_errors(drive: Drive, estimates: dict[str, cfilt.Estimate]) -> None:
     fixes = drive.data["gps"]
-    known = ~np.isnan(fixes.values.ravel())
+    known = ~np.isnan(drive.error(fixes.times, fixes.values.ravel()))
     times = fixes.times[known]
     positions = {"raw": fixes.values.ravel()[known]}
     for name, estimate in estimates.items():
