@@ -5,6 +5,7 @@ from cfilt._inference.estimate import Estimate, Innovations
 from cfilt._inference.methods import Kalman, KalmanBucy
 from cfilt._inference.verbs import filter, log_likelihood, smooth
 from cfilt._math.ode import Integrator
+from cfilt._model.bank import Bank
 from cfilt._model.coefficients import PerSample
 from cfilt._model.dynamics import LinearMap, LinearSDE
 from cfilt._model.gaussian import Gaussian
@@ -14,6 +15,7 @@ from cfilt._model.series import Series
 from cfilt._model.status import Status
 
 __all__ = [
+    "Bank",
     "ContinuousSensor",
     "DiscreteSensor",
     "Estimate",

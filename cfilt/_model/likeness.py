@@ -1,0 +1,60 @@
+"""What the members of a bank must have in common, and how a difference is worded."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from cfilt._math.times import Times
+from cfilt._model.coefficients import PerSample
+from cfilt._model.dynamics import LinearMap
+from cfilt._model.model import Model, coefficients_of, state_size
+
+
+def is_part(node: Any) -> bool:
+    """Is this one thing to a user, however many leaves it has?"""
+    return node is None or callable(node) or isinstance(node, PerSample | Times)
+
+
+def parts_of(model: Model) -> dict[str, Any]:
+    """The values of a model by their place in it, such as `sensors['gps'].R`."""
+    found = jax.tree_util.tree_leaves_with_path(model, is_leaf=is_part)
+    return {jax.tree_util.keystr(path)[1:].replace("._", ".").lstrip("_"): x for path, x in found}
+
+
+def require_alike(first: Model, other: Model, number: int) -> None:
+    theirs = dict(_traits(other))
+    for trait, ours in _traits(first):
+        if theirs.get(trait, ours) != ours:
+            _refuse(trait, ours, theirs[trait], number)
+    ours, others = parts_of(first), parts_of(other)
+    for place in sorted(ours.keys() | others.keys()):
+        if place.rpartition(".")[2] not in ("offset", "B", "L"):
+            given = [parts.get(place) is not None for parts in (ours, others)]
+            if given[0] != given[1]:
+                _refuse(place, *("given" if each else "absent" for each in given), number)
+    for name, sensor in first.sensors.items():
+        pair = [jax.tree.structure(each, is_part) for each in (sensor, other.sensors[name])]
+        if pair[0] != pair[1]:
+            _refuse(f"the setup of sensor {name!r}", *pair, number)
+
+
+def _traits(model: Model) -> Iterator[tuple[str, Any]]:
+    yield "the kind of dynamics", type(model.dynamics).__name__
+    if isinstance(model.dynamics, LinearMap):
+        yield "the LinearMap's step", model.dynamics.step
+    yield "the number of states", state_size(model)
+    yield "the list of sensors", sorted(model.sensors)
+    for name, sensor in model.sensors.items():
+        yield f"the kind of sensor {name!r}", type(sensor).__name__
+    for part in coefficients_of(model):
+        yield f"the shape of {part.name}", part.shape
+        count = f"PerSample of {len(part.value.array)}" if isinstance(part.value, PerSample) else ""
+        yield part.name, count or "not PerSample"
+
+
+def _refuse(trait: str, ours: Any, theirs: Any, number: int) -> None:
+    raise ValueError(
+        f"Bank: members may differ in values, but not in structure: {trait} is {ours} in "
+        f"models[0] and {theirs} in models[{number}]."
+    )
