@@ -1,14 +1,16 @@
 """Differentiable state estimation in JAX."""
 
 from cfilt._experiment.simulate import Truth, simulate
-from cfilt._inference.estimate import Estimate, Innovations
+from cfilt._inference.estimate import Estimate, Innovations, Tracked
 from cfilt._inference.methods import Kalman, KalmanBucy
 from cfilt._inference.verbs import filter, log_likelihood, smooth
 from cfilt._math.ode import Integrator
 from cfilt._model.bank import Bank
 from cfilt._model.coefficients import PerSample
 from cfilt._model.dynamics import LinearMap, LinearSDE
+from cfilt._model.gate import Gate
 from cfilt._model.gaussian import Gaussian
+from cfilt._model.memory import Memory
 from cfilt._model.model import Model
 from cfilt._model.sensors import ContinuousSensor, DiscreteSensor
 from cfilt._model.series import Series
@@ -19,6 +21,7 @@ __all__ = [
     "ContinuousSensor",
     "DiscreteSensor",
     "Estimate",
+    "Gate",
     "Gaussian",
     "Innovations",
     "Integrator",
@@ -26,10 +29,12 @@ __all__ = [
     "KalmanBucy",
     "LinearMap",
     "LinearSDE",
+    "Memory",
     "Model",
     "PerSample",
     "Series",
     "Status",
+    "Tracked",
     "Truth",
     "filter",
     "log_likelihood",

@@ -13,19 +13,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from cfilt._inference.crossing import make_crosser
 from cfilt._inference.methods import AbstractMethod, Kalman
 from cfilt._inference.problem import admit, make_problem
-from cfilt._inference.readings import make_reader, samples_of
+from cfilt._inference.readings import make_reader
 from cfilt._inference.verdict import verdict
 from cfilt._math.elimination import square_root
 from cfilt._math.failures import NOT_FINITE, failure_if
 from cfilt._math.matrices import matvec, pad_to
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_times
-from cfilt._model.model import Model, channels_of, require_kind
+from cfilt._model.arrays import AnyArray, as_times, require_kind
+from cfilt._model.model import Model, channels_of
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
-from cfilt._timeline.epochs import Event, Stream, take
+from cfilt._timeline.epochs import take
 from cfilt._timeline.record import Record, require_sensor, working_precision
+from cfilt._timeline.streams import Event, Stream
 
 
 class Truth(eqx.Module):
@@ -75,7 +76,7 @@ def simulate(
     """
     require_kind(model, Model, "model", "a cfilt.Model")
     blank = _blank_data(model, times, {} if window is None else window)
-    record, method = admit(model, blank, at, inputs, Kalman(integrator=integrator))
+    record, method = admit(model, blank, Kalman(integrator=integrator), at=at, inputs=inputs)
     truth, values = _simulate(key, model, record, method)
     if throw:
         truth, values = thrown((truth, values), truth.status)
@@ -109,20 +110,18 @@ def _simulate(
     dtype = working_precision(model, record, with_values=False)
     problem = make_problem(model, record, method, dtype)
     timeline, layout = problem.timeline, problem.layout
-    samples = {channel.name: samples_of(problem, channel) for channel in problem.channels}
-    crosser, reader = make_crosser(problem), make_reader(problem, samples)
+    crosser, reader = make_crosser(problem), make_reader(problem)
 
     def advance(state: Array, entry: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         gap, sample, kick, error = entry
-        (transition, failure, _), reading = crosser.cross(gap), reader.read(sample)
+        (transition, failure, _), reading = crosser.cross(gap), reader.read(sample).recorded
         state = transition.times_vector(state) + transition.shift + _colored(transition.noise, kick)
         # The blank values are zero, so a reading holds minus the offset, or NaN for no sample.
         value = matvec(reading.H, state) + _colored(reading.R, error) - reading.value
         failure = jnp.maximum(failure, failure_if(~jnp.isfinite(state).all(), NOT_FINITE))
         return state, (state[: layout.states], value, failure)
 
-    width = max((channel.size for channel in problem.channels), default=1)
-    shapes = [(layout.states,), (len(timeline), layout.size), (len(timeline), width)]
+    shapes = [(layout.states,), (len(timeline), layout.moving), (len(timeline), problem.width)]
     first, kicks, errors = (
         jax.random.normal(own_key, shape, dtype)
         for own_key, shape in zip(jax.random.split(key, 3), shapes, strict=True)

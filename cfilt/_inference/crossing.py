@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from cfilt._inference.handover import make_handover
 from cfilt._inference.methods import KalmanBucy
 from cfilt._inference.problem import Problem
 from cfilt._inference.signals import make_signal
@@ -21,9 +22,9 @@ from cfilt._math.transition import Transition, chain, standstill
 from cfilt._math.varying import solve_kalman_bucy, solve_transition
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.series import Series
-from cfilt._timeline.epochs import Event, Stream, take
-from cfilt._timeline.layout import make_handover
+from cfilt._timeline.epochs import take
 from cfilt._timeline.record import input_function
+from cfilt._timeline.streams import INPUT, Stream
 
 _STEPS_OF_A_VARYING_MAP = (128, 128, 128)
 _STEPS_OF_A_CONSTANT_MAP = 2**30
@@ -45,7 +46,9 @@ class Crosser(NamedTuple):
 
 def make_crosser(problem: Problem) -> Crosser:
     varying = _varying(problem)
-    for part in varying:
+    recalled = [H.name for channel in problem.channels for H in channel.memory]
+    # A memory's H is a function of the reading's time, and may be undefined at other times.
+    for part in (part for part in varying if part.name not in recalled):
         instants = problem.timeline.departures()
         with problem.checks.at_times(instants):
             part.check_stack(problem.checks, jax.vmap(part.raw)(instants), "at t = {time}")
@@ -57,7 +60,7 @@ def make_crosser(problem: Problem) -> Crosser:
         inner = _by_solver(problem)
     else:
         inner = _in_closed_form(problem)
-    handovers, hand_over = make_handover(problem.layout, problem.timeline, problem.dtype)
+    handovers, hand_over = make_handover(problem)
 
     def cross(entry: tuple[Any, Any]) -> Crossing:
         crossing = inner.cross(entry[0])
@@ -89,17 +92,25 @@ def _by_solver(problem: Problem) -> Crosser:
 
 def _by_kalman_bucy(problem: Problem) -> Crosser:
     held_samples, signal = make_signal(problem)
+    handovers, hand_over = make_handover(problem)
+    n, size, dtype = problem.layout.states, problem.layout.size, problem.dtype
+    no_time = Transition(jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
 
-    def cross(entry: tuple[tuple[Array, Array, Array], Any]) -> Crossing:
-        (start, gap, held), samples = entry
+    def cross(entry: tuple[tuple[Array, Array, Array], Any, Any]) -> Crossing:
+        (start, gap, held), samples, handover = entry
 
         def system(t: Array) -> tuple[Drift, Evidence]:
-            return _driven(problem, t, held), signal(t, samples)
+            F, B, Q = _driven(problem, t, held)
+            whole = Drift(pad_to(F, size, size), pad_to(B, size, 1), pad_to(Q, size, size))
+            return whole, signal(t, samples)
 
-        (transition, evidence), failure = solve_kalman_bucy(problem.integrator, system, start, gap)
+        initial = hand_over(no_time, handover).dense()
+        (transition, evidence), failure = solve_kalman_bucy(
+            problem.integrator, system, initial, start, gap
+        )
         return Crossing(transition, failure, evidence)
 
-    return Crosser((_spans(problem), held_samples), cross, costly=True)
+    return Crosser((_spans(problem), held_samples, handovers), cross, costly=True)
 
 
 def _by_powers(problem: Problem) -> Crosser:
@@ -138,7 +149,7 @@ def _by_steps(problem: Problem) -> Crosser:
 def _varying(problem: Problem) -> list[Coefficient]:
     """The functions of time that act between epochs."""
     signals = [part for c in problem.channels if problem.is_signal(c) for part in c.given]
-    integrands = [c.H for c in problem.channels if c.name in problem.layout.integrals]
+    integrands = [integral.H for integral in problem.layout.integrals.values()]
     inputs = input_function(problem.model, problem.record)
     parts = [*problem.motion.given, *signals, *integrands, *([inputs] if inputs else [])]
     return [part for part in parts if part.varies]
@@ -148,12 +159,18 @@ def _drift(problem: Problem, t: Float[Array, ""] | None) -> Drift:
     """The dynamics of `x` and of the running integrals."""
     F, B, Q = problem.motion.at(t, problem.dtype)
     integrands = [
-        jnp.eye(len(F), dtype=F.dtype) if channel.H.per_sample else channel.H.at(t, F.dtype)
-        for channel in problem.channels
-        if channel.name in problem.layout.integrals
+        jnp.eye(len(F), dtype=F.dtype) if H.per_sample else H.at(_read_at(problem, by, t), F.dtype)
+        for by, (_, H, _) in problem.layout.integrals.items()
     ]
     F = jnp.concatenate([F, *integrands])
     return Drift(F, pad_to(B, len(F), B.shape[1]), pad_to(Q, len(F), len(F)))
+
+
+def _read_at(problem: Problem, reader: Stream, t: Float[Array, ""] | None) -> Any:
+    """When the sensor reads what an integral gathers at `t`."""
+    if t is None or reader.term < 0:
+        return t
+    return t + jnp.asarray(problem.clock.sensors[reader.sensor].recalls[reader.term].lag, t.dtype)
 
 
 def _driven(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs"]) -> Drift:
@@ -168,7 +185,7 @@ def _held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:
     if not isinstance(inputs, Series):
         return jnp.zeros((len(timeline), 0), problem.dtype)
     values = inputs.values.astype(problem.dtype).reshape(len(inputs.values), -1)
-    return take(values, jnp.maximum(timeline.passed(Stream(Event.INPUT)) - 1, 0))
+    return take(values, jnp.maximum(timeline.passed(INPUT) - 1, 0))
 
 
 def _spans(problem: Problem) -> tuple[Array, Array, Array]:

@@ -17,12 +17,38 @@ class Innovations(eqx.Module):
         nis: The normalized innovation squared, over the components that were used; NaN if none
             was. Under a right model it is chi-square, with a degree of freedom per component.
         rejected: The components that were present, but left out as anomalous.
+        anomaly: The estimate of the anomaly `f`: one entry per column of `anomaly_directions`, or
+            else one per component, zero unless it was rejected. It is NaN where missing values
+            leave it undetermined, and None for a sensor with no mask, directions or gate.
+        anomaly_cov: The covariance of that estimate's error.
     """
 
     residual: Float[Array, "samples m"]
     cov: Float[Array, "samples m m"]
     nis: Float[Array, " samples"]
     rejected: Bool[Array, "samples m"]
+    anomaly: Float[Array, "samples r"] | None
+    anomaly_cov: Float[Array, "samples r r"] | None
+
+
+class Tracked(eqx.Module):
+    """The running estimate of each `x(tau)` in `track=`. It is NaN in the rows before `tau`.
+
+    Attributes:
+        mean: The estimate of `x(tau)` from the samples up to each row.
+        cov: The covariance of its error.
+        cross_cov: The covariance of the errors in `x(t)`, by rows, and in `x(tau)`, by columns.
+    """
+
+    _times: Times
+    mean: Float[Array, "rows instants n"]
+    cov: Float[Array, "rows instants n n"]
+    cross_cov: Float[Array, "rows instants n n"]
+
+    @property
+    def times(self) -> Float[AnyArray, " instants"]:
+        """Each `tau`, in the order given."""
+        return self._times.value
 
 
 class Estimate(eqx.Module):
@@ -33,6 +59,7 @@ class Estimate(eqx.Module):
         cov: The covariance of its error.
         log_likelihood: The log-density of all the data, with all constants.
         innovations: The filter's `Innovations`, by sensor name.
+        tracked: The `Tracked` past states, if `track=` named any.
         status: Whether the call succeeded. If it did not, the numbers here are NaN.
     """
 
@@ -41,6 +68,7 @@ class Estimate(eqx.Module):
     cov: Float[Array, "rows n n"]
     log_likelihood: Float[Array, ""]
     innovations: dict[str, Innovations]
+    tracked: Tracked | None
     status: Status
 
     @property

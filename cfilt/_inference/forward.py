@@ -1,16 +1,19 @@
 """The filter: cross a gap, condition on a sample, and scan that over the epochs."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._inference.crossing import Crosser, Crossing
-from cfilt._inference.readings import Reader
-from cfilt._math.conditioning import Innovation, Reading, Update, condition, innovate
+from cfilt._inference.crossing import Crossing
+from cfilt._inference.engine import Engine
+from cfilt._inference.gating import Decision
+from cfilt._inference.readings import Sighting
+from cfilt._math.conditioning import Innovation, Update, condition, innovate
 from cfilt._math.evidence import absorb
 from cfilt._math.failures import NOT_FINITE, failure_if
 from cfilt._math.transition import Moments, move
@@ -23,8 +26,9 @@ class Step(NamedTuple):
 
     before: Moments
     crossing: Crossing
-    reading: Reading
-    innovation: Innovation
+    innovation: Innovation  # of the sample as it was recorded
+    decision: Decision | None
+    used: Bool[Array, " m"]
     update: Update
     log_density: Float[Array, ""]
     failure: Int[Array, ""]
@@ -36,30 +40,47 @@ class Trace(NamedTuple):
     failures: Int[Array, " epochs"]
 
 
-def step(before: Moments, crossing: Crossing, reading: Reading) -> Step:
+def step(
+    before: Moments,
+    crossing: Crossing,
+    sighting: Sighting,
+    decide: Callable[[Innovation, Array], Decision] | None,
+) -> Step:
     belief, log_density = before, jnp.zeros((), before.mean.dtype)
     if crossing.evidence is not None:
         absorbed = absorb(belief, crossing.evidence)
         belief, log_density = absorbed.belief, absorbed.log_density
     predicted = move(belief, crossing.transition)
+
+    recorded, reading = sighting
     innovation = innovate(predicted, reading)
+    reported = innovation if recorded is reading else innovate(predicted, recorded)
+    decision = None if decide is None else decide(innovation, reading.usable)
+    if decision is not None:
+        reading = reading._replace(usable=reading.usable & ~decision.rejected)
+        log_density += decision.log_density
     update = condition(predicted, reading, innovation)
-    failure = jnp.maximum(crossing.failure, update.failure)
     log_density += update.log_density
-    return Step(before, crossing, reading, innovation, update, log_density, failure)
+    failure = jnp.maximum(crossing.failure, update.failure)
+    return Step(before, crossing, reported, decision, reading.usable, update, log_density, failure)
 
 
-def run_forward(
-    prior: Moments, crosser: Crosser, reader: Reader, keep: Callable[[Step], T]
-) -> tuple[Trace, T]:
-    def advance(belief: Moments, entry: tuple) -> tuple[Moments, tuple[Array, Array, T]]:
-        done = step(belief, crosser.cross(entry[0]), reader.read(entry[1]))
-        return done.update.belief, (done.log_density, done.failure, keep(done))
+def run_forward(engine: Engine, keep: Callable[[Step], T]) -> tuple[Trace, T]:
+    problem, crosser, reader, gates = engine
+
+    def advance(carry: tuple[Moments, Any], entry: Any) -> tuple[Any, tuple[Array, Array, T]]:
+        (belief, streaks), (gap, sample, gate) = carry, entry
+        decide = gates and functools.partial(gates.decide, gate, streaks)
+        done = step(belief, crosser.cross(gap), reader.read(sample), decide)
+        carry = (done.update.belief, done.decision and done.decision.streaks)
+        return carry, (done.log_density, done.failure, keep(done))
 
     # Computing a step again for the gradient is faster than storing its parts.
-    body = jax.checkpoint(advance, prevent_cse=False)
-    entries = (crosser.schedule, reader.schedule)
-    last, (log_densities, failures, kept) = lax.scan(body, prior, entries)
+    (last, _), (log_densities, failures, kept) = lax.scan(
+        jax.checkpoint(advance, prevent_cse=False),
+        (problem.prior(), gates and gates.start),
+        (crosser.schedule, reader.schedule, gates and gates.schedule),
+    )
     # An overflow lasts, so one that no sample met shows at the end.
     overflow = ~(jnp.isfinite(last.mean).all() & jnp.isfinite(last.cov).all())
     at_end = jnp.arange(len(failures)) == len(failures) - 1

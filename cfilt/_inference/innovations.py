@@ -4,45 +4,98 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cfilt._inference.estimate import Innovations
 from cfilt._inference.forward import Step
 from cfilt._inference.problem import Problem
+from cfilt._inference.readings import clean_rows
+from cfilt._math.anomalies import coordinates, estimate_anomaly
 from cfilt._math.elimination import eliminate
-from cfilt._math.matrices import restrict, symmetrize
+from cfilt._math.matrices import matvec, restrict, sandwich, symmetrize
 from cfilt._model.model import channels_of
-from cfilt._timeline.epochs import Event, Stream
+from cfilt._model.sensors import Channel
+from cfilt._timeline.streams import Event, Stream
 
 
 class Surprise(NamedTuple):
     residual: Float[Array, "*epochs m"]
     cov: Float[Array, "*epochs m m"]
     nis: Float[Array, "*epochs"]
+    gated: Bool[Array, "*epochs m"] | None
 
 
 def surprise_of(step: Step) -> Surprise:
-    nis = jnp.where(step.reading.usable.any(), step.update.nis, jnp.nan)
-    return Surprise(step.innovation.residual, symmetrize(step.innovation.cov), nis)
+    nis = jnp.where(step.used.any(), step.update.nis, jnp.nan)
+    gated = None if step.decision is None else step.decision.rejected
+    return Surprise(step.innovation.residual, symmetrize(step.innovation.cov), nis, gated)
 
 
 def innovations_by_sensor(problem: Problem, surprises: Surprise) -> dict[str, Innovations]:
-    found = {}
-    for channel in channels_of(problem.model):
-        stream, m = Stream(Event.SAMPLE, channel.name), channel.size
-        if stream in problem.timeline.sizes:
-            own = Surprise(surprises.residual[:, :m], surprises.cov[:, :m, :m], surprises.nis)
-            residual, cov, nis = (problem.timeline.select(stream, part) for part in own)
-        else:
-            residual, cov, nis = (jnp.zeros((0, *[m] * rank), problem.dtype) for rank in (1, 2, 0))
-        if problem.is_signal(channel):
-            nis = jax.vmap(_nis)(residual, cov)
-        found[channel.name] = Innovations(residual, cov, nis, jnp.zeros(residual.shape, bool))
-    return found
+    return {
+        channel.name: _of_sensor(problem, channel, surprises)
+        if channel.name in problem.record.data
+        else _of_no_samples(problem, channel)
+        for channel in channels_of(problem.model)
+    }
 
 
-def _nis(residual: Float[Array, " m"], cov: Float[Array, "m m"]) -> Float[Array, ""]:
-    known = ~jnp.isnan(residual)
-    column = jnp.where(known, residual, 0)[:, None]
-    nis = (column * eliminate(restrict(cov, known)).solve(column)).sum()
-    return jnp.where(known.any(), nis, jnp.nan)
+def _of_sensor(problem: Problem, channel: Channel, surprises: Surprise) -> Innovations:
+    def own(part: Array) -> Array:
+        corner = part[(slice(None), *[slice(channel.size)] * (part.ndim - 1))]
+        return problem.timeline.select(Stream(Event.SAMPLE, channel.name), corner)
+
+    residual, cov, nis, gated = jax.tree.map(own, surprises)
+    present, mask = ~jnp.isnan(residual), problem.anomalous(channel)
+    rejected = jnp.zeros_like(present) if gated is None else gated
+    if mask is not None:
+        rejected |= mask & present
+    if problem.is_signal(channel):
+        nis = jax.vmap(_nis)(residual, cov, present & ~rejected)
+
+    anomaly: tuple[Array | None, Array | None] = (None, None)
+    if (directions := problem.directions(channel)) is not None:
+        rows = clean_rows(problem, channel, present)
+        anomaly = jax.vmap(_along_directions)(residual, cov, rows, directions)
+    elif mask is not None or channel.gate is not None:
+        anomaly = jax.vmap(_in_components)(residual, cov, rejected)
+    return Innovations(residual, cov, nis, rejected, *anomaly)
+
+
+def _of_no_samples(problem: Problem, channel: Channel) -> Innovations:
+    vector, matrix, nis = (jnp.zeros((0, *[channel.size] * r), problem.dtype) for r in (1, 2, 0))
+    anomaly = (None, None) if channel.gate is None else (vector, matrix)
+    return Innovations(vector, matrix, nis, vector.astype(bool), *anomaly)
+
+
+def _nis(
+    residual: Float[Array, " m"], cov: Float[Array, "m m"], used: Bool[Array, " m"]
+) -> Float[Array, ""]:
+    column = jnp.where(used, residual, 0)[:, None]
+    nis = (column * eliminate(restrict(cov, used)).solve(column)).sum()
+    return jnp.where(used.any(), nis, jnp.nan)
+
+
+def _in_components(
+    residual: Float[Array, " m"], cov: Float[Array, "m m"], rejected: Bool[Array, " m"]
+) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
+    present = ~jnp.isnan(residual)
+    rows = jnp.diag((present & ~rejected).astype(cov.dtype))
+    anomaly, spread = estimate_anomaly(jnp.where(present, residual, 0), cov, rows)
+    return jnp.where(rejected, anomaly, 0), restrict(spread, rejected)
+
+
+def _along_directions(
+    residual: Float[Array, " m"],
+    cov: Float[Array, "m m"],
+    rows: Float[Array, "m m"],
+    C: Float[Array, "m r"],
+) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
+    present = ~jnp.isnan(residual)
+    anomaly, spread = estimate_anomaly(jnp.where(present, residual, 0), cov, rows)
+    inverse, determined = coordinates(jnp.where(present[:, None], C, 0))
+    known = determined | (C == 0).all(0)
+    return (
+        jnp.where(known, matvec(inverse, anomaly), jnp.nan),
+        jnp.where(known[:, None] & known[None, :], sandwich(inverse, spread), jnp.nan),
+    )

@@ -3,7 +3,7 @@
 import equinox as eqx
 
 from cfilt._math.ode import Integrator
-from cfilt._model.model import require_kind
+from cfilt._model.arrays import require_kind
 
 
 class AbstractMethod(eqx.Module):

@@ -9,105 +9,106 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._inference.problem import Problem
+from cfilt._inference.samples import check_capacity, memory_slots, samples_of
+from cfilt._math.anomalies import complement, project
 from cfilt._math.conditioning import Reading
 from cfilt._math.matrices import pad_to
-from cfilt._math.varying import solve_mean
-from cfilt._model.coefficients import Coefficient
 from cfilt._model.sensors import Channel
-from cfilt._timeline.epochs import Event, Stream, Timeline
+from cfilt._timeline.epochs import Timeline
+from cfilt._timeline.streams import Event, Stream
+
+
+class Sighting(NamedTuple):
+    """An epoch's sample. Its two readings differ only under `anomaly_directions`."""
+
+    recorded: Reading
+    clean: Reading
 
 
 class Reader(NamedTuple):
-    """`read` turns one epoch's entry of `schedule` into a reading."""
+    """`read` turns one epoch's entry of `schedule` into its sample."""
 
     schedule: Any
-    read: Callable[[Any], Reading]
-
-
-class Samples(NamedTuple):
-    """One sensor's readings. `H` and `R` have a leading axis only if they differ by sample."""
-
-    H: Float[Array, "*samples m size"]
-    R: Float[Array, "*samples m m"]
-    offset: Float[Array, "*samples m"]
-    weight: Float[Array, " samples"] | None  # turns an integral into a mean
-    present: Bool[Array, " samples"] | None  # false for a sample that only opens its channel
+    read: Callable[[Any], Sighting]
 
 
 class _Entry(NamedTuple):
     stream: Int[Array, ""] | None
-    H: Float[Array, "m size"] | None
+    H: Float[Array, "m settled"] | None
     R: Float[Array, "m m"] | None
     value: Float[Array, " m"]
     weight: Float[Array, ""] | None
     ignored: Bool[Array, " m"] | None
+    slots: list[Array]  # on each shelf of a sliding memory; -1 for none
+    projection: Float[Array, "m m"] | None
 
 
-def samples_of(problem: Problem, channel: Channel) -> Samples:
-    stamps, dtype, size = problem.clock.sensors[channel.name], problem.dtype, problem.layout.size
-    R = _by_sample(problem, channel, channel.R)
-    offset = jnp.zeros(channel.size, dtype)
-    if channel.offset is not None:
-        offset = _by_sample(problem, channel, channel.offset)
-    if not channel.continuous:
-        H = _by_sample(problem, channel, channel.H)
-        return Samples(pad_to(H, size), R, offset, None, None)
-
-    spans = (stamps.times - stamps.openings()).astype(dtype)
-    present = spans > 0
-    weight = 1 / jnp.where(present, spans, 1)
-    if problem.is_signal(channel):
-        H = pad_to(_by_sample(problem, channel, channel.H), size)
-        return Samples(
-            H, R.reshape(-1, *R.shape[-2:]) * weight[:, None, None], offset, None, present
-        )
-    place = problem.layout.integrals[channel.name]
-    H = jnp.eye(channel.size, dtype=dtype)
-    if channel.H.per_sample:
-        H = _by_sample(problem, channel, channel.H)
-    H = jnp.zeros((*H.shape[:-1], size), dtype).at[..., place].set(H)
-    return Samples(H, R, offset, weight, present)
-
-
-def make_reader(problem: Problem, samples: dict[str, Samples]) -> Reader:
-    timeline, dtype, size = problem.timeline, problem.dtype, problem.layout.size
-    width = max((channel.size for channel in problem.channels), default=1)
-    Hs, Rs, values, weights, ignored = {}, {}, {}, {}, {}
+def make_reader(problem: Problem) -> Reader:
+    timeline, layout, dtype, width = problem.timeline, problem.layout, problem.dtype, problem.width
+    Hs, Rs, values, weights, ignored, projections = {}, {}, {}, {}, {}, {}
     for channel in problem.channels:
-        stream, (H, R, offset, weight, present) = (
-            Stream(Event.SAMPLE, channel.name),
-            samples[channel.name],
-        )
-        Hs[stream], Rs[stream] = pad_to(H, width, size), pad_to(R, width, width)
-        centered = problem.values(channel) - jnp.atleast_2d(offset)
-        if present is not None:
-            centered = jnp.where(present[:, None], centered, jnp.nan)
-        values[stream] = pad_to(centered, width, fill=jnp.nan)
+        stream = Stream(Event.SAMPLE, channel.name)
+        H, R, own, weight = samples_of(problem, channel)
+        Hs[stream], Rs[stream] = pad_to(H, width, layout.settled), pad_to(R, width, width)
+        values[stream] = pad_to(own, width, fill=jnp.nan)
         if weight is not None:
             weights[stream] = weight
         if problem.is_signal(channel):
             ignored[stream] = jnp.ones(width, bool)
+        elif (mask := problem.anomalous(channel)) is not None:
+            ignored[stream] = pad_to(mask, width)
+        if (rows := clean_rows(problem, channel, ~jnp.isnan(own))) is not None:
+            projections[stream] = pad_to(rows, width, width)
 
-    H_each, H_of = _tabulate(timeline, Hs, jnp.zeros((width, size), dtype))
+    sliding = [Stream(Event.COPY, *term) for term, _ in problem.record.capacities]
+    for stream in sliding:
+        check_capacity(problem, stream)
+
+    def interleave(parts: dict[Stream, Array], blank: Array) -> Array | None:
+        return timeline.interleave(parts, blank) if parts else None
+
+    H_each, H_of = _tabulate(timeline, Hs, jnp.zeros((width, layout.settled), dtype))
     R_each, R_of = _tabulate(timeline, Rs, jnp.zeros((width, width), dtype))
     schedule = _Entry(
         timeline.stream if len(timeline.sizes) > 1 else None,
         H_each,
         R_each,
         timeline.interleave(values, jnp.full(width, jnp.nan, dtype)),
-        timeline.interleave(weights, jnp.ones((), dtype)) if weights else None,
-        timeline.interleave(ignored, jnp.zeros(width, bool)) if ignored else None,
+        interleave(weights, jnp.ones((), dtype)),
+        interleave(ignored, jnp.zeros(width, bool)),
+        [
+            timeline.interleave(
+                {Stream(Event.SAMPLE, stream.sensor): memory_slots(problem, stream)}, jnp.int32(-1)
+            )
+            for stream in sliding
+        ],
+        interleave(projections, jnp.eye(width, dtype=dtype)),
     )
 
-    def read(entry: _Entry) -> Reading:
-        H, R = H_of(entry.H, entry.stream), R_of(entry.R, entry.stream)
+    def read(entry: _Entry) -> Sighting:
+        columns, R = [H_of(entry.H, entry.stream)], R_of(entry.R, entry.stream)
+        for stream, slot in zip(sliding, entry.slots, strict=True):
+            _, slots, size = layout.shelves[stream]
+            rows, places = jnp.indices((width, slots * size), jnp.int32)
+            columns.append(((places == slot * size + rows) & (rows < size)).astype(dtype))
+        H = pad_to(jnp.concatenate(columns, axis=1), layout.size)
         if entry.weight is not None:
             H, R = entry.weight * H, entry.weight * R
         missing = jnp.isnan(entry.value)
         usable = ~missing if entry.ignored is None else ~(missing | entry.ignored)
-        return Reading(H, R, entry.value, usable)
+        recorded = Reading(H, R, entry.value, usable)
+        clean = recorded if entry.projection is None else project(recorded, entry.projection)
+        return Sighting(recorded, clean)
 
     return Reader(schedule, read)
+
+
+def clean_rows(
+    problem: Problem, channel: Channel, present: Bool[Array, "samples m"]
+) -> Float[Array, "samples m m"] | None:
+    """The combinations of each sample's components that its `anomaly_directions` leave clean."""
+    directions = problem.directions(channel)
+    return None if directions is None else jax.vmap(complement)(directions, present)
 
 
 def _tabulate(
@@ -121,30 +122,3 @@ def _tabulate(
         return None, lambda *_: table[0]
     stacked = jnp.stack(table)
     return None, lambda _, stream: lax.dynamic_index_in_dim(stacked, stream, keepdims=False)
-
-
-def _by_sample(problem: Problem, channel: Channel, part: Coefficient) -> Array:
-    """A constant as it is; anything else with one entry per sample."""
-    stamps, dtype = problem.clock.sensors[channel.name], problem.dtype
-    if part.per_sample:
-        return jax.vmap(lambda one: part.expand(one, dtype))(part.samples)
-    if not part.varies:
-        return part.at(None, dtype)
-    raw = jax.vmap(part.raw)(stamps.times.value)
-    part.check_stack(problem.checks, raw, "at sample {index}")
-    if not channel.continuous:
-        return jax.vmap(lambda one: part.expand(one, dtype))(raw)
-
-    def mean(span: tuple[Array, Array]) -> tuple[Array, Array]:
-        return solve_mean(problem.integrator, lambda t: part.at(t, dtype), *span)
-
-    openings = stamps.openings()
-    means, failed = lax.map(mean, (openings.value, (stamps.times - openings).astype(dtype)))
-    problem.checks.forbid(
-        lambda _, failed: failed > 0,
-        failed,
-        message=f"{part.name} could not be averaged over the span of sample {{index}}: the solve "
-        "failed. Check the function for NaN, or raise the Integrator's max_steps.",
-        exception=RuntimeError,
-    )
-    return means

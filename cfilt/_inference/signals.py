@@ -14,7 +14,8 @@ from cfilt._math.matrices import matmul, pad_to, restrict, vecmat
 from cfilt._model.checks import is_singular
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.sensors import Channel
-from cfilt._timeline.epochs import Event, Stream, take
+from cfilt._timeline.epochs import take
+from cfilt._timeline.streams import Event, Stream
 
 Held = dict[str, Array]  # a sample's value, and whichever coefficients are given per sample
 
@@ -24,6 +25,7 @@ def make_signal(problem: Problem) -> tuple[list[Held], Callable[[Array, list[Hel
     channels = [channel for channel in problem.channels if problem.is_signal(channel)]
     size, dtype = problem.layout.size, problem.dtype
     for channel in channels:
+        _refuse_clashes(problem, channel)
         _require_noise(problem, channel)
 
     def signal(t: Float[Array, ""], held: list[Held]) -> Evidence:
@@ -41,6 +43,11 @@ def _held(problem: Problem, channel: Channel) -> Held:
     is_open = timeline.passed(opening) > pending if opening in timeline.sizes else pending > 0
     is_open &= pending < len(values)
     held = {part.name: take(part.samples, pending) for part in channel.given if part.per_sample}
+    if (mask := problem.anomalous(channel)) is not None:
+        values = jnp.where(mask, jnp.nan, values)
+    for term, recall in enumerate(problem.clock.sensors[channel.name].recalls):
+        if recall.start is not None:
+            held[f"begun {term}"] = timeline.passed(Stream(Event.BEGIN, channel.name, term)) > 0
     return {**held, "value": jnp.where(is_open[:, None], take(values, pending), jnp.nan)}
 
 
@@ -53,6 +60,9 @@ def _evidence(problem: Problem, channel: Channel, held: Held, t: Float[Array, ""
     z = jnp.where(known, held["value"], 0)
     offset = jnp.zeros_like(z) if channel.offset is None else current(channel.offset)
     H = pad_to(current(channel.H), problem.layout.size)
+    for term, part in enumerate(channel.memory):
+        place = problem.layout.shelves[Stream(Event.COPY, channel.name, term)].place
+        H = H.at[:, place].set(jnp.where(held.get(f"begun {term}", True), current(part), 0))
     # The offset is one more column of `H`, on a state that is always 1.
     columns = jnp.concatenate([H, offset[:, None]], axis=1)
     weighted = eliminate(restrict(current(channel.R), known)).solve(columns)
@@ -61,6 +71,21 @@ def _evidence(problem: Problem, channel: Channel, held: Held, t: Float[Array, ""
         matmul(H.T, weighted[:, :-1]),
         ((z - offset / 2) * weighted[:, -1]).sum(),
     )
+
+
+def _refuse_clashes(problem: Problem, channel: Channel) -> None:
+    recalls = problem.clock.sensors[channel.name].recalls
+    options = {
+        "a Memory with a lag": any(recall.lag is not None for recall in recalls),
+        "a Gate": channel.gate is not None,
+        "anomaly_directions": problem.directions(channel) is not None,
+    }
+    for option, used in options.items():
+        if used:
+            raise ValueError(
+                f"sensor {channel.name!r}: {option} on a continuous sensor clashes with "
+                "KalmanBucy. The default method, Kalman, takes it."
+            )
 
 
 def _require_noise(problem: Problem, channel: Channel) -> None:

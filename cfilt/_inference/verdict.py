@@ -6,7 +6,7 @@ from jaxtyping import Array, Int
 from cfilt._inference.problem import Problem
 from cfilt._math import failures
 from cfilt._model.status import Complaint, Status
-from cfilt._timeline.epochs import Event
+from cfilt._timeline.streams import Event
 
 _CAUSES = {
     failures.IMPOSSIBLE_SAMPLE: "the sample is impossible: the model predicts it exactly, and "

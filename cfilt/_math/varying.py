@@ -43,13 +43,15 @@ def solve_transition(
 def solve_kalman_bucy(
     integrator: Integrator,
     system: Callable[[Time], tuple[Drift, Evidence]],
+    initial: Float[Array, "n n"],
     start: Time,
     gap: Float[Array, ""],
 ) -> tuple[tuple[Transition, Evidence], Int[Array, ""]]:
     """The Kalman-Bucy equations, solved for every initial state at once.
 
     `system` gives a square drift, and the signal's evidence per unit of time. The transition that
-    comes back is conditioned on the signal, and the evidence is about the state at `start`.
+    comes back is conditioned on the signal, and the evidence is about the state at `start`,
+    before `initial` has rearranged it.
     """
 
     def rate(t: Time, sofar: tuple[Transition, Evidence]) -> tuple[Transition, Evidence]:
@@ -75,12 +77,13 @@ def solve_kalman_bucy(
 
     drift, signal = _peak(system, start, gap)
     typical, duration = _scales(drift, gap)
+    typical = typical._replace(matrix=matmul(typical.matrix, abs(initial)))
     sharpness = vecmat(jnp.sqrt(diagonal(signal.matrix) * duration), typical.matrix)
     scales = (
         typical._replace(shift=typical.shift + jnp.sqrt(diagonal(typical.noise))),
         Evidence(sharpness, outer(sharpness, sharpness), jnp.ones_like(gap)),
     )
-    origin = (_origin(drift), jax.tree.map(jnp.zeros_like, signal))
+    origin = (_origin(drift)._replace(matrix=initial), jax.tree.map(jnp.zeros_like, signal))
     return integrate(integrator, rate, origin, start, gap, scales)
 
 

@@ -56,3 +56,14 @@ def as_times(value: Any, name: str, ndim: int) -> Times:
         raise ValueError(f"{name} must be {wanted}, but is {array.dtype} of shape {array.shape}.")
     with np.errstate(invalid="ignore", over="ignore"):  # the caller reports what is not finite
         return Times.split(array)
+
+
+def as_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+    return int(value)
+
+
+def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be {wanted}, but is of type {type(value).__name__}.")

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._math.elimination import eliminate
+from cfilt._math.elimination import eliminate, rounding_level
 from cfilt._math.times import Times, is_traced, widest_float
 from cfilt._model.status import Complaint, Status
 
@@ -137,3 +137,15 @@ def _indefinite(xp: Any, matrix: Any) -> Any:
 
 def is_singular(matrix: Float[Array, "n n"]) -> Bool[Array, ""]:
     return (eliminate(matrix).pivots == 0).any()
+
+
+def dependent_columns(xp: Any, C: Any) -> Any:
+    """Is a matrix short of full column rank? In a stack of them, zero columns do not count."""
+    largest = abs(C).max(-2, keepdims=True)
+    scaled = C / xp.where(largest > 0, largest, 1)
+    gram = (scaled[..., None] * scaled[..., None, :]).sum(-3)
+    if C.ndim == 3:
+        gram = xp.where((largest == 0) & xp.eye(C.shape[-1], dtype=bool)[None], 1, gram)
+    if xp is np:
+        return np.linalg.eigvalsh(gram)[..., 0] <= rounding_level(gram)
+    return jnp.vectorize(is_singular, signature="(n,n)->()")(gram)

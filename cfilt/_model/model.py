@@ -5,12 +5,13 @@ import equinox as eqx
 import numpy as np
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import as_times
+from cfilt._model.arrays import as_times, require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.dynamics import Dynamics, LinearMap, Motion
 from cfilt._model.gaussian import Gaussian, prior_coefficients
-from cfilt._model.sensors import AbstractSensor, Channel, ContinuousSensor
+from cfilt._model.memory import check_memory
+from cfilt._model.sensors import AbstractSensor, Channel, ContinuousSensor, memory_name
 
 
 class Model(eqx.Module):
@@ -62,11 +63,6 @@ class Model(eqx.Module):
         return None if self._t0 is None else self._t0.value
 
 
-def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:
-    if not isinstance(value, kind):
-        raise ValueError(f"{name} must be {wanted}, but is of type {type(value).__name__}.")
-
-
 def state_size(model: Model) -> int:
     return np.size(model.prior.mean)
 
@@ -95,5 +91,8 @@ def check_shapes(model: Model) -> None:
 def check_values(model: Model, checks: Checks) -> None:
     for coefficient in coefficients_of(model):
         coefficient.check_values(checks)
+    for name, sensor in model.sensors.items():
+        for term, memory in enumerate(sensor.memory):
+            check_memory(memory, memory_name(name, term), checks)
     if model._t0 is not None:
         checks.finite(model._t0, "Model: t0")

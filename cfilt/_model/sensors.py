@@ -1,22 +1,41 @@
 """What is measured. A sensor is checked when it joins a model, which knows its name."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 
+from cfilt._model.arrays import require_kind
 from cfilt._model.coefficients import Coefficient, Value, as_optional_value, as_value, extent
+from cfilt._model.gate import Gate
+from cfilt._model.memory import Memory
 
 
 class AbstractSensor(eqx.Module):
     H: Value
     R: Value
     offset: Value | None
+    memory: tuple[Memory, ...]
+    gate: Gate | None
 
-    def __init__(self, H: Any, R: Any, *, offset: Any = None):
+    def __init__(
+        self,
+        H: Any,
+        R: Any,
+        *,
+        offset: Any = None,
+        memory: Memory | Sequence[Memory] = (),
+        gate: Gate | None = None,
+    ):
         kind = type(self).__name__
         self.H = as_value(H, f"{kind}: H")
         self.R = as_value(R, f"{kind}: R")
         self.offset = as_optional_value(offset, f"{kind}: offset")
+        self.memory = tuple(memory) if isinstance(memory, Sequence) else (memory,)
+        for term in self.memory:
+            require_kind(term, Memory, f"{kind}: memory", "a cfilt.Memory, or a sequence of them")
+        require_kind(gate, Gate | None, f"{kind}: gate", "a cfilt.Gate")
+        self.gate = gate
 
 
 class DiscreteSensor(AbstractSensor):
@@ -27,6 +46,8 @@ class DiscreteSensor(AbstractSensor):
         R: The covariance of the noise, which may be singular, in the same forms. A scalar is that
             multiple of the identity.
         offset: A vector, in the same forms.
+        memory: One `Memory` or several, each of which adds a past state to the reading.
+        gate: A `Gate`, to find and drop anomalous components.
     """
 
 
@@ -46,6 +67,8 @@ class Channel(NamedTuple):
     H: Coefficient
     R: Coefficient
     offset: Coefficient | None
+    memory: list[Coefficient]
+    gate: Gate | None
 
     @staticmethod
     def of(name: str, sensor: AbstractSensor, states: int) -> "Channel":
@@ -58,6 +81,11 @@ class Channel(NamedTuple):
             Coefficient(f"{owner}: H", sensor.H, (m, states)),
             Coefficient(f"{owner}: R", sensor.R, (m, m), is_covariance=True),
             None if offset is None else Coefficient(f"{owner}: offset", offset, (m,)),
+            [
+                Coefficient(f"{memory_name(name, k)}: H", term.H, (m, states))
+                for k, term in enumerate(sensor.memory)
+            ],
+            sensor.gate,
         )
 
     @property
@@ -66,4 +94,8 @@ class Channel(NamedTuple):
 
     @property
     def given(self) -> list[Coefficient]:
-        return [part for part in (self.H, self.R, self.offset) if part is not None]
+        return [part for part in (self.H, self.R, self.offset, *self.memory) if part is not None]
+
+
+def memory_name(sensor: str, term: int) -> str:
+    return f"sensor {sensor!r}, memory {term}"

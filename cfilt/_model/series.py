@@ -2,11 +2,11 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_floats, as_scalar, as_times
-from cfilt._model.checks import AT_ONCE, Checks
+from cfilt._model.arrays import AnyArray, as_floats, as_numbers, as_scalar, as_times
+from cfilt._model.checks import AT_ONCE, Checks, dependent_columns
 
 
 class Series(eqx.Module):
@@ -15,17 +15,35 @@ class Series(eqx.Module):
     Args:
         times: One stamp per sample. Float64 and integer stamps keep their gaps in float32 too.
         values: One row per sample, or shape `(T,)` for one component. NaN means missing.
+        anomalous: A Boolean mask shaped like `values`, true where a component is known to be
+            wrong. It is left out, and the innovations estimate by how much it was off.
+        anomaly_directions: A matrix `C` of full column rank, or one per sample: each sample holds
+            an unknown `C f`, and only its part orthogonal to `C` is used. In a `C` per sample, a
+            column of zeros stands for no anomaly.
         window: For a continuous sensor, the longest span that a sample averages. It gives the
             first sample a span too, and keeps a dropout from being read as one long average.
     """
 
     _times: Times
     values: Float[AnyArray, "samples *components"]
+    anomalous: Bool[AnyArray, "samples *components"] | None
+    anomaly_directions: Float[AnyArray, "*samples m r"] | None
     window: Float[AnyArray, ""] | None
 
-    def __init__(self, times: Any, values: Any, *, window: Any = None):
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        *,
+        anomalous: Any = None,
+        anomaly_directions: Any = None,
+        window: Any = None,
+    ):
         self._times = as_times(times, "Series: times", ndim=1)
         self.values = as_floats(values, "Series: values")
+        self.anomalous = None if anomalous is None else as_numbers(anomalous, "Series: anomalous")
+        C = anomaly_directions
+        self.anomaly_directions = None if C is None else as_floats(C, "Series: anomaly_directions")
         self.window = None if window is None else as_scalar(window, "Series: window")
 
     def __check_init__(self) -> None:
@@ -47,6 +65,23 @@ def check_series_shape(series: Series, owner: str) -> None:
             f"{owner}: values must have one row for each of the {stamps[0]} times, as shape "
             f"({stamps[0]},) or ({stamps[0]}, components), but has shape {shape}."
         )
+    mask, C = series.anomalous, series.anomaly_directions
+    if mask is not None and C is not None:
+        raise ValueError(
+            f"{owner}: anomalous clashes with anomaly_directions. Give the masked components "
+            "as further columns of a matrix per sample."
+        )
+    if mask is not None and (mask.dtype != bool or mask.shape != shape):
+        raise ValueError(
+            f"{owner}: anomalous must be a Boolean mask with the values' shape {shape}, "
+            f"but is {mask.dtype} of shape {mask.shape}."
+        )
+    m = shape[1] if len(shape) == 2 else 1
+    if C is not None and (C.shape[:-1] not in ((m,), (shape[0], m)) or not C.shape[-1]):
+        raise ValueError(
+            f"{owner}: anomaly_directions must have shape ({m}, r) or ({shape[0]}, {m}, r), "
+            f"but has shape {C.shape}."
+        )
 
 
 def check_series(series: Series, owner: str, checks: Checks) -> None:
@@ -63,6 +98,10 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
         message=f"{owner}: values must be finite, but sample {{index}} is infinite. "
         "Mark a missing value with NaN.",
     )
+    if (C := series.anomaly_directions) is not None:
+        name = f"{owner}: anomaly_directions" + " of sample {index}" * (C.ndim == 3)
+        checks.finite(C, name)
+        checks.forbid(dependent_columns, C, message=f"{name} must have full column rank.")
     if series.window is not None:
         checks.forbid(
             lambda xp, window: ~(xp.isfinite(window) & (window > 0)),

@@ -1,10 +1,8 @@
 """The epochs of a call: every instant at which something happens, in order."""
 
 import dataclasses
-import enum
 import functools
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,22 +10,11 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from cfilt._math.times import Times, widest_float
+from cfilt._model.arrays import AnyArray
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.merge import merge, sorting_order
-
-
-class Event(enum.IntEnum):
-    """What can happen at an epoch. At equal times, it happens in this order."""
-
-    SAMPLE = enum.auto()
-    OPEN = enum.auto()  # a capped window starts
-    INPUT = enum.auto()
-    QUERY = enum.auto()
-
-
-class Stream(NamedTuple):
-    event: Event
-    sensor: str = ""
+from cfilt._timeline.stamps import rounding_of
+from cfilt._timeline.streams import QUERY, Event, Stream, make_streams
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +26,7 @@ class Timeline:
     stream: Int[Array, " epochs"]  # a position in `sizes`
     source: Int[Array, " epochs"] | None  # a position in the joined streams, if there are several
     query_order: Int[Array, " queries"] | None  # the order that sorts `at`
+    track_order: Int[Array, " tracked"] | None
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -87,12 +75,23 @@ class Timeline:
         if self.query_order is not None:
             own = jnp.zeros_like(self.query_order)
             if len(own):
-                own = own.at[self.query_order].set(self.epochs_of(Stream(Event.QUERY)))
-        elif count == len(self):
+                own = own.at[self.query_order].set(self.epochs_of(QUERY))
+            return self.times[own], own
+        if count == len(self):
             return self.times, self._settled(is_sample)
-        else:
-            (own,) = jnp.nonzero(is_sample, size=count)
+        (own,) = jnp.nonzero(is_sample, size=count)
         return self.times[own], take(self._settled(is_sample), own)
+
+    def last_within(self, times: Times, lag: AnyArray) -> Int[Array, " rows"]:
+        """The last epoch that is at most `lag` after each time, found by bisection."""
+        reach = lag + rounding_of(times, lag)
+
+        def refine(found: Array, stride: Array) -> tuple[Array, None]:
+            tried = jnp.minimum(found + stride, len(self) - 1)
+            return jnp.where(self.times[tried] - times <= reach, tried, found), None
+
+        strides = 2 ** jnp.arange(len(self).bit_length(), dtype=jnp.int32)[::-1]
+        return lax.scan(refine, jnp.zeros(len(times), jnp.int32), strides)[0]
 
     def _is(self, event: Event) -> Array:
         return jnp.asarray([stream.event == event for stream in self.sizes] + [False])[self.stream]
@@ -122,32 +121,18 @@ def take(array: Array, positions: Int[Array, " count"]) -> Array:
 
 def make_timeline(clock: Clock) -> Timeline:
     start = clock.start()
-    order = None if clock.at is None else sorting_order(clock.at)
-    streams = _streams(clock, start, order)
-    sizes = {stream: len(times) for stream, times in streams.items()}
-    times = Times.join(list(streams.values()) or [Times((jnp.zeros(0, widest_float()),))])
+    orders = [None if t is None else sorting_order(t) for t in (clock.at, clock.track)]
+    streams = make_streams(clock, *orders)
+    sizes = {stream: len(schedule.times) for stream, schedule in streams.items()}
+    none = Times((jnp.zeros(0, widest_float()),))
+    times = Times.join([schedule.times for schedule in streams.values()] or [none])
     if len(streams) > 1:
-        slack = 0.0 if clock.step is None else clock.step / 2
-        stream, source = merge(times, list(sizes.values()), slack)
+        ranks = Times.join([schedule.ranks for schedule in streams.values()])
+        stream, source = merge(ranks, list(sizes.values()), clock.slack)
         times = Times(tuple(take(word, source) for word in times.words))
     else:
         stream, source = jnp.zeros(len(times), jnp.int32), None
     gaps = times - Times.join([start, times])[:-1]
     if clock.step is not None:
         gaps = jnp.rint(lax.stop_gradient(gaps) / clock.step)
-    return Timeline(sizes, start, times, gaps, stream, source, order)
-
-
-def _streams(clock: Clock, start: Times, query_order: Array | None) -> dict[Stream, Times]:
-    streams = {}
-    for name, stamps in clock.sensors.items():
-        streams[Stream(Event.SAMPLE, name)] = stamps.times
-        if stamps.window is not None:
-            streams[Stream(Event.OPEN, name)] = stamps.openings().at_least(start)
-    if clock.at is not None and len(clock.at):
-        streams[Stream(Event.QUERY)] = clock.at[query_order]
-    if clock.inputs is not None:
-        # Inputs that outlast everything else must not move the state any further.
-        end = functools.reduce(Times.at_least, [times[-1] for times in streams.values()], start)
-        streams[Stream(Event.INPUT)] = clock.inputs.at_least(start).at_most(end)
-    return dict(sorted(streams.items(), key=lambda item: item[0]))
+    return Timeline(sizes, start, times, gaps, stream, source, *orders)

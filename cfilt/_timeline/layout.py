@@ -1,52 +1,92 @@
-"""What the state carries besides `x`, and when each part of it starts afresh.
+"""What the state carries besides `x`: whatever pending samples still need.
 
-The order is `x`, then a running integral for each continuous sensor.
+After `x` come the running integrals, first the delayed ones, and then the shelves of copies.
 """
 
 import dataclasses
-from collections.abc import Callable
+from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Int
-
-from cfilt._math.transition import Transition
+from cfilt._model.coefficients import Coefficient
 from cfilt._model.sensors import Channel
-from cfilt._timeline.epochs import Event, Stream, Timeline
+from cfilt._timeline.epochs import Timeline
+from cfilt._timeline.record import Record
+from cfilt._timeline.streams import TRACK, Event, Stream
+
+
+class Integral(NamedTuple):
+    """A running integral of `H x`, which starts afresh at each epoch of `restart`."""
+
+    place: slice
+    H: Coefficient
+    restart: Stream
+
+
+class Shelf(NamedTuple):
+    """Slots of equal width. The copy at a stream's epoch `k` goes to slot `k` modulo `slots`."""
+
+    first: int
+    slots: int
+    width: int
+
+    @property
+    def place(self) -> slice:
+        return slice(self.first, self.first + self.slots * self.width)
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    integrals: dict[Stream, Integral]  # by the stream that reads them
+    shelves: dict[Stream, Shelf]  # by the stream that fills them
+    # How many leading components...
     states: int
-    integrals: dict[str, slice]
+    driving: int  # are ever copied
+    moving: int  # change within a gap
+    settled: int  # a sensor always reads at the same place
     size: int
 
 
-def make_layout(states: int, integrated: list[Channel]) -> Layout:
-    integrals, size = {}, states
-    for channel in integrated:
+def make_layout(
+    states: int, channels: list[Channel], record: Record, timeline: Timeline, integrated: bool
+) -> Layout:
+    """Continuous sensors get integrals only if they are `integrated`."""
+    integrals: dict[Stream, Integral] = {}
+    shelves: dict[Stream, Shelf] = {}
+    size = states
+
+    def add_integral(reader: Stream, H: Coefficient, opening: Event) -> None:
+        nonlocal size
         # An `H` that changes with the sample is applied afterwards, to the integral of `x` itself.
-        width = states if channel.H.per_sample else channel.size
-        integrals[channel.name] = slice(size, size + width)
-        size += width
-    return Layout(states, integrals, size)
+        width = states if H.per_sample else H.shape[0]
+        restart = reader._replace(event=opening)
+        place, size = slice(size, size + width), size + width
+        integrals[reader] = Integral(place, H, restart if restart in timeline.sizes else reader)
 
+    def add_shelf(stream: Stream, slots: int, width: int) -> None:
+        nonlocal size
+        shelves[stream] = Shelf(size, slots, width)
+        size += slots * width
 
-def make_handover(
-    layout: Layout, timeline: Timeline, dtype: np.dtype
-) -> tuple[Array | None, Callable[[Transition, Array], Transition]]:
-    """What each epoch leaves for the next gap, and the function that folds it into a transition."""
-    if layout.size == layout.states:
-        return None, lambda transition, _: transition
-
-    stay = np.ones((len(timeline.sizes) + 1, layout.size))
-    stay[:, : layout.states] = 0
-    for name, place in layout.integrals.items():
-        opening = Stream(Event.OPEN, name)
-        restart = opening if opening in timeline.sizes else Stream(Event.SAMPLE, name)
-        stay[timeline.number(restart), place] = 0
-
-    def hand_over(transition: Transition, previous: Int[Array, ""]) -> Transition:
-        return transition._replace(stay=jnp.asarray(stay, dtype)[previous])
-
-    return jnp.append(jnp.int32(len(timeline.sizes)), timeline.stream)[:-1], hand_over
+    capacities = dict(record.capacities)
+    terms = {
+        Stream(Event.COPY, channel.name, term): (channel, H, capacities.get((channel.name, term)))
+        for channel in channels
+        for term, H in enumerate(channel.memory)
+    }
+    for stream, (channel, H, capacity) in terms.items():
+        if capacity and channel.continuous:
+            add_integral(stream, H, Event.OPEN_DELAYED)
+    driving = size
+    for channel in channels:
+        if channel.continuous and integrated:
+            add_integral(Stream(Event.SAMPLE, channel.name), channel.H, Event.OPEN)
+    moving = size
+    for stream, (_, _, capacity) in terms.items():
+        if not capacity:
+            add_shelf(stream, 1, states)
+    settled = size
+    for stream, (channel, _, capacity) in terms.items():
+        if capacity:
+            add_shelf(stream, capacity, channel.size)
+    if TRACK in timeline.sizes:
+        add_shelf(TRACK, timeline.sizes[TRACK], states)
+    return Layout(integrals, shelves, states, driving, moving, settled, size)

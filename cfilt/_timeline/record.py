@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import as_numbers, as_times
+from cfilt._model.arrays import AnyArray, as_numbers, as_scalar, as_times, require_kind
 from cfilt._model.checks import Checks
 from cfilt._model.coefficients import Coefficient, Value, as_value
 from cfilt._model.dynamics import Motion
-from cfilt._model.model import Model, channels_of, coefficients_of, require_kind
+from cfilt._model.model import Model, channels_of, coefficients_of
 from cfilt._model.series import Series, check_series, check_series_shape
 
 
@@ -21,9 +21,15 @@ class Record(eqx.Module):
     data: dict[str, Series]  # only the sensors that have samples
     at: Times | None
     inputs: Series | Value | None
+    track: Times | None
+    lag: AnyArray | None  # of the fixed-lag smoother
+    # For each sliding memory, by sensor and term: how many samples are pending at once.
+    capacities: tuple[tuple[tuple[str, int], int], ...] = eqx.field(static=True, default=())
 
 
-def make_record(model: Model, data: Mapping[str, Series], at: Any, inputs: Any) -> Record:
+def make_record(
+    model: Model, data: Mapping[str, Series], at: Any, inputs: Any, track: Any, lag: Any
+) -> Record:
     require_kind(data, Mapping, "data", "a dict from sensor names to Series")
     for name, series in data.items():
         require_sensor(model, name, "data")
@@ -34,11 +40,12 @@ def make_record(model: Model, data: Mapping[str, Series], at: Any, inputs: Any) 
     elif inputs is not None:
         if not callable(inputs):
             raise ValueError(
-                f"inputs must be a Series or a function of t, but is of type {type(inputs).__name__}."
+                f"inputs must be a Series or a function of t, but is a {type(inputs).__name__}."
             )
         inputs = as_value(inputs, "inputs")
     sampled = {name: series for name, series in sorted(data.items()) if len(series.values)}
-    return Record(sampled, as_instants(at, "at"), inputs)
+    lag = None if lag is None else as_scalar(lag, "lag")
+    return Record(sampled, as_instants(at, "at"), inputs, as_instants(track, "track"), lag)
 
 
 def as_instants(value: Any, name: str) -> Times | None:
@@ -70,6 +77,11 @@ def check_record_shapes(model: Model, record: Record) -> None:
         _check_width(series, channel.size, owner, f"H has {channel.size} rows")
         if series.window is not None and not channel.continuous:
             raise ValueError(f"{owner}: window clashes with a DiscreteSensor, which has no span.")
+        if series.anomaly_directions is not None and channel.gate is not None:
+            raise ValueError(
+                f"{owner}: a Gate clashes with anomaly_directions, which mix the components that "
+                "it would test. Use one of them, or the Gate with an anomalous mask."
+            )
         for part in channel.given:
             if part.per_sample and len(part.samples) != len(series.values):
                 raise ValueError(
@@ -91,8 +103,9 @@ def _check_input_shape(model: Model, record: Record) -> None:
     elif isinstance(inputs, Series):
         if not len(inputs.values):
             raise ValueError("inputs has no samples.")
-        if inputs.window is not None:
-            raise ValueError("inputs: window has no meaning here; each value holds until the next.")
+        for option in ("anomalous", "anomaly_directions", "window"):
+            if getattr(inputs, option) is not None:
+                raise ValueError(f"inputs: {option} is for a sensor's series; inputs are exact.")
         _check_width(inputs, B.shape[1], "inputs", f"B has {B.shape[1]} columns")
     elif (function := input_function(model, record)) is not None:
         function.check_shape()

@@ -1,0 +1,88 @@
+"""The work of each verb for one model, inside compiled code. Failures are not yet marked."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from cfilt._inference.backward import footprint, run_backward, run_lagged
+from cfilt._inference.engine import Engine
+from cfilt._inference.estimate import Estimate, Tracked
+from cfilt._inference.forward import Step, Trace, run_forward
+from cfilt._inference.innovations import Surprise, innovations_by_sensor, surprise_of
+from cfilt._inference.problem import Problem
+from cfilt._inference.verdict import verdict
+from cfilt._math.times import Times
+from cfilt._math.transition import Moments, leading
+from cfilt._timeline.epochs import take
+from cfilt._timeline.streams import TRACK
+
+
+def run_filter(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
+    """The estimate, the trace, and for each row the last epoch that it knows of."""
+    problem = engine.problem
+
+    def keep(step: Step) -> tuple[Moments, tuple[Array, ...], Surprise]:
+        belief = step.update.belief
+        return leading(belief, problem.layout.states), _copies(problem, belief), surprise_of(step)
+
+    trace, (beliefs, copies, surprises) = run_forward(engine, keep)
+    times, epochs = problem.timeline.rows()
+    beliefs, copies = jax.tree.map(lambda part: take(part, epochs), (beliefs, copies))
+    tracked = _tracked(problem, times, copies)
+    return _estimate(problem, trace, times, beliefs, surprises, tracked), trace, epochs
+
+
+def run_smoother(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
+    """As `run_filter`."""
+    problem, timeline = engine.problem, engine.problem.timeline
+    trace, (footprints, surprises) = run_forward(
+        engine, lambda step: (footprint(engine, step), surprise_of(step))
+    )
+    times, epochs = timeline.rows()
+    if problem.clock.lag is None or not len(epochs):
+        horizons = jnp.full_like(epochs, len(timeline) - 1)
+        smoothed = run_backward(engine, trace.last, footprints)
+        beliefs = jax.tree.map(functools.partial(take, positions=epochs), smoothed)
+    else:
+        horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
+        beliefs = run_lagged(engine, trace.last, footprints, epochs, horizons)
+    return _estimate(problem, trace, times, beliefs, surprises, None), trace, horizons
+
+
+def _estimate(
+    problem: Problem,
+    trace: Trace,
+    times: Times,
+    beliefs: Moments,
+    surprises: Surprise,
+    tracked: Tracked | None,
+) -> Estimate:
+    innovations = innovations_by_sensor(problem, surprises)
+    status = verdict(problem, trace.failures)
+    return Estimate(times, *beliefs, trace.log_densities.sum(), innovations, tracked, status)
+
+
+def _copies(problem: Problem, belief: Moments) -> tuple[Array, ...]:
+    """The mean and covariance of each tracked `x(tau)`, and its covariance with `x`."""
+    if problem.clock.track is None:
+        return ()
+    shelf, n = problem.layout.shelves.get(TRACK), problem.layout.states
+    count, place = (shelf.slots, shelf.place) if shelf else (0, slice(0))
+    own = jnp.eye(count, dtype=bool)[:, None, :, None]
+    cov = jnp.where(own, belief.cov[place, place].reshape(count, n, count, n), 0).sum(2)
+    cross = belief.cov[:n, place].reshape(n, count, n).swapaxes(0, 1)
+    return belief.mean[place].reshape(count, n), cov, cross
+
+
+def _tracked(problem: Problem, rows: Times, copies: tuple[Array, ...]) -> Tracked | None:
+    track = problem.clock.track
+    if track is None:
+        return None
+    since = jax.vmap(lambda row: row - track)(rows)
+    reached = since >= -problem.clock.slack
+    mean, cov, cross = (
+        jnp.where(jnp.expand_dims(reached, range(2, part.ndim)), part, jnp.nan) for part in copies
+    )
+    return Tracked(track, mean, cov, cross)

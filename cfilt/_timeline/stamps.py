@@ -1,0 +1,52 @@
+"""When one sensor's samples were taken, what they span, and what they remember."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from cfilt._math.times import Times
+from cfilt._model.arrays import AnyArray
+
+
+class Recall(eqx.Module):
+    """The times of one `Memory`."""
+
+    at: Times | None
+    lag: AnyArray | None
+    start: Times | None
+
+
+class Stamps(eqx.Module):
+    times: Times
+    window: AnyArray | None
+    recalls: tuple[Recall, ...]
+    continuous: bool = eqx.field(static=True)
+
+    def earliest(self) -> Times:
+        return self.times[0] if self.window is None else self.times[0].shifted(-self.window)
+
+    def openings(self) -> Times:
+        """Where each span starts. Without a window, the first span is empty."""
+        previous = Times.join([self.earliest(), self.times[:-1]])
+        if self.window is None:
+            return previous
+        return previous.at_least(self.times.shifted(-self.window))
+
+    def spans_with(self, recall: Recall) -> tuple[Times, Times]:
+        """The part of each span in which a memory term acts. A reading's span is its instant."""
+        first = self.openings() if self.continuous else self.times
+        if recall.start is None:
+            return first, self.times
+        return first.at_least(recall.start), self.times.at_least(recall.start)
+
+    def active(self, recall: Recall) -> Any:
+        """Which samples have the memory term."""
+        first, last = self.spans_with(recall)
+        return last - first > 0 if self.continuous else self.times - last >= 0
+
+
+def rounding_of(times: Times, shift: Any) -> Any:
+    """How far `times - shift` may be from what the user meant."""
+    eps = float(np.finfo(shift.dtype).eps)
+    return 4 * eps * abs(shift) + 2 * times.resolution * abs(times.value)
