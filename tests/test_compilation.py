@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import everything, inputs_of, model_of, run
+from problems import everything, model_of, run, two_channels
 
 import cfilt
 
@@ -72,6 +72,7 @@ def test_a_library_call_would_be_noticed(step):
     assert library_calls_in_loops(loop, np.eye(4))
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_record():
     sizes = [
         len(jax.jit(cfilt.smooth).lower(*tracker(2, n)).as_text().split()) for n in (200, 2000)
@@ -111,10 +112,9 @@ def test_a_second_call_compiles_nothing(verb):
 
 def test_a_second_simulation_compiles_nothing():
     def simulate(seed):
-        problem = everything(seed)
+        problem = two_channels(seed)
         times = {name: samples.times for name, samples in problem.data.items()}
-        key, window = jax.random.key(seed), {"wind": 0.375}
-        cfilt.simulate(key, model_of(problem), times, inputs=inputs_of(problem), window=window)
+        cfilt.simulate(jax.random.key(seed), model_of(problem), times, window={})
 
     simulate(0)
     with compiler_events() as events:

@@ -165,7 +165,9 @@ def test_t0_defaults_to_the_first_stamp_or_the_start_of_its_window(first):
     assert_same(run("filter", problem), dense.filter(stated))
 
 
-@pytest.mark.parametrize(("name", "left_out"), [("flow", False), ("fix", True)])
+@pytest.mark.parametrize(
+    ("name", "left_out"), [("flow", False), pytest.param("fix", True, marks=pytest.mark.slow)]
+)
 def test_a_sensor_with_no_samples(name, left_out):
     problem = two_channels(2)
     samples = problem.data.pop(name)
@@ -213,9 +215,8 @@ def test_a_duplicated_component_adds_nothing():
     assert_same(run("smooth", twice), dense.smooth(once))
 
 
-@pytest.mark.parametrize(
-    ("states", "outputs"), [(20, 6), pytest.param(48, 12, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("states", "outputs"), [(20, 6), (48, 12)])
 def test_a_model_large_enough_for_library_products(states, outputs):
     rng = np.random.default_rng(5)
     problem = Problem(

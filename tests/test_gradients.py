@@ -110,11 +110,11 @@ combinations = pytest.mark.parametrize(
     ("mode", "verb"),
     [
         ("reverse", "log_likelihood"),
-        ("forward", "smooth"),
+        ("forward", "log_likelihood"),
         pytest.param("reverse", "smooth", marks=slow),
         pytest.param("reverse", "filter", marks=slow),
         pytest.param("forward", "filter", marks=slow),
-        pytest.param("forward", "log_likelihood", marks=slow),
+        pytest.param("forward", "smooth", marks=slow),
     ],
 )
 
@@ -155,9 +155,8 @@ def test_singular_covariances(mode, verb):
 
 
 def test_a_missing_value_has_a_gradient_of_zero():
-    point = driven(0), AT
-    missing = np.isnan(point[0].data["fix"].values)
-    assert missing.any()
+    missing = np.array([[1, 0], [0, 0], [1, 1], [0, 1]], bool)
+    point = with_samples(driven(0), "fix", values=np.where(missing, np.nan, 1.0)), AT
     still = jax.tree.map(np.zeros_like, point)
     direction = with_samples(still[0], "fix", values=1.0 * missing), still[1]
     assert derivative("reverse", "log_likelihood")(point, direction) == 0

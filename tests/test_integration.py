@@ -43,7 +43,8 @@ def test_the_default_tolerances():
     assert_exact("smooth", varying(0), AT, tolerance=1e-7)
 
 
-def test_the_closed_form_agrees_with_diffrax():
+@slow
+def test_the_closed_form_agrees_with_diffrax_for_many_sensors():
     for seed in range(3):
         problem = everything(seed)
         assert_same(run("smooth", problem, method=TIGHT), run("smooth", problem))
@@ -67,6 +68,11 @@ def test_only_the_inputs_vary():
 def test_held_inputs_with_varying_coefficients():
     inputs = Samples(np.array([0, 1.3, 2.2]), np.array([1.0, -2, 0.5]))
     assert_exact("smooth", varying(1)._replace(inputs=inputs), method=TIGHT)
+
+
+def test_the_closed_form_agrees_with_diffrax_for_one_state():
+    problem = scalar([1, 2, 5], [1, 0, 2], F=-2, mean=3)
+    assert_same(run("filter", problem, method=TIGHT), run("filter", problem))
 
 
 def test_a_plain_function_of_time():

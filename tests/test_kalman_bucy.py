@@ -1,12 +1,11 @@
 """The continuous filter equations are the limit of exact conditioning on ever finer samples."""
 
-import dense
 from itertools import pairwise
 
+import dense
 import numpy as np
 import pytest
 from problems import (
-    VERBS,
     assert_close,
     assert_exact,
     assert_same,
@@ -84,7 +83,7 @@ def extrapolated(verb, problem):
     return dense.Estimate(AT, mean, cov, richardson(ratios, (1, 2, 3, 4)))
 
 
-@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("verb", ["filter", pytest.param("smooth", marks=pytest.mark.slow)])
 def test_it_is_the_limit_of_the_dense_gaussian(verb):
     problem = on_a_lattice(two_channels(0))
     assert_same(run(verb, problem, at=AT, method=METHOD), extrapolated(verb, problem), 1e-6)

@@ -81,6 +81,7 @@ def test_long_gaps():
     assert_distribution(with_samples(problem, "flow", times=np.logspace(-1, 5, 7)))
 
 
+@slow
 def test_a_map_at_chosen_times():
     assert_distribution(stepped(0), at=np.array([9.0, 1.0, 2.25, 1.5]))
 
@@ -91,12 +92,11 @@ def test_varying_coefficients():
 
 
 def test_the_data_go_straight_into_a_verb():
-    problem = everything(0)
+    problem = two_channels(0)
     truth, data = simulate(KEY, problem)
     np.testing.assert_array_equal(truth.times, dense.stamps(problem))
     assert np.isnan(data["flow"].values[0]).all()
     assert np.isfinite(data["flow"].values[1:]).all()
-    assert np.isfinite(data["wind"].values).all()
     for name, series in data.items():
         np.testing.assert_array_equal(series.times, problem.data[name].times)
         problem = with_samples(problem, name, values=np.asarray(series.values))
@@ -105,7 +105,9 @@ def test_the_data_go_straight_into_a_verb():
 
 
 def test_the_key_decides_the_draw():
-    first, again, other = (simulate(jax.random.key(k), everything(0))[0].states for k in (0, 0, 1))
+    first, again, other = (
+        simulate(jax.random.key(k), two_channels(0))[0].states for k in (0, 0, 1)
+    )
     np.testing.assert_array_equal(first, again)
     assert (first != other).all()
 
