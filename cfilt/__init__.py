@@ -1,5 +1,7 @@
 """Differentiable state estimation in JAX."""
 
+from cfilt._experiment.constraints import Generator, Positive, PositiveDefinite
+from cfilt._experiment.fit import Fit, fit
 from cfilt._experiment.simulate import Truth, simulate
 from cfilt._inference.estimate import Estimate, Innovations, Tracked
 from cfilt._inference.methods import Kalman, KalmanBucy
@@ -22,7 +24,9 @@ __all__ = [
     "DiscreteSensor",
     "Estimate",
     "Gate",
+    "Fit",
     "Gaussian",
+    "Generator",
     "Innovations",
     "Integrator",
     "Kalman",
@@ -32,11 +36,14 @@ __all__ = [
     "Memory",
     "Model",
     "PerSample",
+    "Positive",
+    "PositiveDefinite",
     "Series",
     "Status",
     "Tracked",
     "Truth",
     "filter",
+    "fit",
     "log_likelihood",
     "simulate",
     "smooth",
