@@ -16,7 +16,7 @@ from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.verbs import log_likelihood
 from cfilt._math.times import is_traced
 from cfilt._model.bank import Bank
-from cfilt._model.checks import Deferred
+from cfilt._model.deferred import Deferred
 from cfilt._model.model import Model
 from cfilt._model.status import Complaint, Status, thrown
 

@@ -1,7 +1,5 @@
 """The work of each verb for one model, inside compiled code. Failures are not yet marked."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -15,7 +13,6 @@ from cfilt._inference.problem import Problem
 from cfilt._inference.verdict import verdict
 from cfilt._math.times import Times
 from cfilt._math.transition import Moments, leading
-from cfilt._timeline.epochs import take
 from cfilt._timeline.streams import TRACK
 
 
@@ -29,7 +26,7 @@ def run_filter(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
 
     trace, (beliefs, copies, surprises) = run_forward(engine, keep)
     times, epochs = problem.timeline.rows()
-    beliefs, copies = jax.tree.map(lambda part: take(part, epochs), (beliefs, copies))
+    beliefs, copies = problem.timeline.at_rows((beliefs, copies), epochs)
     tracked = _tracked(problem, times, copies)
     return _estimate(problem, trace, times, beliefs, surprises, tracked), trace, epochs
 
@@ -44,7 +41,7 @@ def run_smoother(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
     if problem.clock.lag is None or not len(epochs):
         horizons = jnp.full_like(epochs, len(timeline) - 1)
         smoothed = run_backward(engine, trace.last, footprints)
-        beliefs = jax.tree.map(functools.partial(take, positions=epochs), smoothed)
+        beliefs = timeline.at_rows(smoothed, epochs)
     else:
         horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
         beliefs = run_lagged(engine, trace.last, footprints, epochs, horizons)

@@ -15,7 +15,8 @@ from cfilt._math.matrices import pad_to
 from cfilt._math.ode import Integrator
 from cfilt._math.transition import Moments
 from cfilt._model.arrays import require_kind
-from cfilt._model.checks import AT_ONCE, Checks, Deferred
+from cfilt._model.checks import AT_ONCE, Checks
+from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import LinearMap, Motion
 from cfilt._model.gaussian import prior_coefficients
 from cfilt._model.model import (

@@ -1,6 +1,7 @@
 """From the failures of single steps to a status that says what to try."""
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int
 
 from cfilt._inference.problem import Problem
@@ -37,8 +38,7 @@ def verdict(problem: Problem, failed: Int[Array, " epochs"]) -> Status:
             for place in places
             for kind in sorted(_CAUSES)
         ]
-        last = len(timeline) - 1
-        epoch = jnp.where(failed > 0, jnp.arange(len(timeline), dtype=jnp.int32), last).min()
+        epoch = lax.argmax(failed > 0, 0, jnp.int32)
         kind = failed[epoch].astype(jnp.int32)
         choice = jnp.where(kind > 0, timeline.stream[epoch] * len(_CAUSES) + kind, 0)
         index, time = timeline.index_in_stream(epoch), timeline.times[epoch].value

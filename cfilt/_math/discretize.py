@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from cfilt._math.failures import GAP_TOO_LONG, failure_if
-from cfilt._math.loops import rarely, repeat
+from cfilt._math.loops import iterate, rarely, repeat
 from cfilt._math.matrices import matmul, matvec, vecmat
 from cfilt._math.transition import Transition, chain, standstill
 
@@ -45,12 +45,10 @@ class Drift(NamedTuple):
 
 def fastest_rate(F: Float[Array, "n n"]) -> Float[Array, ""]:
     """A bound on how fast `F` acts. Unlike a plain norm, it hardly depends on the state's units."""
-    norm = abs(F).sum(1).max()
+    norm = abs(F).max()
     scaled = abs(F) / jnp.where(norm > 0, norm, 1)
-    reach = jnp.ones(len(F), F.dtype)
-    for _ in range(4):
-        reach = matvec(scaled, reach)
-    # The floor stands for entries that underflowed; it is what zero itself cannot vouch for.
+    reach = lax.fori_loop(0, 4, lambda _, v: matvec(scaled, v), jnp.ones(len(F), F.dtype))
+    # The floor allows for entries that underflowed.
     return norm * jnp.maximum(reach.max(), jnp.finfo(F.dtype).tiny) ** 0.25
 
 
@@ -71,7 +69,7 @@ def expand(drift: Drift, longest_gap: Float[Array, ""]) -> Expansion:
         F, B = (matmul(first.F, part[:n]) for part in (term.F, term.B))
         return Drift(F / order, B / order, first.spread(term.Q) / order), term
 
-    orders = jnp.arange(2, 2 + _DEGREES[unit.dtype.itemsize], dtype=unit.dtype)
+    orders = np.arange(2, 2 + _DEGREES[unit.dtype.itemsize], dtype=unit.dtype)
     return Expansion(unit, lax.scan(next_term, first, orders)[1])
 
 
@@ -80,7 +78,9 @@ def halve(
 ) -> tuple[Float[Array, " epochs"], Int[Array, " epochs"]]:
     """Each gap as a fraction of the unit, and how often that fraction must be doubled."""
     ratio = gaps / expansion.unit
-    doublings = jnp.where(ratio > 1, jnp.frexp(lax.stop_gradient(ratio))[1], 0)
+    doublings = jnp.where(
+        (ratio > 1) & jnp.isfinite(ratio), jnp.frexp(lax.stop_gradient(ratio))[1], 0
+    )
     return ratio * jnp.ldexp(jnp.ones_like(ratio), -doublings), doublings
 
 
@@ -92,8 +92,8 @@ def evaluate(
     F, B, Q = (_weighted_sum(powers, part) for part in terms)
     # Doubling works on `A - I`: in `A` itself, the slow modes of a stiff system would round away.
     change = Transition(F, matvec(B, u), Q)
-    change = repeat(lambda _, half: _double(half), change, doublings, _DOUBLINGS)
-    matrix = change.matrix + jnp.eye(*F.shape, dtype=F.dtype)
+    change = iterate(lambda _, half: _double(half), change, doublings, _DOUBLINGS)
+    matrix = change.matrix + np.eye(*F.shape, dtype=F.dtype)
     transition = Transition(matrix, change.shift, change.noise, Drift(F, B, Q).stay())
     return transition, failure_if(doublings > math.prod(_DOUBLINGS), GAP_TOO_LONG)
 

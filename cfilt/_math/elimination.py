@@ -7,6 +7,7 @@ rounding is skipped. "Up to rounding" is relative to each row, so units play no 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -41,16 +42,16 @@ def eliminate(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -
     size = len(S)
     least = rounding_level(S) * abs(diagonal(S)) if floor is None else floor
 
-    def clear_column(rows: Array, j: Array) -> tuple[Array, None]:
+    def clear_column(j: Array, rows: Array) -> Array:
         row = _entry(rows, j)
         pivot = _entry(row, j)
         inverse = reciprocal(jnp.where(pivot > _entry(least, j), pivot, 0))
-        multipliers = jnp.where(jnp.arange(size) > j, row[:size] * inverse, 0)
-        return rows - multipliers[:, None] * row[None, :], None
+        multipliers = jnp.where(j < np.arange(size), row[:size] * inverse, 0)
+        return rows - multipliers[:, None] * row[None, :]
 
-    rows = jnp.concatenate([S, jnp.eye(size, dtype=S.dtype)], axis=1)
+    rows = jnp.concatenate([S, np.eye(size, dtype=S.dtype)], axis=1)
     if size > 1:
-        rows, _ = lax.scan(clear_column, rows, jnp.arange(size - 1))
+        rows = lax.fori_loop(0, size - 1, clear_column, rows)
     pivots = diagonal(rows)
     return Elimination(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
 

@@ -50,3 +50,43 @@ def repeat(
         return lax.cond(busy, jax.checkpoint(parts, prevent_cse=False), lambda: value)
 
     return run(jnp.zeros((), count.dtype), start, widths)
+
+
+def iterate(
+    body: Callable[[Int[Array, ""], T], T], start: T, count: Int[Array, ""], widths: tuple[int, ...]
+) -> T:
+    """As `repeat`, for a `body` that closes over no traced value. Outside `grad` it is leaner."""
+
+    @jax.custom_jvp
+    def loop(start: T, count: Array) -> T:
+        return lax.fori_loop(jnp.zeros_like(count), count, body, start)
+
+    @loop.defjvp
+    def _(primals: tuple[T, Array], tangents: tuple[T, Array]) -> tuple[T, T]:
+        return jax.jvp(lambda s: repeat(body, s, primals[1], widths), primals[:1], tangents[:1])
+
+    return loop(start, count)
+
+
+@jax.custom_jvp
+def take_later(arrays: T, positions: Int[Array, " count"]) -> T:
+    """The entries of each array at `positions`, where each position is its own or a later one.
+
+    It works in place, and does nothing if no entry moves; a gather would need a second array.
+    """
+
+    def move_entry(k: Array, arrays: T) -> T:
+        return jax.tree.map(
+            lambda a: lax.dynamic_update_index_in_dim(a, a[positions[k]], k, 0), arrays
+        )
+
+    moves = positions != jnp.arange(len(positions), dtype=positions.dtype)
+    count = jnp.where(unvmap_any(moves[moves.argmax()]), len(positions), 0)
+    return lax.fori_loop(0, count, move_entry, arrays)
+
+
+@take_later.defjvp
+def _(primals: tuple[T, Array], tangents: tuple[T, Array]) -> tuple[T, T]:
+    arrays, positions = primals
+    moved = jax.tree.map(lambda a: jnp.take(a, positions, axis=0, mode="clip"), tangents[0])
+    return take_later(arrays, positions), moved

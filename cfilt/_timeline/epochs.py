@@ -3,18 +3,23 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cfilt._math.loops import take_later
 from cfilt._math.times import Times, widest_float
 from cfilt._model.arrays import AnyArray
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.merge import merge, sorting_order
 from cfilt._timeline.stamps import rounding_of
 from cfilt._timeline.streams import QUERY, Event, Stream, make_streams
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +86,12 @@ class Timeline:
             return self.times, self._settled(is_sample)
         (own,) = jnp.nonzero(is_sample, size=count)
         return self.times[own], take(self._settled(is_sample), own)
+
+    def at_rows(self, per_epoch: T, epochs: Int[Array, " rows"]) -> T:
+        """The entries of each array at the epochs that `rows` gave."""
+        if len(self) and all(stream.event == Event.SAMPLE for stream in self.sizes):
+            return take_later(per_epoch, epochs)
+        return jax.tree.map(lambda array: take(array, epochs), per_epoch)
 
     def last_within(self, times: Times, lag: AnyArray) -> Int[Array, " rows"]:
         """The last epoch that is at most `lag` after each time, found by bisection."""
