@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 # From this many terms XLA hands a sum to a library in any case, and `@` is the faster call.
 _LIBRARY_SIZE = 4096
+# XLA splits a longer sum into two kernels; for a matrix and a vector `@` then does better.
+_LONGEST_SUM = 32
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
@@ -19,13 +21,13 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
 
 
 def matvec(a: Float[Array, "i j"], v: Float[Array, " j"]) -> Float[Array, " i"]:
-    if a.size < _LIBRARY_SIZE:
+    if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
         return (a * v[None, :]).sum(1)
     return jnp.matmul(a, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
-    if a.size < _LIBRARY_SIZE:
+    if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
         return (v[:, None] * a).sum(0)
     return jnp.matmul(v, a, precision=lax.Precision.HIGHEST)
 
@@ -46,7 +48,9 @@ def diagonal(a: Float[Array, "i j"]) -> Float[Array, " i"]:
 
 
 def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
-    return (a + a.mT) / 2
+    symmetric = (a + a.mT) / 2
+    # XLA would repeat a large transpose for each use of the result.
+    return lax.optimization_barrier(symmetric) if a.shape[-1] > _LONGEST_SUM else symmetric
 
 
 def restrict(a: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:

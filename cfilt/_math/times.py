@@ -7,12 +7,13 @@ float32 words whose sum is exact, and times are subtracted word by word.
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
+
+from cfilt._math.pytrees import pytree
 
 _WORDS = 3
 
@@ -25,7 +26,8 @@ def widest_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-class Times(eqx.Module):
+@pytree
+class Times:
     """Times of any shape, each the sum of its words.
 
     Arithmetic stays in NumPy's float64 while every word is concrete, so that checks can use it
@@ -110,7 +112,7 @@ class Times(eqx.Module):
         high, *rest = (xp.asarray(word, dtype) for word in self.words)
         if xp is jnp:
             rest = lax.stop_gradient(rest)  # or each word would count the derivative again
-        return (high, *rest, *[xp.zeros_like(high)] * (_WORDS - len(self.words)))
+        return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - len(self.words))))
 
 
 def _add_exactly(a: Any, b: Any) -> tuple[Any, Any]:

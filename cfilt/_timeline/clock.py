@@ -4,9 +4,9 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
 from cfilt._model.dynamics import LinearMap
@@ -17,14 +17,15 @@ from cfilt._timeline.record import Record
 from cfilt._timeline.stamps import Recall, Stamps
 
 
-class Clock(eqx.Module):
+@pytree
+class Clock:
     t0: Times | None
     sensors: dict[str, Stamps]
     at: Times | None
     inputs: Times | None
     track: Times | None
     lag: AnyArray | None
-    step: float | None = eqx.field(static=True)
+    step: float | None = static()
 
     @staticmethod
     def of(model: Model, record: Record) -> "Clock":

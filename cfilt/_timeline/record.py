@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray, as_numbers, as_scalar, as_times, require_kind
 from cfilt._model.checks import Checks
@@ -17,14 +18,15 @@ from cfilt._model.model import Model, channels_of, coefficients_of
 from cfilt._model.series import Series, check_series, check_series_shape
 
 
-class Record(eqx.Module):
+@pytree
+class Record:
     data: dict[str, Series]  # only the sensors that have samples
     at: Times | None
     inputs: Series | Value | None
     track: Times | None
     lag: AnyArray | None  # of the fixed-lag smoother
     # For each sliding memory, by sensor and term: how many samples are pending at once.
-    capacities: tuple[tuple[tuple[str, int], int], ...] = eqx.field(static=True, default=())
+    capacities: tuple[tuple[tuple[str, int], int], ...] = static(default=())
 
 
 def make_record(

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
 
 
-class Recall(eqx.Module):
+@pytree
+class Recall:
     """The times of one `Memory`."""
 
     at: Times | None
@@ -17,11 +18,12 @@ class Recall(eqx.Module):
     start: Times | None
 
 
-class Stamps(eqx.Module):
+@pytree
+class Stamps:
     times: Times
     window: AnyArray | None
     recalls: tuple[Recall, ...]
-    continuous: bool = eqx.field(static=True)
+    continuous: bool = static()
 
     def earliest(self) -> Times:
         return self.times[0] if self.window is None else self.times[0].shifted(-self.window)
