@@ -1,5 +1,6 @@
 """Differentiable state estimation in JAX."""
 
+from cfilt import colored
 from cfilt._experiment.constraints import Generator, Positive, PositiveDefinite
 from cfilt._experiment.fit import Fit, fit
 from cfilt._experiment.simulate import Truth, simulate
@@ -42,6 +43,7 @@ __all__ = [
     "Status",
     "Tracked",
     "Truth",
+    "colored",
     "filter",
     "fit",
     "log_likelihood",

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
+from cfilt._inference.drift import drift_at, driven_at, held_inputs, varying_parts
 from cfilt._inference.handover import make_handover
 from cfilt._inference.methods import KalmanBucy
 from cfilt._inference.problem import Problem
@@ -20,11 +21,6 @@ from cfilt._math.loops import rarely, repeat
 from cfilt._math.matrices import matvec, pad_to
 from cfilt._math.transition import Transition, chain, standstill
 from cfilt._math.varying import solve_kalman_bucy, solve_transition
-from cfilt._model.coefficients import Coefficient
-from cfilt._model.series import Series
-from cfilt._timeline.epochs import take
-from cfilt._timeline.record import input_function
-from cfilt._timeline.streams import INPUT, Stream
 
 _STEPS_OF_A_VARYING_MAP = (128, 128, 128)
 _STEPS_OF_A_CONSTANT_MAP = 2**30
@@ -45,7 +41,7 @@ class Crosser(NamedTuple):
 
 
 def make_crosser(problem: Problem) -> Crosser:
-    varying = _varying(problem)
+    varying = varying_parts(problem)
     recalled = [H.name for channel in problem.channels for H in channel.memory]
     # A memory's H is a function of the reading's time, and may be undefined at other times.
     for part in (part for part in varying if part.name not in recalled):
@@ -71,20 +67,20 @@ def make_crosser(problem: Problem) -> Crosser:
 
 def _in_closed_form(problem: Problem) -> Crosser:
     gaps = problem.timeline.gaps.astype(problem.dtype)
-    expansion = discretize.expand(_drift(problem, None), gaps.max(initial=0))
+    expansion = discretize.expand(drift_at(problem, None), gaps.max(initial=0))
 
     def cross(entry: tuple[Array, Array, Array]) -> Crossing:
         fraction, doublings, held = entry
         forcing = problem.motion.forcing(held)
         return Crossing(*discretize.evaluate(expansion.terms, fraction, doublings, forcing))
 
-    return Crosser((*discretize.halve(expansion, gaps), _held_inputs(problem)), cross)
+    return Crosser((*discretize.halve(expansion, gaps), held_inputs(problem)), cross)
 
 
 def _by_solver(problem: Problem) -> Crosser:
     def cross(entry: tuple[Array, Array, Array]) -> Crossing:
         start, gap, held = entry
-        drift = lambda t: _driven(problem, t, held)  # noqa: E731
+        drift = lambda t: driven_at(problem, t, held)  # noqa: E731
         return Crossing(*solve_transition(problem.integrator, drift, start, gap))
 
     return Crosser(_spans(problem), cross, costly=True)
@@ -100,7 +96,7 @@ def _by_kalman_bucy(problem: Problem) -> Crosser:
         (start, gap, held), samples, handover = entry
 
         def system(t: Array) -> tuple[Drift, Evidence]:
-            F, B, Q = _driven(problem, t, held)
+            F, B, Q = driven_at(problem, t, held)
             whole = Drift(pad_to(F, size, size), pad_to(B, size, 1), pad_to(Q, size, size))
             return whole, signal(t, samples)
 
@@ -122,7 +118,7 @@ def _by_powers(problem: Problem) -> Crosser:
         too_long = failure_if(count > _STEPS_OF_A_CONSTANT_MAP, GAP_TOO_LONG)
         return Crossing(discretize.power(step, count), too_long)
 
-    return Crosser((_counts(problem), _held_inputs(problem)), cross)
+    return Crosser((_counts(problem), held_inputs(problem)), cross)
 
 
 def _by_steps(problem: Problem) -> Crosser:
@@ -130,7 +126,7 @@ def _by_steps(problem: Problem) -> Crosser:
         start, count, held = entry
 
         def step(k: Any) -> Transition:
-            A, B, Q = _driven(problem, start + jnp.asarray(k, start.dtype) * length, held)
+            A, B, Q = driven_at(problem, start + jnp.asarray(k, start.dtype) * length, held)
             return Transition(A, B[:, 0], Q)
 
         def all_steps() -> Transition:
@@ -142,55 +138,13 @@ def _by_steps(problem: Problem) -> Crosser:
         return Crossing(rarely(count != 1, all_steps, first), too_long)
 
     length = problem.clock.step or 0.0
-    schedule = (problem.timeline.departures(), _counts(problem), _held_inputs(problem))
+    schedule = (problem.timeline.departures(), _counts(problem), held_inputs(problem))
     return Crosser(schedule, cross)
-
-
-def _varying(problem: Problem) -> list[Coefficient]:
-    """The functions of time that act between epochs."""
-    signals = [part for c in problem.channels if problem.is_signal(c) for part in c.given]
-    integrands = [integral.H for integral in problem.layout.integrals.values()]
-    inputs = input_function(problem.model, problem.record)
-    parts = [*problem.motion.given, *signals, *integrands, *([inputs] if inputs else [])]
-    return [part for part in parts if part.varies]
-
-
-def _drift(problem: Problem, t: Float[Array, ""] | None) -> Drift:
-    """The dynamics of `x` and of the running integrals."""
-    F, B, Q = problem.motion.at(t, problem.dtype)
-    integrands = [
-        jnp.eye(len(F), dtype=F.dtype) if H.per_sample else H.at(_read_at(problem, by, t), F.dtype)
-        for by, (_, H, _) in problem.layout.integrals.items()
-    ]
-    F = jnp.concatenate([F, *integrands])
-    return Drift(F, pad_to(B, len(F), B.shape[1]), pad_to(Q, len(F), len(F)))
-
-
-def _read_at(problem: Problem, reader: Stream, t: Float[Array, ""] | None) -> Any:
-    """When the sensor reads what an integral gathers at `t`."""
-    if t is None or reader.term < 0:
-        return t
-    return t + jnp.asarray(problem.clock.sensors[reader.sensor].recalls[reader.term].lag, t.dtype)
-
-
-def _driven(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs"]) -> Drift:
-    """The drift with its inputs applied."""
-    drift, function = _drift(problem, t), input_function(problem.model, problem.record)
-    u = held if function is None else function.at(t, problem.dtype)
-    return drift._replace(B=matvec(drift.B, problem.motion.forcing(u))[:, None])
-
-
-def _held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:
-    inputs, timeline = problem.record.inputs, problem.timeline
-    if not isinstance(inputs, Series):
-        return jnp.zeros((len(timeline), 0), problem.dtype)
-    values = inputs.values.astype(problem.dtype).reshape(len(inputs.values), -1)
-    return take(values, jnp.maximum(timeline.passed(INPUT) - 1, 0))
 
 
 def _spans(problem: Problem) -> tuple[Array, Array, Array]:
     timeline = problem.timeline
-    return timeline.departures(), timeline.gaps.astype(problem.dtype), _held_inputs(problem)
+    return timeline.departures(), timeline.gaps.astype(problem.dtype), held_inputs(problem)
 
 
 def _counts(problem: Problem) -> Int[Array, " epochs"]:

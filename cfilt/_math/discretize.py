@@ -6,7 +6,7 @@ is a short one doubled.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,7 +65,7 @@ def expand(drift: Drift, longest_gap: Float[Array, ""]) -> Expansion:
     unit = lax.stop_gradient(jnp.minimum(longest, _REACH / fastest_rate(drift.F[:n])))
     first = Drift(*(unit * part for part in drift))
 
-    def next_term(term: Drift, order: Array) -> tuple[Drift, Drift]:
+    def next_term(term: Drift, order: Any) -> tuple[Drift, Drift]:
         F, B = (matmul(first.F, part[:n]) for part in (term.F, term.B))
         return Drift(F / order, B / order, first.spread(term.Q) / order), term
 
@@ -93,7 +93,7 @@ def evaluate(
     # Doubling works on `A - I`: in `A` itself, the slow modes of a stiff system would round away.
     change = Transition(F, matvec(B, u), Q)
     change = iterate(lambda _, half: _double(half), change, doublings, _DOUBLINGS)
-    matrix = change.matrix + np.eye(*F.shape, dtype=F.dtype)
+    matrix = change.matrix + np.eye(len(F), F.shape[1], dtype=F.dtype)
     transition = Transition(matrix, change.shift, change.noise, Drift(F, B, Q).stay())
     return transition, failure_if(doublings > math.prod(_DOUBLINGS), GAP_TOO_LONG)
 

@@ -73,7 +73,7 @@ def move(belief: Moments, transition: Transition) -> Moments:
 
 def standstill(like: Transition) -> Transition:
     """The transition across no time at all."""
-    identity = jnp.eye(*like.matrix.shape, dtype=like.matrix.dtype)
+    identity = jnp.eye(len(like.matrix), like.matrix.shape[1], dtype=like.matrix.dtype)
     return Transition(identity, jnp.zeros_like(like.shift), jnp.zeros_like(like.noise), like.stay)
 
 

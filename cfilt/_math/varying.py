@@ -98,7 +98,7 @@ def solve_mean(
 
 
 def _origin(drift: Drift) -> Transition:
-    identity = jnp.eye(*drift.F.shape, dtype=drift.F.dtype)
+    identity = jnp.eye(len(drift.F), drift.F.shape[1], dtype=drift.F.dtype)
     return Transition(identity, jnp.zeros_like(drift.B[:, 0]), jnp.zeros_like(drift.Q))
 
 

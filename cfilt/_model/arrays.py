@@ -14,6 +14,7 @@ AnyArray = Array | np.ndarray
 
 def as_numbers(value: Any, name: str) -> AnyArray:
     """Real numbers, as they came: a copy, with masked entries as NaN."""
+    array: AnyArray
     try:
         if is_traced(value):
             array = jnp.asarray(value)

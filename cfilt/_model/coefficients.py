@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cfilt._math.matrices import symmetrize
-from cfilt._math.times import widest_float
 from cfilt._model.arrays import AnyArray, as_floats
 from cfilt._model.checks import Checks
+from cfilt._model.functions import as_function, needs_two_times, returned_shape
+from cfilt._model.kernels import Covariance, Kernel
 
 
 class PerSample(eqx.Module):
@@ -26,25 +27,26 @@ class PerSample(eqx.Module):
             raise ValueError("PerSample: array needs a leading axis with one entry per sample.")
 
 
-class _PlainFunction(eqx.Module):
-    """Holds a function out of sight of `jax.jit`, which refuses one as a leaf."""
-
-    function: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-
 Value = AnyArray | PerSample | Callable[..., Any]
 
 
 def as_value(value: Any, name: str) -> Value:
     if isinstance(value, PerSample):
         return value
+    if isinstance(value, Kernel):
+        raise ValueError(f"{name} cannot be a kernel, which stands only for a noise: Q or R.")
     if callable(value):
-        is_leaf = jax.tree_util.all_leaves([value])
-        return _PlainFunction(value) if is_leaf else value
+        return as_function(value)
     return as_floats(value, name)
+
+
+def as_noise(value: Any, name: str) -> Value | Kernel:
+    """A `Q` or an `R`, which may also be a kernel, or a covariance function of two times."""
+    if isinstance(value, Kernel):
+        return value
+    return (
+        Covariance(value) if callable(value) and needs_two_times(value) else as_value(value, name)
+    )
 
 
 def as_optional_value(value: Any, name: str) -> Value | None:
@@ -56,17 +58,7 @@ def shape_of(value: Value, name: str) -> tuple[int, ...]:
     if isinstance(value, PerSample):
         return np.shape(value.array)[1:]
     if callable(value):
-        instant = jax.ShapeDtypeStruct((), widest_float())
-        try:
-            result = jax.eval_shape(lambda t: jnp.asarray(value(t)), instant)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a function of one time that JAX can trace and that returns an "
-                f"array (use jax.numpy, and jnp.where for branches). Calling it raised: {error}"
-            ) from error
-        if jnp.iscomplexobj(result):
-            raise ValueError(f"{name} must return real numbers, but returns {result.dtype}.")
-        return result.shape
+        return returned_shape(value, 1, name)
     return np.shape(value)
 
 
@@ -83,7 +75,7 @@ class Coefficient(NamedTuple):
     """A value together with what is expected of it."""
 
     name: str
-    value: Value
+    value: Any  # a `Value`, or for a noise also a `Kernel`
     shape: tuple[int, ...]
     is_covariance: bool = False
 
@@ -96,11 +88,18 @@ class Coefficient(NamedTuple):
         return isinstance(self.value, PerSample)
 
     @property
+    def colored(self) -> bool:
+        return isinstance(self.value, Kernel)
+
+    @property
     def samples(self) -> Array:
         assert isinstance(self.value, PerSample)
         return jnp.asarray(self.value.array)
 
     def check_shape(self) -> None:
+        if self.colored:
+            self.value._check_shape(self.shape[0], self.name)
+            return
         found = shape_of(self.value, self.name)
         scalar_fits = self.is_covariance or np.prod(self.shape) == 1
         if found != self.shape and not (found == () and scalar_fits):
@@ -111,7 +110,9 @@ class Coefficient(NamedTuple):
             )
 
     def check_values(self, checks: Checks) -> None:
-        if isinstance(self.value, PerSample):
+        if self.colored:
+            self.value._check_values(checks, self.name)
+        elif self.per_sample:
             self.check_stack(checks, self.value.array, "of sample {index}")
         elif not callable(self.value):
             self._check(checks, self.value, self.name, leading=0)
@@ -128,7 +129,10 @@ class Coefficient(NamedTuple):
 
     def raw(self, t: Float[Array, ""] | None) -> Array:
         """As the user gave it, at time `t` if it varies."""
-        assert not isinstance(self.value, PerSample)
+        if self.colored:
+            raise ValueError(
+                f"{self.name} is a kernel, which clashes with this call: it needs white noise."
+            )
         array = jnp.asarray(self.value(t) if callable(self.value) else self.value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 

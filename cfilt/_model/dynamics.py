@@ -13,25 +13,34 @@ from cfilt._math.matrices import sandwich
 from cfilt._math.times import is_traced
 from cfilt._model.arrays import as_scalar
 from cfilt._model.checks import AT_ONCE
-from cfilt._model.coefficients import Coefficient, Value, as_optional_value, as_value, extent
+from cfilt._model.coefficients import (
+    Coefficient,
+    Value,
+    as_noise,
+    as_optional_value,
+    as_value,
+    extent,
+)
+from cfilt._model.kernels import Kernel
 
 
 class LinearSDE(eqx.Module):
     """Continuous time: `dx = (F x + B u + offset) dt + L dw`, with `Cov dw = Q dt`.
 
     Each argument is an array or a function of `t`. `L` defaults to the identity, and `u` is the
-    `inputs` of a call. A scalar `Q` is that multiple of the identity.
+    `inputs` of a call. A scalar `Q` is that multiple of the identity. With a kernel from
+    `cfilt.colored` as `Q`, the noise is `L w(t) dt`, and `w` has that covariance function.
     """
 
     F: Value
-    Q: Value
+    Q: Value | Kernel
     L: Value | None
     B: Value | None
     offset: Value | None
 
     def __init__(self, F: Any, Q: Any, *, L: Any = None, B: Any = None, offset: Any = None):
         self.F = as_value(F, "LinearSDE: F")
-        self.Q = as_value(Q, "LinearSDE: Q")
+        self.Q = as_noise(Q, "LinearSDE: Q")
         self.L = as_optional_value(L, "LinearSDE: L")
         self.B = as_optional_value(B, "LinearSDE: B")
         self.offset = as_optional_value(offset, "LinearSDE: offset")
@@ -44,11 +53,11 @@ class LinearMap(eqx.Module):
     """Discrete time: `x(t + step) = A x(t) + B u(t) + offset + L w`, with `Cov w = Q`.
 
     Each matrix, and the offset, is an array or a function of `t`, the time that the step leaves.
-    Stamps must lie a whole number of steps from `t0`; they may skip steps.
+    Stamps must lie a whole number of steps from `t0`; they may skip steps. `Q` may be a kernel.
     """
 
     A: Value
-    Q: Value
+    Q: Value | Kernel
     L: Value | None
     B: Value | None
     offset: Value | None
@@ -58,7 +67,7 @@ class LinearMap(eqx.Module):
         self, A: Any, Q: Any, *, L: Any = None, B: Any = None, offset: Any = None, step: float = 1.0
     ):
         self.A = as_value(A, "LinearMap: A")
-        self.Q = as_value(Q, "LinearMap: Q")
+        self.Q = as_noise(Q, "LinearMap: Q")
         self.L = as_optional_value(L, "LinearMap: L")
         self.B = as_optional_value(B, "LinearMap: B")
         self.offset = as_optional_value(offset, "LinearMap: offset")

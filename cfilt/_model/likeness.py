@@ -8,6 +8,7 @@ import jax
 from cfilt._math.times import Times
 from cfilt._model.coefficients import PerSample
 from cfilt._model.dynamics import LinearMap
+from cfilt._model.kernels import outline
 from cfilt._model.model import Model, coefficients_of, state_size
 
 
@@ -50,7 +51,10 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     for part in coefficients_of(model):
         yield f"the shape of {part.name}", part.shape
         count = f"PerSample of {len(part.value.array)}" if isinstance(part.value, PerSample) else ""
-        yield part.name, count or "not PerSample"
+        yield (
+            part.name,
+            count or (outline(part.value) if part.colored else "not PerSample or a kernel"),
+        )
 
 
 def _refuse(trait: str, ours: Any, theirs: Any, number: int) -> None:

@@ -1,4 +1,4 @@
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from cfilt._model.dynamics import Dynamics, LinearMap, Motion
 from cfilt._model.gaussian import Gaussian, prior_coefficients
 from cfilt._model.memory import check_memory
 from cfilt._model.sensors import AbstractSensor, Channel, ContinuousSensor, memory_name
+from cfilt._model.shared import Shared, Source
 
 
 class Model(eqx.Module):
@@ -22,11 +23,13 @@ class Model(eqx.Module):
         sensors: A `DiscreteSensor` or a `ContinuousSensor` for each name.
         prior: The state's distribution at `t0`.
         t0: When the prior holds. By default the first stamp, or the start of its window.
+        shared: One `colored.Shared` noise or several, to correlate the dynamics and the sensors.
     """
 
     dynamics: Dynamics
     sensors: dict[str, AbstractSensor]
     prior: Gaussian
+    shared: tuple[Shared, ...]
     _t0: Times | None
 
     def __init__(
@@ -35,6 +38,8 @@ class Model(eqx.Module):
         sensors: Mapping[str, AbstractSensor],
         prior: Gaussian,
         t0: Any = None,
+        *,
+        shared: Shared | Sequence[Shared] = (),
     ):
         require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE or a LinearMap")
         require_kind(prior, Gaussian, "Model: prior", "a Gaussian")
@@ -51,6 +56,9 @@ class Model(eqx.Module):
         self.dynamics = dynamics
         self.sensors = dict(sorted(sensors.items()))
         self.prior = prior
+        self.shared = tuple(shared) if isinstance(shared, Sequence) else (shared,)
+        for noise in self.shared:
+            require_kind(noise, Shared, "Model: shared", "a colored.Shared, or a sequence of them")
         self._t0 = None if t0 is None else as_times(t0, "Model: t0", ndim=0)
 
     def __check_init__(self) -> None:
@@ -72,9 +80,15 @@ def channels_of(model: Model) -> list[Channel]:
     return [Channel.of(name, sensor, n) for name, sensor in sorted(model.sensors.items())]
 
 
+def sources_of(model: Model) -> list[Source]:
+    sizes = {channel.name: channel.size for channel in channels_of(model)} if model.shared else {}
+    return [Source(shared, k, state_size(model), sizes) for k, shared in enumerate(model.shared)]
+
+
 def coefficients_of(model: Model) -> list[Coefficient]:
     sensors = [part for channel in channels_of(model) for part in channel.given]
-    return [*prior_coefficients(model.prior), *Motion.of(model.dynamics).given, *sensors]
+    shared = [part for source in sources_of(model) for part in source.given]
+    return [*prior_coefficients(model.prior), *Motion.of(model.dynamics).given, *sensors, *shared]
 
 
 def check_shapes(model: Model) -> None:

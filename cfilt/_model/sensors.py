@@ -6,14 +6,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 
 from cfilt._model.arrays import require_kind
-from cfilt._model.coefficients import Coefficient, Value, as_optional_value, as_value, extent
+from cfilt._model.coefficients import (
+    Coefficient,
+    Value,
+    as_noise,
+    as_optional_value,
+    as_value,
+    extent,
+)
 from cfilt._model.gate import Gate
+from cfilt._model.kernels import Kernel
 from cfilt._model.memory import Memory
 
 
 class AbstractSensor(eqx.Module):
     H: Value
-    R: Value
+    R: Value | Kernel
     offset: Value | None
     memory: tuple[Memory, ...]
     gate: Gate | None
@@ -29,7 +37,7 @@ class AbstractSensor(eqx.Module):
     ):
         kind = type(self).__name__
         self.H = as_value(H, f"{kind}: H")
-        self.R = as_value(R, f"{kind}: R")
+        self.R = as_noise(R, f"{kind}: R")
         self.offset = as_optional_value(offset, f"{kind}: offset")
         self.memory = tuple(memory) if isinstance(memory, Sequence) else (memory,)
         for term in self.memory:
@@ -44,7 +52,7 @@ class DiscreteSensor(AbstractSensor):
     Args:
         H: A matrix with one row per component, a function of `t`, or `PerSample`.
         R: The covariance of the noise, which may be singular, in the same forms. A scalar is that
-            multiple of the identity.
+            multiple of the identity. For noise that is not white, a kernel from `cfilt.colored`.
         offset: A vector, in the same forms.
         memory: One `Memory` or several, each of which adds a past state to the reading.
         gate: A `Gate`, to find and drop anomalous components.

@@ -22,7 +22,8 @@ def with_capacities(model: Model, record: Record, clock: Clock) -> Record:
         stated, owner = model.sensors[name].memory[term].capacity, memory_name(name, term)
         stamps = dataclasses.replace(clock.sensors[name], recalls=())
         if not is_traced((stamps, recall)):
-            least, most = _pending(*jax.tree.map(np.asarray, (stamps, recall)), clock.slack)
+            stamps, recall = jax.tree.map(np.asarray, (stamps, recall))
+            least, most = _pending(stamps, recall, clock.slack)
             if stated is not None and stated < least:
                 raise ValueError(
                     f"{owner}: capacity is {stated}, but {most} samples are pending at once."
