@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -20,12 +19,13 @@ from cfilt._math.failures import NOT_FINITE, failure_if
 from cfilt._math.matrices import matvec, pad_to
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_times, require_kind
-from cfilt._model.model import Model, channels_of
+from cfilt._model.arrays import AnyArray, require_kind
+from cfilt._model.model import Model
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
+from cfilt._timeline.blank import blank_data
 from cfilt._timeline.epochs import take
-from cfilt._timeline.record import Record, require_sensor, working_precision
+from cfilt._timeline.record import Record, working_precision
 from cfilt._timeline.streams import Event, Stream
 
 
@@ -75,32 +75,13 @@ def simulate(
         The truth, and the data as `filter` takes them.
     """
     require_kind(model, Model, "model", "a cfilt.Model")
-    blank = _blank_data(model, times, {} if window is None else window)
+    blank = blank_data(model, times, {} if window is None else window)
     record, method = admit(model, blank, Kalman(integrator=integrator), at=at, inputs=inputs)
     truth, values = _simulate(key, model, record, method)
     if throw:
         truth, values = thrown((truth, values), truth.status)
     drawn = {name: eqx.tree_at(lambda s: s.values, blank[name], values[name]) for name in values}
     return truth, blank | drawn
-
-
-def _blank_data(
-    model: Model, times: Mapping[str, Any], window: Mapping[str, Any]
-) -> dict[str, Series]:
-    for argument, given in (("times", times), ("window", window)):
-        require_kind(given, Mapping, argument, "a dict with sensor names as keys")
-        for name in given:
-            require_sensor(model, name, argument)
-    blank = {}
-    for channel in channels_of(model):
-        if (name := channel.name) in times:
-            stamps = as_times(times[name], f"times[{name!r}]", ndim=1)
-            zeros = np.zeros((len(stamps), channel.size), np.float32)
-            try:
-                blank[name] = Series(stamps, zeros, window=window.get(name))
-            except ValueError as error:
-                raise ValueError(str(error).replace("Series", f"sensor {name!r}", 1)) from None
-    return blank
 
 
 @eqx.filter_jit
