@@ -53,7 +53,7 @@ def _shared_noises(problem: Problem) -> Iterator[Float[Array, "moving moving"]]:
             if integral is None or channel.H.per_sample:
                 raise ValueError(
                     f"{D.name}: shared White noise clashes with a DiscreteSensor in continuous "
-                    "time, with a PerSample H, and with KalmanBucy. A colored kernel takes all three."
+                    "time, a PerSample H, and KalmanBucy. All three take a colored kernel."
                 )
             reach = reach.at[integral.place].set(D.at(None, dtype))
         yield sandwich(reach, source.noise.expand(source.noise.value.intensity, dtype))

@@ -28,6 +28,7 @@ from cfilt._model.model import (
 )
 from cfilt._model.sensors import Channel
 from cfilt._model.series import Series
+from cfilt._model.whitening import whiten
 from cfilt._timeline.capacity import with_capacities
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.epochs import Timeline, make_timeline
@@ -134,6 +135,7 @@ def make_problem(model: Model, record: Record, method: AbstractMethod, dtype: np
     _check_inputs_known(record, checks)
     check_clock(clock, checks)
 
+    model = whiten(model, dtype)
     channels = [channel for channel in channels_of(model) if channel.name in record.data]
     motion, timeline = Motion.of(model.dynamics), make_timeline(clock)
     integrated = not isinstance(method, KalmanBucy)
