@@ -1,6 +1,7 @@
 """Noise that is correlated in time, described by its covariance function."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -102,7 +103,7 @@ class AbstractMarkov(Kernel):
         """`F`, `Q` and `P` of one component."""
 
     def _parameters(self) -> dict[str, AnyArray]:
-        return {field: getattr(self, field) for field in self.__dataclass_fields__}
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def _check_shape(self, size: int, name: str) -> None:
         for field, value in self._parameters().items():
