@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -53,21 +54,36 @@ def run_lagged(
     """The estimate of `x` at each of `epochs`, given what is known at its horizon."""
     entries = (footprints, engine.crosser.schedule, engine.reader.schedule)
     filtered = jax.tree.map(lambda b, end: jnp.concatenate([b[1:], end[None]]), footprints[0], last)
-    widths = (8, *[math.ceil(math.sqrt(len(filtered.mean) / 8))] * 2)
+    step_back, states = functools.partial(_step_back, engine), engine.problem.layout.states
+
+    def result(carry: tuple[Moments, Adjoint]) -> Moments:
+        return leading(carry[0], states)
+
+    return rewind(_turn_around, step_back, result, filtered, entries, epochs, horizons)
+
+
+def rewind(
+    turn_around: Callable[[Any], Any],
+    step_back: Callable[[Any, Any], Any],
+    result: Callable[[Any], Any],
+    filtered: Any,
+    entries: Any,
+    epochs: Int[Array, " rows"],
+    horizons: Int[Array, " rows"],
+) -> Any:
+    """For each row, turn around at its horizon and step back over `entries` to its epoch."""
+    count = len(jax.tree.leaves(filtered)[0])
+    widths = (*[math.ceil(math.sqrt(count / 8))] * 2, 8)
 
     def entry_at(tree: Any, epoch: Array) -> Any:
         pick = functools.partial(lax.dynamic_index_in_dim, index=epoch, keepdims=False)
         return jax.tree.map(pick, tree)
 
-    def smooth_row(row: tuple[Array, Array]) -> Moments:
+    def smooth_row(row: tuple[Array, Array]) -> Any:
         epoch, horizon = row
-        smoothed, _ = repeat(
-            lambda k, carry: _step_back(engine, carry, entry_at(entries, horizon - k)),
-            _turn_around(entry_at(filtered, horizon)),
-            horizon - epoch,
-            widths[::-1],
-        )
-        return leading(smoothed, engine.problem.layout.states)
+        start = turn_around(entry_at(filtered, horizon))
+        retreat = lambda k, carry: step_back(carry, entry_at(entries, horizon - k))  # noqa: E731
+        return result(repeat(retreat, start, horizon - epoch, widths))
 
     return lax.map(smooth_row, (epochs, horizons))
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from cfilt._inference.coupling import Coupling
 from cfilt._inference.crossing import Crosser, make_crosser
 from cfilt._inference.gating import Gates, make_gates
 from cfilt._inference.methods import AbstractMethod
@@ -16,6 +17,7 @@ class Engine(NamedTuple):
     crosser: Crosser
     reader: Reader
     gates: Gates | None
+    coupling: Coupling = Coupling()
 
 
 def make_engine(model: Model, record: Record, method: AbstractMethod) -> Engine:

@@ -1,10 +1,15 @@
 """What `filter` and `smooth` return."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
+from cfilt._model.bank import as_grid
 from cfilt._model.status import Status
 
 
@@ -52,7 +57,7 @@ class Tracked(eqx.Module):
 
 
 class Estimate(eqx.Module):
-    """The state over time.
+    """The state over time. For a `Bank`, these are the moments of the mixture of its members.
 
     Attributes:
         mean: The estimate at each of `times`.
@@ -61,6 +66,9 @@ class Estimate(eqx.Module):
         innovations: The filter's `Innovations`, by sensor name.
         tracked: The `Tracked` past states, if `track=` named any.
         status: Whether the call succeeded. If it did not, the numbers here are NaN.
+        probabilities: For a `Bank`, that each member holds, given what each row knows.
+        members: For a `Bank`, the estimate given that each member holds. Its arrays have a leading
+            axis over the members, as from `vmap`.
     """
 
     _times: Times
@@ -70,8 +78,28 @@ class Estimate(eqx.Module):
     innovations: dict[str, Innovations]
     tracked: Tracked | None
     status: Status
+    probabilities: Float[Array, "rows models"] | None = None
+    members: "Estimate | None" = None
 
     @property
     def times(self) -> Float[AnyArray, " rows"]:
         """The time of each row: in NumPy's float64, unless it is traced."""
         return self._times.value
+
+    def average(self, values: Any) -> Any:
+        """The posterior mean, at each row, of something that has one value per member of a bank.
+
+        Args:
+            values: An array with the members on its leading axis, or a dict of such arrays: the
+                grid of `Bank.from_grid`, for one.
+        """
+        if (probabilities := self.probabilities) is None:
+            raise ValueError("average needs the estimate of a Bank, but this is one model's.")
+        arrays, count = as_grid(values, "average: values")
+        if count != probabilities.shape[-1]:
+            raise ValueError(
+                f"average: values has {count} entries, for {probabilities.shape[-1]} members."
+            )
+        return jax.tree.map(
+            lambda x: jnp.tensordot(probabilities, x, 1, precision="highest"), arrays
+        )

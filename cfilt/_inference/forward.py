@@ -16,6 +16,7 @@ from cfilt._inference.readings import Sighting
 from cfilt._math.conditioning import Innovation, Update, condition, innovate
 from cfilt._math.evidence import absorb
 from cfilt._math.failures import NOT_FINITE, failure_if
+from cfilt._math.matrices import matvec
 from cfilt._math.transition import Moments, move
 
 T = TypeVar("T")
@@ -26,7 +27,8 @@ class Step(NamedTuple):
 
     before: Moments
     crossing: Crossing
-    innovation: Innovation  # of the sample as it was recorded
+    expected: Float[Array, " m"]  # the prediction of the sample as it was recorded
+    innovation: Innovation  # of that sample
     decision: Decision | None
     used: Bool[Array, " m"]
     update: Update
@@ -38,6 +40,8 @@ class Trace(NamedTuple):
     last: Moments
     log_densities: Float[Array, " epochs"]
     failures: Int[Array, " epochs"]
+    notes: Any  # the coupling's, by epoch
+    coupled: Any  # its last state
 
 
 def step(
@@ -62,27 +66,33 @@ def step(
     update = condition(predicted, reading, innovation)
     log_density += update.log_density
     failure = jnp.maximum(crossing.failure, update.failure)
-    return Step(before, crossing, reported, decision, reading.usable, update, log_density, failure)
+    expected = matvec(recorded.H, predicted.mean)
+    return Step(
+        before, crossing, expected, reported, decision, reading.usable, update, log_density, failure
+    )
 
 
 def run_forward(engine: Engine, keep: Callable[[Step], T]) -> tuple[Trace, T]:
-    problem, crosser, reader, gates = engine
+    problem, crosser, reader, gates, coupling = engine
 
-    def advance(carry: tuple[Moments, Any], entry: Any) -> tuple[Any, tuple[Array, Array, T]]:
-        (belief, streaks), (gap, sample, gate) = carry, entry
-        decide = gates and functools.partial(gates.decide, gate, streaks)
-        done = step(belief, crosser.cross(gap), reader.read(sample), decide)
-        carry = (done.update.belief, done.decision and done.decision.streaks)
-        return carry, (done.log_density, done.failure, keep(done))
+    def advance(carry: tuple[Moments, Any, Any], entry: Any) -> tuple[Any, tuple]:
+        (belief, streaks, coupled), (gap, sample, gate, link) = carry, entry
+        coupled, belief, crossing = coupling.depart(coupled, link, belief, crosser.cross(gap))
+        agree = functools.partial(coupling.agree, coupled)
+        decide = gates and functools.partial(gates.decide, agree, gate, streaks)
+        done = step(belief, crossing, reader.read(sample), decide)
+        coupled, note = coupling.arrive(coupled, done)
+        carry = (done.update.belief, done.decision and done.decision.streaks, coupled)
+        return carry, (done.log_density, done.failure, note, keep(done))
 
     # Computing a step again for the gradient is faster than storing its parts.
-    (last, _), (log_densities, failures, kept) = lax.scan(
+    (last, _, coupled), (log_densities, failures, notes, kept) = lax.scan(
         jax.checkpoint(advance, prevent_cse=False),
-        (problem.prior(), gates and gates.start),
-        (crosser.schedule, reader.schedule, gates and gates.schedule),
+        (problem.prior(), gates and gates.start, coupling.start),
+        (crosser.schedule, reader.schedule, gates and gates.schedule, coupling.schedule),
     )
     # An overflow lasts, so one that no sample met shows at the end.
     overflow = ~(jnp.isfinite(last.mean).all() & jnp.isfinite(last.cov).all())
     at_end = jnp.arange(len(failures)) == len(failures) - 1
     failures = jnp.maximum(failures, failure_if(overflow & at_end, NOT_FINITE))
-    return Trace(last, log_densities, failures), kept
+    return Trace(last, log_densities, failures, notes, coupled), kept

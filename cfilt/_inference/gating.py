@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._inference.problem import Problem
-from cfilt._math.anomalies import find_suspects
+from cfilt._math.anomalies import Suspects, find_suspects
 from cfilt._math.conditioning import Innovation
 from cfilt._model.gate import threshold_of
 from cfilt._timeline.streams import Event, Stream
 
 Streaks = Int[Array, "streams m"]  # how often in a row each component has failed its test
+Agree = Callable[[Suspects, Float[Array, ""]], Suspects]  # takes the false-alarm probability too
 
 
 class Decision(NamedTuple):
@@ -23,29 +24,39 @@ class Decision(NamedTuple):
 
 
 class Gates(NamedTuple):
-    """`decide` takes an epoch's entry of `schedule`, the streaks, the innovation and a mask."""
+    """`decide` takes an epoch's entry of `schedule`, the streaks, the innovation and a mask.
+
+    Before those comes `agree`, by which the members of a bank settle on the same suspects.
+    """
 
     schedule: Int[Array, " epochs"]
     start: Streaks
-    decide: Callable[[Array, Streaks, Innovation, Array], Decision]
+    decide: Callable[[Agree, Array, Streaks, Innovation, Array], Decision]
 
 
 def make_gates(problem: Problem) -> Gates | None:
     timeline = problem.timeline
     count = len(timeline.sizes)
     thresholds, patience = np.ones(count), np.zeros(count, np.int32)
+    false_alarms = np.zeros(count)
     for channel in problem.channels:
         if channel.gate is not None:
             number = timeline.number(Stream(Event.SAMPLE, channel.name))
             thresholds[number], patience[number] = threshold_of(channel.gate), channel.gate.patience
+            false_alarms[number] = channel.gate.false_alarm
     if not patience.any():
         return None
 
-    def decide(stream: Array, streaks: Streaks, innovation: Innovation, usable: Array) -> Decision:
+    def decide(
+        agree: Agree, stream: Array, streaks: Streaks, innovation: Innovation, usable: Array
+    ) -> Decision:
         allowed, streak = jnp.asarray(patience)[stream], streaks[stream]
         tested = usable & (allowed > 0)
         threshold = jnp.asarray(thresholds, problem.dtype)[stream]
-        flagged, log_densities = find_suspects(innovation, tested, threshold)
+        flagged, log_densities = agree(
+            find_suspects(innovation, tested, threshold),
+            jnp.asarray(false_alarms, problem.dtype)[stream],
+        )
         rejected = flagged & (streak < allowed)
         streak = jnp.where(flagged, streak + 1, jnp.where(tested, 0, streak))
         own = jnp.arange(count, dtype=jnp.int32) == stream

@@ -45,17 +45,31 @@ def _of_sensor(problem: Problem, channel: Channel, surprises: Surprise) -> Innov
         corner = part[(slice(None), *[slice(channel.size)] * (part.ndim - 1))]
         return problem.timeline.select(Stream(Event.SAMPLE, channel.name), corner)
 
-    residual, cov, nis, gated = jax.tree.map(own, surprises)
+    return innovations_of(problem, channel, *jax.tree.map(own, surprises))
+
+
+def innovations_of(
+    problem: Problem,
+    channel: Channel,
+    residual: Float[Array, "samples m"],
+    cov: Float[Array, "samples m m"],
+    nis: Float[Array, " samples"] | None,
+    gated: Bool[Array, "samples m"] | None,
+) -> Innovations:
+    """All that follows from the residuals. Without `nis`, that is found from them too."""
     present, mask = ~jnp.isnan(residual), problem.anomalous(channel)
     rejected = jnp.zeros_like(present) if gated is None else gated
     if mask is not None:
         rejected |= mask & present
-    if problem.is_signal(channel):
+    rows = clean_rows(problem, channel, present)
+    if nis is None and rows is not None:
+        clean = jax.vmap(matvec)(rows, jnp.where(present, residual, 0))
+        nis = jax.vmap(_nis)(clean, jax.vmap(sandwich)(rows, cov), (rows != 0).any(2) & ~rejected)
+    elif nis is None or problem.is_signal(channel):
         nis = jax.vmap(_nis)(residual, cov, present & ~rejected)
 
     anomaly: tuple[Array | None, Array | None] = (None, None)
     if (directions := problem.directions(channel)) is not None:
-        rows = clean_rows(problem, channel, present)
         anomaly = jax.vmap(_along_directions)(residual, cov, rows, directions)
     elif mask is not None or channel.gate is not None:
         anomaly = jax.vmap(_in_components)(residual, cov, rejected)

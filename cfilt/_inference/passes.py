@@ -31,7 +31,7 @@ def run_filter(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
     times, epochs = problem.timeline.rows()
     beliefs, copies = jax.tree.map(lambda part: take(part, epochs), (beliefs, copies))
     tracked = _tracked(problem, times, copies)
-    return _estimate(problem, trace, times, beliefs, surprises, tracked), trace, epochs
+    return estimate_of(problem, trace, times, beliefs, surprises, tracked), trace, epochs
 
 
 def run_smoother(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
@@ -46,12 +46,18 @@ def run_smoother(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
         smoothed = run_backward(engine, trace.last, footprints)
         beliefs = jax.tree.map(functools.partial(take, positions=epochs), smoothed)
     else:
-        horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
+        horizons = horizons_of(problem, times, epochs)
         beliefs = run_lagged(engine, trace.last, footprints, epochs, horizons)
-    return _estimate(problem, trace, times, beliefs, surprises, None), trace, horizons
+    return estimate_of(problem, trace, times, beliefs, surprises, None), trace, horizons
 
 
-def _estimate(
+def horizons_of(problem: Problem, times: Times, epochs: Int[Array, " rows"]) -> Int[Array, " rows"]:
+    """The last epoch that each row of a fixed-lag smoother knows of."""
+    assert problem.clock.lag is not None
+    return jnp.maximum(problem.timeline.last_within(times, problem.clock.lag), epochs)
+
+
+def estimate_of(
     problem: Problem,
     trace: Trace,
     times: Times,

@@ -51,7 +51,7 @@ def admit(
     lag: Any = None,
 ) -> tuple[Record, AbstractMethod]:
     """The checks that must come before `jit` hides the values."""
-    require_kind(model, Model, "model", "a cfilt.Model")
+    require_kind(model, Model, "model", "a cfilt.Model or a cfilt.Bank")
     method = Kalman() if method is None else method
     require_kind(method, AbstractMethod, "method", "cfilt.Kalman() or cfilt.KalmanBucy()")
     if isinstance(model.dynamics, LinearMap):

@@ -6,13 +6,15 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from cfilt._inference.banks import bank_likelihood, run_bank
 from cfilt._inference.engine import make_engine
 from cfilt._inference.estimate import Estimate
 from cfilt._inference.forward import run_forward
+from cfilt._inference.members import admit_either
 from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
-from cfilt._inference.problem import admit
 from cfilt._inference.verdict import verdict
+from cfilt._model.bank import Bank
 from cfilt._model.model import Model
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
@@ -20,7 +22,7 @@ from cfilt._timeline.record import Record
 
 
 def filter(
-    model: Model,
+    model: Model | Bank,
     data: Mapping[str, Series],
     *,
     at: Any = None,
@@ -32,7 +34,7 @@ def filter(
     """Estimate the state at each time from the samples stamped up to then.
 
     Args:
-        model: The system.
+        model: The system, or a `Bank` of candidates for it.
         data: A `Series` for each sensor that has samples.
         at: The times of the result's rows, in any order; a time past the data is a forecast.
             By default there is one row per sample of any sensor, in time order.
@@ -42,12 +44,12 @@ def filter(
         method: `Kalman()`, the default, or `KalmanBucy()`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
     """
-    estimate = _filter(model, *admit(model, data, method, at=at, inputs=inputs, track=track))
+    estimate = _filter(model, *admit_either(model, data, method, at=at, inputs=inputs, track=track))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
 def smooth(
-    model: Model,
+    model: Model | Bank,
     data: Mapping[str, Series],
     *,
     at: Any = None,
@@ -61,12 +63,12 @@ def smooth(
     With `lag`, each row uses only the samples stamped up to `lag` after it. The other arguments are
     those of `filter`.
     """
-    estimate = _smooth(model, *admit(model, data, method, at=at, inputs=inputs, lag=lag))
+    estimate = _smooth(model, *admit_either(model, data, method, at=at, inputs=inputs, lag=lag))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
 def log_likelihood(
-    model: Model,
+    model: Model | Bank,
     data: Mapping[str, Series],
     *,
     inputs: Any = None,
@@ -78,27 +80,36 @@ def log_likelihood(
     The arguments are those of `filter`. By default a failure gives NaN, from which an optimizer
     can step back; `throw=True` raises it with its cause.
     """
-    value, status = _log_likelihood(model, *admit(model, data, method, inputs=inputs))
+    value, status = _log_likelihood(model, *admit_either(model, data, method, inputs=inputs))
     return thrown(value, status) if throw else value
 
 
 @eqx.filter_jit
-def _filter(model: Model, record: Record, method: AbstractMethod) -> Estimate:
-    estimate, _, _ = run_filter(make_engine(model, record, method))
+def _filter(model: Model | Bank, record: Record, method: AbstractMethod) -> Estimate:
+    if isinstance(model, Bank):
+        estimate = run_bank(model, record, method, smooth=False)
+    else:
+        estimate, _, _ = run_filter(make_engine(model, record, method))
     return spoiled(estimate, estimate.status)
 
 
 @eqx.filter_jit
-def _smooth(model: Model, record: Record, method: AbstractMethod) -> Estimate:
-    estimate, _, _ = run_smoother(make_engine(model, record, method))
+def _smooth(model: Model | Bank, record: Record, method: AbstractMethod) -> Estimate:
+    if isinstance(model, Bank):
+        estimate = run_bank(model, record, method, smooth=True)
+    else:
+        estimate, _, _ = run_smoother(make_engine(model, record, method))
     return spoiled(estimate, estimate.status)
 
 
 @eqx.filter_jit
 def _log_likelihood(
-    model: Model, record: Record, method: AbstractMethod
+    model: Model | Bank, record: Record, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Status]:
-    engine = make_engine(model, record, method)
-    trace, _ = run_forward(engine, lambda _: None)
-    status = verdict(engine.problem, trace.failures)
-    return spoiled(trace.log_densities.sum(), status), status
+    if isinstance(model, Bank):
+        value, status = bank_likelihood(model, record, method)
+    else:
+        engine = make_engine(model, record, method)
+        trace, _ = run_forward(engine, lambda _: None)
+        value, status = trace.log_densities.sum(), verdict(engine.problem, trace.failures)
+    return spoiled(value, status), status

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from cfilt._math.times import is_traced
-from cfilt._model.arrays import AnyArray, as_floats, as_numbers
+from cfilt._model.arrays import AnyArray, as_floats, as_numbers, require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.likeness import require_alike
-from cfilt._model.model import Model, check_values, require_kind
+from cfilt._model.model import Model, check_values
 from cfilt._model.stacking import Axes, Choice, stack, stack_by_vmap
 
 

@@ -1,0 +1,129 @@
+"""The interacting multiple model filter: each step starts from a mixture of all the members.
+
+The modes are mixed once for the whole span since the last sample that said anything, the anchor.
+Every epoch starts afresh from that anchor, so a query, an input or a missing sample on the way
+changes nothing after it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from cfilt._inference.crossing import Crossing
+from cfilt._inference.forward import Step, Trace
+from cfilt._inference.problem import Problem
+from cfilt._inference.weighing import (
+    MEMBERS,
+    Note,
+    Weighing,
+    by_vote,
+    even_start,
+    everyone,
+    mine,
+    note_of,
+    reweighted,
+)
+from cfilt._math.anomalies import Suspects
+from cfilt._math.markov import Chain
+from cfilt._math.mixture import Standing, Weights, merged, pooled
+from cfilt._math.transition import Moments, Transition, chain
+
+
+class Modes(NamedTuple):
+    belief: Moments  # given this member's mode
+    weights: Weights  # of all modes
+
+
+class Span(NamedTuple):
+    transition: Transition  # in this member's mode throughout
+    length: Float[Array, ""]
+
+
+class Leg(NamedTuple):
+    """One gap, and the filter's result at its start."""
+
+    origin: Modes
+    crossing: Crossing
+    length: Float[Array, ""]
+
+
+class Passage(NamedTuple):
+    """What the filter notes at an epoch."""
+
+    leg: Leg
+    anchors: Bool[Array, ""]
+    predicted: Weights
+    updated: Weights
+    log_density: Float[Array, ""]  # of the mixture
+
+
+class _State(NamedTuple):
+    anchor: Modes
+    since: Span
+    weights: Weights  # the latest
+    leg: Leg | None = None  # between departure and arrival
+
+
+class Switching(Weighing):
+    def __init__(self, probability: Float[Array, ""], rates: Array, problem: Problem):
+        super().__init__(probability)
+        size, dtype = problem.layout.size, problem.dtype
+        self.schedule = (problem.timeline.gaps * (problem.clock.step or 1.0)).astype(dtype)
+        self.jumps = Chain.of(rates.astype(dtype), self.schedule.sum())
+        identity = jnp.eye(size, dtype=dtype)
+        stand = Transition(identity, jnp.zeros(size, dtype), jnp.zeros_like(identity))
+        self.no_time = Span(stand, jnp.zeros((), dtype))
+        weights = even_start(probability)
+        self.start = _State(Modes(problem.prior(), weights), self.no_time, weights)
+
+    def mix(self, modes: Modes, length: Float[Array, ""]) -> tuple[Moments, Weights, Weights]:
+        """The belief given this mode `length` later, and the weights then, also by origin."""
+        factor, log = modes.weights
+        routes = Weights(factor[:, None] * self.jumps.across(length), log[:, None])
+        shares, predicted = pooled(routes, log)
+        mixed = merged(shares[:, lax.axis_index(MEMBERS)], everyone(modes.belief))
+        return mixed, predicted, routes
+
+    def depart(
+        self, state: _State, entry: Array, belief: Moments, crossing: Crossing
+    ) -> tuple[_State, Moments, Crossing]:
+        since = Span(chain(state.since.transition, crossing.transition), state.since.length + entry)
+        mixed, predicted, _ = self.mix(state.anchor, since.length)
+        leg = Leg(Modes(belief, state.weights), crossing, entry)
+        whole = crossing._replace(transition=since.transition)
+        return _State(state.anchor, since, predicted, leg), mixed, whole
+
+    def agree(self, state: _State, suspects: Suspects, false_alarm: Float[Array, ""]) -> Suspects:
+        return by_vote(state.weights, suspects, false_alarm)
+
+    def arrive(self, state: _State, step: Step) -> tuple[_State, Note]:
+        assert state.leg is not None
+        weights, log_density = reweighted(state.weights, step.log_density)
+        # Under `KalmanBucy` every gap says something.
+        anchors = everyone(step.used).any() | (step.crossing.evidence is not None)
+        renewed = Modes(step.update.belief, weights), self.no_time
+        anchor, since = either(anchors, renewed, (state.anchor, state.since))
+        passage = Passage(state.leg, anchors, state.weights, weights, log_density)
+        return _State(anchor, since, weights), note_of(step, passage)
+
+    def standings(self, trace: Trace) -> tuple[Standing, Standing]:
+        passages = trace.notes.more
+        before = standing_of(passages.predicted)._replace(low=trace.notes.on_the_way)
+        return before, standing_of(passages.updated)
+
+    def share_of_likelihood(self, trace: Trace) -> Weights:
+        first = (lax.axis_index(MEMBERS) == 0).astype(self.probability.dtype)
+        return Weights(first, trace.notes.more.log_density.sum())
+
+
+def standing_of(weights: Weights) -> Standing:
+    """This member's, from everyone's at each epoch."""
+    factor, log = mine(Weights(weights.factor.T, weights.log.T))
+    return Standing(factor, log, jnp.zeros_like(log))
+
+
+def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
