@@ -20,8 +20,9 @@ from cfilt._inference.samples import by_sample
 from cfilt._inference.weighing import everyone
 from cfilt._math.varying import solve_mean
 from cfilt._model.bank import Bank, member, split_members
-from cfilt._model.checks import Checks, Deferred
+from cfilt._model.checks import Checks
 from cfilt._model.coefficients import Coefficient, PerSample
+from cfilt._model.deferred import Deferred
 from cfilt._model.model import Model, channels_of, state_size
 from cfilt._model.sensors import Channel, DiscreteSensor
 from cfilt._model.series import Series

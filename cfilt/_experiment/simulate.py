@@ -16,9 +16,10 @@ from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray, as_count, require_kind
 from cfilt._model.bank import Bank, member
-from cfilt._model.model import Model
+from cfilt._model.model import Model, state_size
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
+from cfilt._timeline.blank import blank_data
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.record import Record, working_precision
 
@@ -93,9 +94,9 @@ def _simulate(
     key: PRNGKeyArray, model: Model | Bank, record: Record, method: AbstractMethod, room: int
 ) -> tuple[Truth, dict[str, Array]]:
     if isinstance(model, Bank):
-        drawn = draw_from_bank(key, model, record, method, room)
+        drawn, model = draw_from_bank(key, model, record, method, room), member(model, 0)
     else:
         dtype = working_precision(model, record, with_values=False)
         drawn = draw(key, make_problem(model, record, method, dtype))
-    truth = Truth(drawn.times, drawn.states, drawn.status, drawn.modes)
+    truth = Truth(drawn.times, drawn.states[:, : state_size(model)], drawn.status, drawn.modes)
     return spoiled((truth, drawn.values), drawn.status)

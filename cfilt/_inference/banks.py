@@ -24,7 +24,7 @@ from cfilt._inference.verdict import verdict
 from cfilt._inference.weighing import Voting, Weighing
 from cfilt._math.mixture import Standing, Weights, normalized
 from cfilt._model.bank import Bank, member
-from cfilt._model.checks import Deferred
+from cfilt._model.deferred import Deferred
 from cfilt._model.model import Model
 from cfilt._model.status import Status
 from cfilt._timeline.epochs import take

@@ -56,6 +56,27 @@ class Tracked(eqx.Module):
         return self._times.value
 
 
+class Noise(eqx.Module):
+    """The estimate of a noise at each row, without its white part, which has no value to know."""
+
+    mean: Float[Array, "rows m"]
+    cov: Float[Array, "rows m m"]
+
+
+class Noises(eqx.Module):
+    """The colored noises of a model.
+
+    Attributes:
+        process: The noise `w` that `Q` describes.
+        sensors: The noise that `R` describes, by sensor name.
+        shared: Each of the model's shared noises.
+    """
+
+    process: Noise
+    sensors: dict[str, Noise]
+    shared: tuple[Noise, ...]
+
+
 class Estimate(eqx.Module):
     """The state over time. For a `Bank`, these are the moments of the mixture of its members.
 
@@ -69,6 +90,7 @@ class Estimate(eqx.Module):
         probabilities: For a `Bank`, that each member holds, given what each row knows.
         members: For a `Bank`, the estimate given that each member holds. Its arrays have a leading
             axis over the members, as from `vmap`.
+        noise: The estimates of the colored `Noises`, if `noise=True` asked for them.
     """
 
     _times: Times
@@ -80,6 +102,7 @@ class Estimate(eqx.Module):
     status: Status
     probabilities: Float[Array, "rows models"] | None = None
     members: "Estimate | None" = None
+    noise: Noises | None = None
 
     @property
     def times(self) -> Float[AnyArray, " rows"]:

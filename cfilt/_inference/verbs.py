@@ -13,8 +13,9 @@ from cfilt._inference.forward import run_forward
 from cfilt._inference.members import admit_either
 from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
+from cfilt._inference.unwhitening import unwhitened
 from cfilt._inference.verdict import verdict
-from cfilt._model.bank import Bank
+from cfilt._model.bank import Bank, member
 from cfilt._model.model import Model
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
@@ -28,6 +29,7 @@ def filter(
     at: Any = None,
     inputs: Any = None,
     track: Any = None,
+    noise: bool = False,
     method: AbstractMethod | None = None,
     throw: bool = True,
 ) -> Estimate:
@@ -41,10 +43,12 @@ def filter(
         inputs: The `u` of the dynamics: a `Series`, each value held until the next stamp, or a
             function of `t`.
         track: Instants `tau` whose `x(tau)` is estimated along the way, as `.tracked`.
+        noise: Also estimate the colored noises, as `.noise`.
         method: `Kalman()`, the default, or `KalmanBucy()`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
     """
-    estimate = _filter(model, *admit_either(model, data, method, at=at, inputs=inputs, track=track))
+    record, method = admit_either(model, data, method, at=at, inputs=inputs, track=track)
+    estimate = _estimate(model, record, method, smooth=False, noise=bool(noise))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -55,6 +59,7 @@ def smooth(
     at: Any = None,
     inputs: Any = None,
     lag: Any = None,
+    noise: bool = False,
     method: AbstractMethod | None = None,
     throw: bool = True,
 ) -> Estimate:
@@ -63,7 +68,8 @@ def smooth(
     With `lag`, each row uses only the samples stamped up to `lag` after it. The other arguments are
     those of `filter`.
     """
-    estimate = _smooth(model, *admit_either(model, data, method, at=at, inputs=inputs, lag=lag))
+    record, method = admit_either(model, data, method, at=at, inputs=inputs, lag=lag)
+    estimate = _estimate(model, record, method, smooth=True, noise=bool(noise))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -85,21 +91,16 @@ def log_likelihood(
 
 
 @eqx.filter_jit
-def _filter(model: Model | Bank, record: Record, method: AbstractMethod) -> Estimate:
+def _estimate(
+    model: Model | Bank, record: Record, method: AbstractMethod, *, smooth: bool, noise: bool
+) -> Estimate:
     if isinstance(model, Bank):
-        estimate = run_bank(model, record, method, smooth=False)
+        estimate, model = run_bank(model, record, method, smooth=smooth), member(model, 0)
     else:
-        estimate, _, _ = run_filter(make_engine(model, record, method))
-    return spoiled(estimate, estimate.status)
-
-
-@eqx.filter_jit
-def _smooth(model: Model | Bank, record: Record, method: AbstractMethod) -> Estimate:
-    if isinstance(model, Bank):
-        estimate = run_bank(model, record, method, smooth=True)
-    else:
-        estimate, _, _ = run_smoother(make_engine(model, record, method))
-    return spoiled(estimate, estimate.status)
+        estimate, _, _ = (run_smoother if smooth else run_filter)(
+            make_engine(model, record, method)
+        )
+    return spoiled(unwhitened(estimate, model, noise=noise), estimate.status)
 
 
 @eqx.filter_jit

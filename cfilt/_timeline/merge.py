@@ -26,13 +26,13 @@ def merge(
         return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
 
     def take_next(cursors: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        def challenge(leader: Array, rival: Array) -> tuple[Array, None]:
+        def challenge(rival: Array, leader: Array) -> Array:
             held, offered = entry(cursors, leader), entry(cursors, rival)
             lead = Times(tuple(entry(words, held))) - Times(tuple(entry(words, offered)))
             wins = (offered < entry(ends, rival)) & ((held >= entry(ends, leader)) | (lead > slack))
-            return jnp.where(wins, rival, leader), None
+            return jnp.where(wins, rival, leader)
 
-        first, _ = lax.scan(challenge, streams[0], streams[1:])
+        first = lax.fori_loop(jnp.int32(1), jnp.int32(len(sizes)), challenge, jnp.int32(0))
         return cursors + (streams == first).astype(jnp.int32), (first, entry(cursors, first))
 
     return lax.scan(take_next, ends - jnp.asarray(sizes, jnp.int32), length=sum(sizes))[1]
