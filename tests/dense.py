@@ -45,6 +45,14 @@ class PerSample(NamedTuple):
     array: Any
 
 
+class Memory(NamedTuple):
+    H: Any
+    at: Any = None
+    lag: Any = None
+    start: Any = None
+    capacity: int | None = None  # means nothing to the oracle
+
+
 class Samples(NamedTuple):
     times: Any
     values: Any
@@ -61,6 +69,8 @@ class Problem(NamedTuple):
     data: dict[str, Samples]
     t0: Any = None
     inputs: Any = None
+    memory: dict[str, tuple[Memory, ...]] | None = None
+    anomalies: dict[str, Any] | None = None  # a Boolean mask, or the directions `C`
 
 
 class Estimate(NamedTuple):
@@ -84,8 +94,8 @@ def filter(problem, at=None):
     return estimate(problem, at, known_until=lambda t: t)
 
 
-def smooth(problem, at=None):
-    return estimate(problem, at, known_until=lambda t: np.inf)
+def smooth(problem, at=None, lag=np.inf):
+    return estimate(problem, at, known_until=lambda t: t + lag)
 
 
 def log_likelihood(problem):
@@ -104,12 +114,24 @@ def estimate(problem, at, known_until):
 
 def innovations(problem):
     """By sensor and sample: the residual and its covariance, given the readings before it."""
-    readings = Joint(problem).readings
+    joint = Joint(problem)
     found = {name: {} for name in problem.data}
-    for k, reading in enumerate(readings):
-        mean, cov = Posterior(readings[:k]).of(reading.variable)
+    for k, reading in enumerate(joint.recorded):
+        mean, cov = Posterior(joint.readings[:k]).of(reading.variable)
         found[reading.name][reading.index] = (reading.value - mean, cov)
     return found
+
+
+def tracked(problem, instants, at=None):
+    """By row and instant: the moments of `x(t)` stacked on `x(tau)`, from the samples up to `t`."""
+    times = stamps(problem) if at is None else np.asarray(at, float)
+    joint = Joint(problem, [*times, *instants])
+    posterior = Posterior(joint.readings)
+    found = [
+        [posterior.of(np.vstack([joint.state(t), joint.state(tau)]), t) for tau in instants]
+        for t in times
+    ]
+    return tuple(np.array([[pair[k] for pair in row] for row in found]) for k in (0, 1))
 
 
 def stamps(problem):
@@ -159,7 +181,16 @@ class Joint:
         edges = [t for rows in spans.values() for span in rows for t in span]
         t0 = min(edges) if problem.t0 is None else float(problem.t0)
         switches = problem.inputs.times if isinstance(problem.inputs, Samples) else ()
-        self.grid = np.unique([t0, *edges, *instants, *(t for t in switches if t > t0)])
+        recalled = [
+            t
+            for name, rows in spans.items()
+            for term in self._terms(name)
+            for span in rows
+            if (acting := self._acting(name, term, *span))
+            for t in ([term.at] if term.lag is None else np.subtract(acting, term.lag))
+        ]
+        recalled = [max(t, t0) if np.isclose(t, t0, 0, 1e-12) else t for t in recalled]
+        self.grid = np.unique([t0, *edges, *instants, *recalled, *(t for t in switches if t > t0)])
         assert self.grid[0] == t0, "an instant lies before t0"
 
         # Beside x go the integral of x, and that of H(t) x for each H that varies in a window.
@@ -167,6 +198,9 @@ class Joint:
         for name, sensor in problem.sensors.items():
             if isinstance(sensor, Continuous) and callable(sensor.H):
                 self.integrands[name] = sensor.H
+            for j, term in enumerate(self._terms(name)):
+                if isinstance(sensor, Continuous) and callable(term.H) and term.lag is not None:
+                    self.integrands[name, j] = lambda t, term=term: term.H(t + term.lag)
         sizes = [len(_at(H, t0)) for H in self.integrands.values()]
         bounds = pairwise(n + np.cumsum([0, *sizes]))
         self.rows = {key: slice(*ends) for key, ends in zip(self.integrands, bounds, strict=True)}
@@ -186,7 +220,8 @@ class Joint:
             for k, span in enumerate(rows)
             if isinstance(problem.sensors[name], Discrete) or span[0] < span[1]
         ]
-        self.readings = sorted(readings, key=lambda reading: reading[:3])
+        self.recorded = sorted(readings, key=lambda reading: reading[:3])
+        self.readings = [self._cleaned(reading) for reading in self.recorded]
 
     def draw(self, mean, cov):
         """A new variable, independent of all before it."""
@@ -201,10 +236,11 @@ class Joint:
 
     def integral(self, start, end, integrand=None):
         cells = self.nodes[self._place(start) + 1 : self._place(end) + 1]
-        return sum(cell[self.rows[integrand]] for cell in cells)
+        rows = self.rows[integrand]
+        return sum((cell[rows] for cell in cells), np.zeros((rows.stop - rows.start, self.width)))
 
     def _place(self, t):
-        (place,) = np.flatnonzero(self.grid == t)
+        (place,) = np.flatnonzero(self.grid == max(t, self.grid[0]))
         return place
 
     def _reading(self, name, k, start, end):
@@ -213,13 +249,52 @@ class Joint:
         H, R, offset = (part.array[k] if isinstance(part, PerSample) else part for part in sensor)
         offset = np.zeros(len(value)) if offset is None else offset
         if isinstance(sensor, Discrete):
-            variable = _at(H, end) @ self.state(end) + self.draw(_at(offset, end), _at(R, end))
+            signal = _at(H, end) @ self.state(end) + self._remembered(name, k, start, end)
+            variable = signal + self.draw(_at(offset, end), _at(R, end))
         else:
             signal = self.integral(start, end, name if callable(H) else None)
             signal = signal if callable(H) else np.asarray(H) @ signal
             noise = self.draw(_area(offset, start, end), _area(R, start, end))
-            variable = (signal + noise) / (end - start)
+            variable = (signal + self._remembered(name, k, start, end) + noise) / (end - start)
         return Reading(end, name, k, variable, value)
+
+    def _terms(self, name):
+        return (self.problem.memory or {}).get(name, ())
+
+    def _acting(self, name, term, start, end):
+        """The part of a span in which a memory term acts, or None."""
+        first = start if term.start is None else max(start, term.start)
+        acts = first <= end if isinstance(self.problem.sensors[name], Discrete) else first < end
+        return (first, end) if acts else None
+
+    def _remembered(self, name, k, start, end):
+        """The memory terms of a reading, or their integral over a span."""
+        total = 0
+        for j, term in enumerate(self._terms(name)):
+            if not (span := self._acting(name, term, start, end)):
+                continue
+            H = term.H.array[k] if isinstance(term.H, PerSample) else term.H
+            if isinstance(self.problem.sensors[name], Discrete):
+                total += _at(H, end) @ self.state(term.at if term.lag is None else end - term.lag)
+            elif term.lag is None:
+                total += _area(H, *span) @ self.state(term.at)
+            elif callable(H):
+                total += self.integral(*np.subtract(span, term.lag), (name, j))
+            else:
+                total += H @ self.integral(*np.subtract(span, term.lag))
+        return total
+
+    def _cleaned(self, reading):
+        """What the known anomalies leave of a reading."""
+        known = (self.problem.anomalies or {}).get(reading.name)
+        if known is None:
+            return reading
+        if known.dtype == bool:
+            return reading._replace(value=np.where(known[reading.index], np.nan, reading.value))
+        C, present = known[reading.index] if known.ndim == 3 else known, ~np.isnan(reading.value)
+        rows = linalg.null_space(C[present].T).T if present.any() else np.zeros((0, 0))
+        variable, value = rows @ reading.variable[present], rows @ reading.value[present]
+        return reading._replace(variable=variable, value=value)
 
     def _coefficients(self, t, held_at):
         """The matrix, the forcing and the noise of the dynamics."""

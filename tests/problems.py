@@ -8,37 +8,44 @@ from typing import Any
 import dense
 import equinox as eqx
 import numpy as np
-from dense import SDE, Continuous, Discrete, Map, Problem, Samples
+from dense import SDE, Continuous, Discrete, Map, Memory, Problem, Samples
 
 import cfilt
 
 VERBS = ("filter", "smooth")
 
 
-def model_of(problem):
-    def sensor_of(sensor):
+def model_of(problem, gates=None):
+    def coefficient_of(part):
+        return cfilt.PerSample(part.array) if isinstance(part, dense.PerSample) else part
+
+    def sensor_of(name, sensor):
         kind = cfilt.ContinuousSensor if isinstance(sensor, Continuous) else cfilt.DiscreteSensor
-        H, R, offset = (
-            cfilt.PerSample(part.array) if isinstance(part, dense.PerSample) else part
-            for part in sensor
-        )
-        return kind(H, R, offset=offset)
+        H, R, offset = map(coefficient_of, sensor)
+        memory = [
+            cfilt.Memory(**term._replace(H=coefficient_of(term.H))._asdict())
+            for term in (problem.memory or {}).get(name, ())
+        ]
+        return kind(H, R, offset=offset, memory=memory, gate=(gates or {}).get(name))
 
     kind = cfilt.LinearMap if isinstance(problem.dynamics, Map) else cfilt.LinearSDE
     return cfilt.Model(
         kind(**problem.dynamics._asdict()),
-        {name: sensor_of(sensor) for name, sensor in problem.sensors.items()},
+        {name: sensor_of(name, sensor) for name, sensor in problem.sensors.items()},
         cfilt.Gaussian(problem.mean, problem.cov),
         problem.t0,
     )
 
 
-def series_of(samples):
-    return cfilt.Series(samples.times, samples.values, window=samples.window)
+def series_of(samples, anomalies=None):
+    is_mask = anomalies is not None and anomalies.dtype == bool
+    known = {"anomalous" if is_mask else "anomaly_directions": anomalies}
+    return cfilt.Series(samples.times, samples.values, window=samples.window, **known)
 
 
 def data_of(problem):
-    return {name: series_of(samples) for name, samples in problem.data.items()}
+    anomalies = problem.anomalies or {}
+    return {name: series_of(samples, anomalies.get(name)) for name, samples in problem.data.items()}
 
 
 def inputs_of(problem):
@@ -88,6 +95,12 @@ def with_sensor(problem, name, **changes):
 
 def with_dynamics(problem, **changes):
     return problem._replace(dynamics=problem.dynamics._replace(**changes))
+
+
+def with_memory(problem, name, term, **changes):
+    terms = list(problem.memory[name])
+    terms[term] = terms[term]._replace(**changes)
+    return problem._replace(memory={**problem.memory, name: tuple(terms)})
 
 
 def scalar(times, values, *, F=0.0, Q=1.0, R=1.0, mean=0.0, cov=1.0, t0=0.0):
@@ -171,6 +184,41 @@ def stepped(seed, step=0.25):
         {"fix": fix, "gauge": gauge},
         t0=1.0,
         inputs=Samples(1 + step * np.array([0, 2, 5, 17]), rng.normal(size=(4, 1))),
+    )
+
+
+def remembering(seed, grid=None):
+    """Fixed memory (term 0) and sliding memory (term 1) on each of three sensors.
+
+    "fix" is discrete, "flow" has a window and "wind" has none. With `grid`, every time is a
+    multiple of it, so that all kinds of epochs coincide.
+    """
+    rng = np.random.default_rng(seed)
+
+    def snapped(t):
+        return t if grid is None else grid * np.round(t / grid)
+
+    def samples(count, size, window=None):
+        times = snapped(0.4 + np.cumsum(rng.uniform(0.4, 0.8, count)))
+        return random_samples(rng, count, size, 0.15, window)._replace(times=times)
+
+    def terms(size):
+        at, wait, lag, start = snapped(rng.uniform([0, 0, 0, 1], [2.5, 0.6, 0.84, 2.5]))
+        fixed, sliding = rng.normal(size=(2, size, 2))
+        return (
+            Memory(fixed, at=at, start=snapped(at + wait)),
+            Memory(sliding, lag=lag, start=start, capacity=3),
+        )
+
+    kinds = {"fix": (Discrete, 2), "flow": (Continuous, 2), "wind": (Continuous, 1)}
+    return Problem(
+        SDE(0.5 * rng.normal(size=(2, 2)) - 0.3 * np.eye(2), covariance(rng, 2), offset=np.ones(2)),
+        {name: random_sensor(rng, kind, size, 2) for name, (kind, size) in kinds.items()},
+        rng.normal(size=2),
+        covariance(rng, 2),
+        {"fix": samples(6, 2), "flow": samples(7, 2, window=0.5), "wind": samples(6, 1)},
+        t0=0.0,
+        memory={name: terms(size) for name, (_, size) in kinds.items()},
     )
 
 
