@@ -12,15 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._experiment.coordinates import Coordinates, as_parameters, unwrapped
 from cfilt._experiment.minimize import minimize
-from cfilt._experiment.objective import (
-    Batch,
-    Data,
-    as_recordings,
-    batches_of,
-    refuse_fitted_intensities,
-    total_log_likelihood,
-)
+from cfilt._experiment.objective import refuse_fitted_intensities, total_log_likelihood
 from cfilt._experiment.progress import Progress
+from cfilt._experiment.recordings import Batch, Data, as_recordings, batches_of
 from cfilt._experiment.start import Penalty, raise_at_start, start_status
 from cfilt._inference.methods import AbstractMethod, KalmanBucy
 from cfilt._math.times import is_traced
@@ -99,7 +93,7 @@ def fit(
     first = build(unwrapped(params))
     require_kind(first, Model | Bank, "The result of build", "a cfilt.Model or a cfilt.Bank")
 
-    limit, batches = np.asarray(min(max_steps, 2**31 - 1), np.int32), batches_of(recordings)
+    limit, batches = np.asarray(min(max_steps, 2**31 - 1), np.int32), batches_of(recordings, first)
     fitted, rest = _fit(build, params, batches, method, penalty, optimizer, limit, progress)
     status = rest[-1]
     if throw:

@@ -1,72 +1,28 @@
 """The likelihood of one record or many, and what `fit` must refuse."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._experiment.recordings import Batch, Recording, unpinned
 from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.verbs import log_likelihood
-from cfilt._math.times import is_traced, widest_float
+from cfilt._math.times import widest_float
 from cfilt._model.bank import Bank
 from cfilt._model.model import Model, channels_of, require_kind
-from cfilt._model.series import Series
-
-Data = Mapping[str, Series]
-
-
-class Recording(NamedTuple):
-    data: dict[str, Series]
-    inputs: Any
-
-
-class Batch(eqx.Module):
-    """Recordings of one shape, on a leading axis, for which the filter is compiled once."""
-
-    stacked: Recording
-    count: int = eqx.field(static=True)
-
-
-def as_recordings(data: Data | Sequence[Data], inputs: Any) -> list[Recording]:
-    wanted = "a dict from sensor names to Series"
-    records = [data] if isinstance(data, Mapping) else data
-    require_kind(records, list | tuple, "data", f"{wanted}, or a list of such dicts")
-    if not records:
-        raise ValueError("data is an empty list: there is nothing to fit to.")
-    for number, record in enumerate(records):
-        require_kind(record, Mapping, f"data[{number}]", wanted)
-    each = inputs if isinstance(inputs, list | tuple) else [inputs] * len(records)
-    if len(each) != len(records):
-        raise ValueError(f"inputs has {len(each)} entries, but data has {len(records)} records.")
-    return [Recording(dict(record), u) for record, u in zip(records, each, strict=True)]
-
-
-def batches_of(recordings: list[Recording]) -> list[Batch]:
-    groups: dict[Any, list[Recording]] = {}
-    for recording in recordings:
-        leaves, structure = jax.tree.flatten(recording)
-        kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves)
-        groups.setdefault((structure, kinds), []).append(recording)
-
-    def stack(*leaves: Any) -> Any:
-        if len(leaves) == 1 or not eqx.is_array(leaves[0]):
-            return leaves[0]
-        return (jnp if is_traced(leaves) else np).stack(leaves)
-
-    return [Batch(jax.tree.map(stack, *group), len(group)) for group in groups.values()]
 
 
 def total_log_likelihood(
     model: Model | Bank, batches: list[Batch], method: AbstractMethod | None, throw: bool = False
 ) -> Float[Array, ""]:
     def of_one(others: Recording, arrays: Recording) -> Float[Array, ""]:
-        data, inputs = eqx.combine(arrays, others)
+        data, inputs = unpinned(eqx.combine(arrays, others))
         return log_likelihood(model, data, inputs=inputs, method=method, throw=throw)
 
     def of_batch(batch: Batch) -> Float[Array, ""]:

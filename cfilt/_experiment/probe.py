@@ -23,7 +23,7 @@ class Probe(NamedTuple):
     too_long: Float[Array, ""]
     longest: Float[Array, ""]  # beyond it, errors in the direction itself would be measured
     evaluations: Int[Array, ""]  # forward and backward in turn
-    forward: Float[Array, " n"]  # the gradient one step ahead
+    forward: Point  # one step ahead
     checking: Bool[Array, ""]  # the right step has been taken, and this is half of it
     product: Float[Array, " n"]  # the Hessian times the direction
     least: Float[Array, ""]  # the least curvature met, which is the most local at a bound
@@ -47,7 +47,7 @@ def begin(
         too_long=zero + jnp.inf,
         longest=longest,
         evaluations=jnp.int32(0),
-        forward=zeros,
+        forward=Point.unknown(zeros),
         checking=no,
         product=zeros,
         least=zero + jnp.inf,
@@ -64,16 +64,21 @@ def absorb(probe: Probe, center: Point, point: Point, precision: Precision) -> P
     lowest = select(leads_down & (point.value < probe.lowest.value), point, probe.lowest)
     probe = probe._replace(evaluations=probe.evaluations + 1, lowest=lowest)
 
-    gradient = jnp.where(point.finite, point.gradient, jnp.nan)
-    product = (probe.forward - gradient) / (2 * probe.step)
-    paired = select(probe.checking, _checked(probe, product), _resized(probe, product, precision))
-    return select(probe.evaluations % 2 == 1, probe._replace(forward=gradient), paired)
+    product = (probe.forward.gradient - point.gradient) / (2 * probe.step)
+    product = jnp.where(probe.forward.finite & point.finite, product, jnp.nan)
+    # From one plateau a step may reach another, and only the values show what lies between.
+    leapt = abs(probe.forward.value - center.value + rise) > 1 + slack
+    resized = _resized(probe, product, leapt, precision)
+    paired = select(probe.checking, _checked(probe, product), resized)
+    return select(probe.evaluations % 2 == 1, probe._replace(forward=point), paired)
 
 
-def _resized(probe: Probe, product: Float[Array, " n"], precision: Precision) -> Probe:
+def _resized(
+    probe: Probe, product: Float[Array, " n"], leapt: Bool[Array, ""], precision: Precision
+) -> Probe:
     low, high = precision.probes
     curvature = abs(dot(product, probe.direction))
-    reach = probe.step * jnp.sqrt(curvature)  # in standard errors
+    reach = jnp.maximum(probe.step * jnp.sqrt(curvature), 1.0 * leapt)  # in standard errors
     short, right = reach < low, (low <= reach) & (reach <= high)
     too_short = jnp.where(short, probe.step, probe.too_short)
     too_long = jnp.where(short, probe.too_long, probe.step)
@@ -88,7 +93,7 @@ def _resized(probe: Probe, product: Float[Array, " n"], precision: Precision) ->
         too_long=too_long,
         checking=right,
         product=product,
-        least=jnp.fmin(probe.least, curvature),
+        least=jnp.where(leapt, probe.least, jnp.fmin(probe.least, curvature)),
         done=hopeless & ~right,
     )
 

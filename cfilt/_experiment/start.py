@@ -11,7 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._experiment.coordinates import Coordinates
-from cfilt._experiment.objective import Batch, Recording, total_log_likelihood
+from cfilt._experiment.objective import total_log_likelihood
+from cfilt._experiment.recordings import Batch, Recording
 from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.verbs import log_likelihood
 from cfilt._math.times import is_traced

@@ -10,6 +10,7 @@ from cfilt._model.coefficients import PerSample
 from cfilt._model.dynamics import LinearMap
 from cfilt._model.kernels import outline
 from cfilt._model.model import Model, coefficients_of, state_size
+from cfilt._model.sensors import memory_name
 
 
 def is_part(node: Any) -> bool:
@@ -34,10 +35,6 @@ def require_alike(first: Model, other: Model, number: int) -> None:
             given = [parts.get(place) is not None for parts in (ours, others)]
             if given[0] != given[1]:
                 _refuse(place, *("given" if each else "absent" for each in given), number)
-    for name, sensor in first.sensors.items():
-        pair = [jax.tree.structure(each, is_part) for each in (sensor, other.sensors[name])]
-        if pair[0] != pair[1]:
-            _refuse(f"the setup of sensor {name!r}", *pair, number)
 
 
 def _traits(model: Model) -> Iterator[tuple[str, Any]]:
@@ -48,6 +45,11 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the list of sensors", sorted(model.sensors)
     for name, sensor in model.sensors.items():
         yield f"the kind of sensor {name!r}", type(sensor).__name__
+        gate = sensor.gate and f"Gate({sensor.gate.false_alarm}, patience={sensor.gate.patience})"
+        yield f"the gate of sensor {name!r}", gate
+        yield f"the number of memories of sensor {name!r}", len(sensor.memory)
+        for term, memory in enumerate(sensor.memory):
+            yield f"the capacity of {memory_name(name, term)}", memory.capacity
     for part in coefficients_of(model):
         yield f"the shape of {part.name}", part.shape
         count = f"PerSample of {len(part.value.array)}" if isinstance(part.value, PerSample) else ""

@@ -1,0 +1,105 @@
+"""Fit the noise levels of the car in navigation.py to its own record.
+
+The fit sees the speed signal and the fixes, and never the reference, which only judges the result.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+from navigation import POSITION, Drive, plot_band, read_drive, simulate_drive
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
+
+import cfilt
+import logs
+
+# A hundred times off the levels of navigation.py, from which the simulated drive is drawn.
+GUESS = {"acceleration": 50.0, "bias": 1e-3, "speed": 1e-3, "gps": 0.12}
+UNITS = {"acceleration": "m^2/s^3", "bias": "m^2/s^3", "speed": "m^2/s", "gps": "m^2"}
+
+
+def car_model(noise: dict, t0: float) -> cfilt.Model:
+    Q = jnp.diag(jnp.array([0, noise["acceleration"], noise["bias"]]))
+    return cfilt.Model(
+        dynamics=cfilt.LinearSDE(F=[[0, 1, 0], [0, 0, 0], [0, 0, 0]], Q=Q),
+        sensors={
+            "speed": cfilt.ContinuousSensor(H=[[0, 1, 1]], R=noise["speed"]),
+            "gps": cfilt.DiscreteSensor(H=[[1, 0, 0]], R=noise["gps"]),
+        },
+        prior=cfilt.Gaussian(mean=[0, 8, 0], cov=np.diag([100, 4, 0.04])),
+        t0=t0,
+    )
+
+
+def print_fit(fit: cfilt.Fit) -> None:
+    print(f"{'Converged' if fit.converged else 'Did not converge'} in {fit.steps} steps:")
+    for name, unit in UNITS.items():
+        error = f"+- {fit.standard_errors[name]:.8f}" if fit.determined[name] else "undetermined"
+        print(f"  {name:13} {fit.params[name]:11.8f} {error:14} {unit}")
+
+
+def position_errors(drive: Drive, estimate: cfilt.Estimate) -> tuple[np.ndarray, ...]:
+    """Times, errors and claimed standard deviations, where there is a reference."""
+    times, known = estimate.times, drive.reference_times
+    shown = (known[0] <= times) & (times <= known[-1])
+    error = drive.error(times, np.asarray(estimate.mean)[:, POSITION])
+    deviation = np.sqrt(np.asarray(estimate.cov)[:, POSITION, POSITION])
+    return times[shown], error[shown], deviation[shown]
+
+
+def plot(drive: Drive, estimates: dict[str, cfilt.Estimate], title: str) -> plt.Figure:
+    figure, axes = plt.subplots(figsize=(9, 5), layout="constrained")
+    fixes = drive.data["gps"]
+    axes.axhline(0, color="gray", linewidth=0.8)
+    axes.plot(fixes.times, drive.error(fixes.times, fixes.values.ravel()), "k.", label="raw fixes")
+    for name, estimate in estimates.items():
+        times, error, deviation = position_errors(drive, estimate)
+        plot_band(axes, times, error, 2 * deviation, f"smoothed, {name} noise levels")
+    axes.set(title=title, xlabel="time (s)", ylabel="position error (m)")
+    axes.legend(title="with \N{PLUS-MINUS SIGN}2 standard deviations")
+    return figure
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, metavar="DIR", help="a drive, as for navigation.py")
+    parser.add_argument("--seed", type=int, default=0, help="of the simulated drive")
+    parser.add_argument("--output", type=Path, default="fit_drive.png", help="the plot's file")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+
+    if arguments.data is None:
+        title, drive = "A simulated drive", simulate_drive(arguments.seed)
+        print(f"{title}. To read a recorded one, pass --data DIR.")
+    else:
+        title, drive = "A recorded drive", read_drive(arguments.data)
+        print(f"{title}, from {arguments.data}.")
+
+    t0 = min(drive.reference_times[0], *(series.times[0] for series in drive.data.values()))
+    start = {name: cfilt.Positive(value) for name, value in GUESS.items()}
+    fit = cfilt.fit(lambda noise: car_model(noise, t0), start, drive.data)
+    print_fit(fit)
+
+    models = {"guessed": car_model(GUESS, t0), "fitted": fit.model}
+    estimates = {name: cfilt.smooth(model, drive.data) for name, model in models.items()}
+    for name, estimate in estimates.items():
+        _, error, deviation = position_errors(drive, estimate)
+        print(f"With the {name} levels the log-likelihood is {estimate.log_likelihood:.3f}:")
+        print(f"  {name} RMS position error  {np.sqrt(np.mean(error**2)):.3f} m")
+        print(f"  {name} claim of that error {np.sqrt(np.mean(deviation**2)):.3f} m")
+    arguments.output.parent.mkdir(parents=True, exist_ok=True)
+    plot(drive, estimates, title).savefig(arguments.output, dpi=150)
+    print(f"Saved the plot to {arguments.output}")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except logs.LogError as error:
+        sys.exit(str(error))
