@@ -1,6 +1,6 @@
 """Differentiable state estimation in JAX."""
 
-from cfilt import colored
+from cfilt import colored, jump, selection
 from cfilt._experiment.constraints import Generator, Positive, PositiveDefinite
 from cfilt._experiment.fit import Fit, fit
 from cfilt._experiment.simulate import Truth, simulate
@@ -46,7 +46,9 @@ __all__ = [
     "colored",
     "filter",
     "fit",
+    "jump",
     "log_likelihood",
+    "selection",
     "simulate",
     "smooth",
 ]

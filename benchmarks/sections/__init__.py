@@ -4,7 +4,18 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from benchmarks.report import Row
-from benchmarks.sections import channels, irregular, memory, plain_call, regular, scaling
+from benchmarks.sections import (
+    channels,
+    fitting,
+    gate,
+    irregular,
+    jump,
+    memory,
+    plain_call,
+    regular,
+    scaling,
+    sliding,
+)
 
 
 class Section(NamedTuple):
@@ -21,4 +32,8 @@ SECTIONS = {
     "channels": Section(channels.run),
     "scaling": Section(scaling.run),
     "memory": Section(memory.run),
+    "gate": Section(gate.run),
+    "sliding": Section(sliding.run),
+    "fitting": Section(fitting.run, peer="statsmodels"),
+    "jump": Section(jump.run, peer="scipy"),
 }

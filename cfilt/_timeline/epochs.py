@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._math.loops import take_later
 from cfilt._math.times import Times, widest_float
@@ -47,6 +47,13 @@ class Timeline:
         """How many of the stream's epochs come before each epoch."""
         here = (self.stream == self.number(stream)).astype(jnp.int32)
         return jnp.cumsum(here, dtype=jnp.int32) - here
+
+    def open_spans(self, sensor: str) -> tuple[Int[Array, " epochs"], Bool[Array, " epochs"]]:
+        """For each gap: a continuous sensor's next sample, and whether its span holds the gap."""
+        sample, opening = Stream(Event.SAMPLE, sensor), Stream(Event.OPEN, sensor)
+        pending = self.passed(sample)
+        is_open = self.passed(opening) > pending if opening in self.sizes else pending > 0
+        return pending, is_open & (pending < self.sizes[sample])
 
     def interleave(self, parts: Mapping[Stream, Array], blank: Array) -> Array:
         """One entry per epoch, from one per sample or one per stream; `blank` for the others."""

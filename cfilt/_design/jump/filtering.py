@@ -1,0 +1,158 @@
+"""`filter`: the designed filter, on recorded data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cfilt._design.jump import held
+from cfilt._design.jump.criterion import require_shape
+from cfilt._design.jump.judging import gain_shapes
+from cfilt._design.jump.modes import admit_bank, check_modes, gain_shape, precision_of, priors_of
+from cfilt._design.jump.running import Filter, run
+from cfilt._inference.estimate import Estimate, Innovations
+from cfilt._inference.methods import Kalman
+from cfilt._inference.problem import admit
+from cfilt._math.elimination import eliminate
+from cfilt._math.matrices import restrict, symmetrize
+from cfilt._math.ode import Integrator
+from cfilt._math.transition import Moments
+from cfilt._model.arrays import require_kind
+from cfilt._model.bank import Bank, member
+from cfilt._model.checks import AT_ONCE
+from cfilt._model.coefficients import Coefficient, Value, as_value
+from cfilt._model.deferred import Deferred
+from cfilt._model.model import channels_of, coefficients_of
+from cfilt._model.series import Series, check_series_shape
+from cfilt._model.status import Complaint, spoiled, thrown
+from cfilt._timeline.clock import Clock
+from cfilt._timeline.epochs import take
+from cfilt._timeline.record import Record, check_record_shapes, check_record_values, input_function
+from cfilt._timeline.streams import Event, Stream
+from cfilt._timeline.time_checks import check_clock
+
+_FAILED = Complaint(
+    "At t = {time}: the gap that ends here could not be crossed. An unstable filter may have "
+    "overflowed, a function of time may have returned NaN (as a design's gain does outside its "
+    "horizon), or the Integrator may need more max_steps.",
+    RuntimeError,
+)
+
+
+def filter(
+    bank: Bank,
+    gain: Any,
+    data: Mapping[str, Series],
+    *,
+    modes: Series,
+    at: Any = None,
+    inputs: Any = None,
+    integrator: Integrator | None = None,
+    throw: bool = True,
+) -> Estimate:
+    """Run the filter that is told the mode and uses one gain in all of them.
+
+    Each sample is held over its span, and a missing component corrects nothing. The result's `cov`
+    is that of the continuous filter's error, if the modes are right. Its `log_likelihood` is NaN,
+    since a gain that is not Kalman's defines none.
+
+    Args:
+        bank: The modes. The filter starts from the prior of the one that holds at `t0`.
+        gain: A design's `gain`, or a function of `t` such as its `gain_at`.
+        data: A `Series` for each sensor that has samples.
+        modes: The number of the mode, from 0; each value holds until the next stamp.
+        at: As in `cfilt.filter`. A time within a span has seen that span's sample.
+        inputs: As in `cfilt.filter`.
+        integrator: How diffrax crosses a gap. By default, constant matrices take a closed form.
+        throw: As in `cfilt.filter`.
+    """
+    admit_bank(bank)
+    model, gain = member(bank, 0), as_value(gain, "gain")
+    require_shape(gain, "gain", gain_shapes(bank))
+    Coefficient("gain", gain, gain_shape(bank)).check_values(AT_ONCE)
+    record, _ = admit(model, data, Kalman(integrator=integrator), at=at, inputs=inputs)
+    require_kind(modes, Series, "modes", "a Series")
+    check_series_shape(modes, "modes")
+    if not len(modes.values) or modes.values.size != len(modes.values):
+        raise ValueError(
+            f"modes must hold one number per stamp, but has shape {modes.values.shape}."
+        )
+    for name, series in [*((f"sensor {k!r}", s) for k, s in record.data.items()), ("modes", modes)]:
+        for option in ("anomalous", "anomaly_directions", *["window"] * (series is modes)):
+            if getattr(series, option) is not None:
+                hint = " Mark a bad sample with NaN." * (series is not modes)
+                raise ValueError(f"{name}: {option} clashes with the jump filter.{hint}")
+    held.check_modes_told(modes, len(bank), Clock.of(model, record).origin(), AT_ONCE)
+    estimate = _filter(bank, gain, record, modes, integrator)
+    return thrown(estimate, estimate.status) if throw else estimate
+
+
+@eqx.filter_jit
+def _filter(
+    bank: Bank, gain: Value, record: Record, modes: Series, integrator: Integrator | None
+) -> Estimate:
+    model, checks = member(bank, 0), Deferred()
+    check_record_shapes(model, record)
+    clock, channels = Clock.of(model, record), channels_of(model)
+    driving = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
+    dtype = precision_of(bank, gain, driving, [series.values for series in record.data.values()])
+    K, inputs = Coefficient("gain", gain, gain_shape(bank)), input_function(model, record)
+    timeline = held.timeline_with(clock, modes)
+    check_record_values(record, checks)
+    check_clock(clock, checks)
+    held.check_modes_told(modes, len(bank), clock.origin(), checks)
+    check_modes(bank, checks, timeline.departures())
+    K.check_values(checks)
+
+    if inputs is not None or any(part.varies for part in (K, *coefficients_of(model))):
+        integrator = integrator or Integrator()
+    trail = run(
+        Filter(bank, K, inputs, integrator, dtype).cross,
+        Moments(*(x[held.first_mode(clock, modes)] for x in priors_of(bank, dtype))),
+        timeline.departures(),
+        timeline.gaps.astype(dtype),
+        held.held_in_gaps(timeline, channels, record, modes, dtype),
+    )
+    failed = trail.failures > 0
+    checks.add([_FAILED], jnp.int32(failed.any()), time=timeline.times[jnp.argmax(failed)].value)
+
+    innovations, first = {}, 0
+    for number, channel in enumerate(channels):
+        own, stream = (
+            slice(first, first := first + channel.size),
+            Stream(Event.SAMPLE, channel.name),
+        )
+        mean = timeline.select(stream, trail.integrals.mean[:, number, own])
+        cov = timeline.select(stream, trail.integrals.cov[:, number, own, own])
+        values, spans = mean, mean[:, 0]  # empty, for a sensor without samples
+        if (stamps := clock.sensors.get(channel.name)) is not None:
+            values = jnp.asarray(record.data[channel.name].values, dtype).reshape(mean.shape)
+            spans = jnp.asarray(stamps.times - stamps.openings(), dtype)
+        innovations[channel.name] = jax.vmap(_innovation)(values, spans, mean, cov)
+
+    rows, status = held.rows_of(timeline), checks.status()
+    mean, cov = (take(part, rows) for part in trail.estimates)
+    undefined = jnp.full((), jnp.nan, dtype)
+    return spoiled(
+        Estimate(timeline.times[rows], mean, cov, undefined, innovations, None, status), status
+    )
+
+
+def _innovation(
+    value: Float[Array, " m"], span: Float[Array, ""], mean: Array, cov: Array
+) -> Innovations:
+    """From the moments of the signal's integral over the span."""
+    known, length = ~jnp.isnan(value) & (span > 0), jnp.where(span > 0, span, 1)
+    residual, cov = jnp.where(known, value - mean / length, 0), symmetrize(cov) / length**2
+    nis = (residual * eliminate(restrict(cov, known)).solve(residual[:, None])[:, 0]).sum()
+    return Innovations(
+        jnp.where(known, residual, jnp.nan),
+        jnp.where(span > 0, cov, jnp.nan),
+        jnp.where(known.any(), nis, jnp.nan),
+        jnp.zeros(len(value), bool),
+        None,
+        None,
+    )

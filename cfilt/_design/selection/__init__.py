@@ -1,0 +1,1 @@
+"""Choosing sensors from a model and stamps."""
