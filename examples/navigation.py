@@ -4,21 +4,23 @@ The speed signal is smooth but biased, so a position integrated from it drifts. 
 drift, but they are meters off and seconds apart. Together they give the position and the bias.
 """
 
-import argparse
-import sys
+from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
+import cli
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
 
 import cfilt
 import logs
 
 POSITION, SPEED, BIAS = range(3)
+DRIVE_FILES = (
+    "a recorded drive: speed.csv with the columns t and speed, and gnss_phone.csv and "
+    "reference.csv with t and north, in seconds and in meters from the start"
+)
 
 
 class Drive(NamedTuple):
@@ -27,6 +29,10 @@ class Drive(NamedTuple):
     data: dict[str, cfilt.Series]
     reference_times: np.ndarray
     reference_positions: np.ndarray
+
+    @property
+    def start(self) -> float:
+        return min(self.reference_times[0], *(series.times[0] for series in self.data.values()))
 
     def error(self, times: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """NaN before the reference starts and after it ends."""
@@ -104,47 +110,18 @@ def plot_band(axes: plt.Axes, times, center, spread, label: str) -> None:
     )
 
 
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data",
-        type=Path,
-        metavar="DIR",
-        help="a recorded drive: speed.csv with the columns t and speed, and gnss_phone.csv and "
-        "reference.csv with t and north, in seconds and in meters from the start",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="of the simulated drive")
-    parser.add_argument("--output", type=Path, default="navigation.png", help="the plot's file")
-    return parser.parse_args()
-
-
-def main() -> None:
-    arguments = parse_arguments()
-    jax.config.update("jax_enable_x64", True)
-
-    if arguments.data is None:
-        title, drive = "A simulated drive", simulate_drive(arguments.seed)
-        print(f"{title}. To read a recorded one, pass --data DIR.")
-    else:
-        title, drive = "A recorded drive", read_drive(arguments.data)
-        print(f"{title}, from {arguments.data}.")
-
-    start = min(drive.reference_times[0], *(series.times[0] for series in drive.data.values()))
-    model = car_model(t0=start)
+def main(arguments: Namespace) -> plt.Figure:
+    title = cli.announce(arguments, "drive")
+    drive = simulate_drive(arguments.seed) if arguments.data is None else read_drive(arguments.data)
+    model = car_model(t0=drive.start)
     estimates = {
         "filtered": cfilt.filter(model, drive.data),
         "smoothed": cfilt.smooth(model, drive.data),
     }
-
     print(f"Log-likelihood: {estimates['filtered'].log_likelihood:.3f}")
     print_errors(drive, estimates)
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    plot(drive, estimates, title).savefig(arguments.output, dpi=150)
-    print(f"Saved the plot to {arguments.output}")
+    return plot(drive, estimates, title)
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except logs.LogError as error:
-        sys.exit(str(error))
+    cli.run(main, data=DRIVE_FILES)

@@ -18,6 +18,7 @@ from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.problem import Problem, make_problem
 from cfilt._inference.samples import by_sample
 from cfilt._inference.weighing import everyone
+from cfilt._math.times import Times
 from cfilt._math.varying import solve_mean
 from cfilt._model.bank import Bank, member, split_members
 from cfilt._model.checks import Checks
@@ -48,7 +49,8 @@ def draw_from_bank(
         model = join([jnp.asarray(leaf)[first] for leaf in varied])
         drawn = draw(for_noise, make_problem(model, record, method, dtype))
         status = bank_verdict(checks.status(), jax.tree.map(lambda x: x[None], drawn.status))
-        return drawn._replace(status=status, modes=jnp.full(len(drawn.states), first))
+        whole = Series(clock.start()[None], first[None].astype(dtype))
+        return drawn._replace(status=status, modes=jnp.full(len(drawn.states), first), path=whole)
 
     _check_spans(bank, record, checks)
     rates = jnp.asarray(bank.rates)
@@ -67,7 +69,8 @@ def draw_from_bank(
     everyones = map_members(run, bank, None, coupled=True)
     drawn = jax.tree.map(lambda part: part[0], everyones)
     del drawn.values[_JUMPS.sensor]
-    return drawn._replace(status=bank_verdict(checks.status(), everyones.status))
+    whole = Series(Times.join([clock.start(), path.times]), path.modes.astype(dtype))
+    return drawn._replace(status=bank_verdict(checks.status(), everyones.status), path=whole)
 
 
 def _check_spans(bank: Bank, record: Record, checks: Checks) -> None:
@@ -94,10 +97,11 @@ def _over_jumps(problem: Problem, channel: Channel, regime: Regime) -> Channel:
     """A continuous sensor's `R` and offset as their means over each span, whatever modes held."""
     if not channel.continuous:
         return channel
-    timeline, stream = problem.timeline, Stream(Event.SAMPLE, channel.name)
-    gaps, pending = timeline.gaps.astype(problem.dtype), timeline.passed(stream)
-    opening = stream._replace(event=Event.OPEN)
-    is_open = timeline.passed(opening) > pending if opening in timeline.sizes else pending > 0
+    timeline = problem.timeline
+    gaps, (pending, is_open) = (
+        timeline.gaps.astype(problem.dtype),
+        timeline.open_spans(channel.name),
+    )
     stamps = problem.clock.sensors[channel.name]
     spans = take((stamps.times - stamps.openings()).astype(problem.dtype), pending)
     fractions = jnp.where(is_open, gaps / jnp.where(spans > 0, spans, 1), 0)

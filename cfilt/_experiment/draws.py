@@ -16,6 +16,7 @@ from cfilt._math.elimination import square_root
 from cfilt._math.failures import NOT_FINITE, failure_if
 from cfilt._math.matrices import matvec, pad_to
 from cfilt._math.times import Times
+from cfilt._model.series import Series
 from cfilt._model.status import Status
 from cfilt._timeline.epochs import take
 from cfilt._timeline.streams import Event, Stream
@@ -27,6 +28,7 @@ class Draws(NamedTuple):
     values: dict[str, Array]
     status: Status
     modes: Int[Array, " rows"] | None = None
+    path: Series | None = None
 
 
 class Regime(NamedTuple):

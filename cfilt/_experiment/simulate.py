@@ -31,12 +31,15 @@ class Truth(eqx.Module):
         states: The state at each of `times`.
         status: Whether the call succeeded. If it did not, the states and samples are NaN.
         modes: For a `Bank`, the number of the member that holds at each of `times`.
+        path: For a `Bank`, that number from `t0` and from each jump on, as `jump.filter` takes its
+            `modes`. Room for jumps that did not happen is filled with repeats at the last time.
     """
 
     _times: Times
     states: Float[Array, "rows n"]
     status: Status
     modes: Int[Array, " rows"] | None = None
+    path: Series | None = None
 
     @property
     def times(self) -> Float[AnyArray, " rows"]:
@@ -98,5 +101,6 @@ def _simulate(
     else:
         dtype = working_precision(model, record, with_values=False)
         drawn = draw(key, make_problem(model, record, method, dtype))
-    truth = Truth(drawn.times, drawn.states[:, : state_size(model)], drawn.status, drawn.modes)
+    states = drawn.states[:, : state_size(model)]
+    truth = Truth(drawn.times, states, drawn.status, drawn.modes, drawn.path)
     return spoiled((truth, drawn.values), drawn.status)

@@ -1,9 +1,17 @@
 """The choices for `method=`."""
 
+import abc
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 
 from cfilt._math.ode import Integrator
 from cfilt._model.arrays import require_kind
+from cfilt._model.model import Model
+from cfilt._timeline.record import Record
+
+if TYPE_CHECKING:
+    from cfilt._inference.estimate import Estimate
 
 
 class AbstractMethod(eqx.Module):
@@ -13,6 +21,14 @@ class AbstractMethod(eqx.Module):
         name = f"{type(self).__name__}: integrator"
         require_kind(integrator, Integrator | None, name, "a cfilt.Integrator")
         self.integrator = integrator
+
+
+class AbstractFixedGain(AbstractMethod):
+    """A filter whose gain is designed beforehand. It has no smoother and no likelihood."""
+
+    @abc.abstractmethod
+    def _filter(self, model: Model, record: Record) -> "Estimate":
+        """Inside compiled code. Failures are in the status, and not yet marked with NaN."""
 
 
 class Kalman(AbstractMethod):

@@ -38,10 +38,7 @@ def make_signal(problem: Problem) -> tuple[list[Held], Callable[[Array, list[Hel
 
 def _held(problem: Problem, channel: Channel) -> Held:
     timeline, values = problem.timeline, problem.values(channel)
-    pending = timeline.passed(Stream(Event.SAMPLE, channel.name))
-    opening = Stream(Event.OPEN, channel.name)
-    is_open = timeline.passed(opening) > pending if opening in timeline.sizes else pending > 0
-    is_open &= pending < len(values)
+    pending, is_open = timeline.open_spans(channel.name)
     held = {part.name: take(part.samples, pending) for part in channel.given if part.per_sample}
     if (mask := problem.anomalous(channel)) is not None:
         values = jnp.where(mask, jnp.nan, values)

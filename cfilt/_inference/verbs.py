@@ -11,7 +11,7 @@ from cfilt._inference.engine import make_engine
 from cfilt._inference.estimate import Estimate
 from cfilt._inference.forward import run_forward
 from cfilt._inference.members import admit_either
-from cfilt._inference.methods import AbstractMethod
+from cfilt._inference.methods import AbstractFixedGain, AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
 from cfilt._inference.unwhitening import unwhitened
 from cfilt._inference.verdict import verdict
@@ -94,7 +94,12 @@ def log_likelihood(
 def _estimate(
     model: Model | Bank, record: Record, method: AbstractMethod, *, smooth: bool, noise: bool
 ) -> Estimate:
-    if isinstance(model, Bank):
+    if isinstance(method, AbstractFixedGain):
+        uses = {"smooth": smooth, "a Bank": isinstance(model, Bank), "noise=True": noise}
+        _refuse(method, {**uses, "track": record.track is not None})
+        assert isinstance(model, Model)
+        estimate = method._filter(model, record)
+    elif isinstance(model, Bank):
         estimate, model = run_bank(model, record, method, smooth=smooth), member(model, 0)
     else:
         estimate, _, _ = (run_smoother if smooth else run_filter)(
@@ -107,6 +112,7 @@ def _estimate(
 def _log_likelihood(
     model: Model | Bank, record: Record, method: AbstractMethod
 ) -> tuple[Float[Array, ""], Status]:
+    _refuse(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
     if isinstance(model, Bank):
         value, status = bank_likelihood(model, record, method)
     else:
@@ -114,3 +120,11 @@ def _log_likelihood(
         trace, _ = run_forward(engine, lambda _: None)
         value, status = trace.log_densities.sum(), verdict(engine.problem, trace.failures)
     return spoiled(value, status), status
+
+
+def _refuse(method: AbstractMethod, uses: dict[str, bool]) -> None:
+    for use in (use for use, used in uses.items() if used):
+        raise ValueError(
+            f"{type(method).__name__} clashes with {use}: it only filters one model's state, with "
+            "a gain that is not Kalman's. The default method has no such limit."
+        )
