@@ -2,6 +2,8 @@
 
 import os
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only fight the other workers
+
 import jax
 import pytest
 

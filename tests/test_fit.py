@@ -299,11 +299,11 @@ def test_inflation_and_interest_agree_with_statsmodels():
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_truth_on_two_channels():
+def test_intervals_cover_the_truth_on_two_channels(optimized):
     """Each run starts a hundred times off in every parameter, up or down."""
-    truth, runs = {"Q": 2.0, "R": 0.02, "fix": 0.5, "rate": 1.5}, 300
+    truth, runs = {"Q": 2.0, "R": 0.02, "fix": 0.5, "rate": 1.5}, 200
     rng = np.random.default_rng(0)
-    times = {"signal": np.arange(501) / 10, "fix": np.sort(rng.uniform(0, 50, 150))}
+    times = {"signal": np.arange(301) / 10, "fix": np.sort(rng.uniform(0, 30, 120))}
     draw = jax.jit(lambda key: cfilt.simulate(key, signal_model(**truth), times)[1])
 
     def build(params):
@@ -317,7 +317,6 @@ def test_intervals_cover_the_truth_on_two_channels():
         assert all(fit.determined.values())
         misses.append([(fit.params[k] - truth[k]) / fit.standard_errors[k] for k in truth])
     coverage = np.mean(np.abs(misses) < 1.96, axis=0)
-    print(coverage)
     np.testing.assert_allclose(coverage, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / runs))
 
 

@@ -152,7 +152,7 @@ def test_scalars_and_lists_stand_for_matrices():
     estimate = cfilt.smooth(model, {"y": cfilt.Series([0, 1, 4], [1, 2, 0])})
     assert_close(estimate.mean, np.array([[17], [28], [7]]) / 23)
     assert isinstance(estimate.times, np.ndarray)
-    assert estimate.times.dtype == np.float64
+    assert estimate.times.dtype == np.int64
 
 
 def test_a_scalar_covariance_is_a_multiple_of_the_identity():

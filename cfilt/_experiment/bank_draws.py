@@ -24,7 +24,7 @@ from cfilt._model.bank import Bank, member, split_members
 from cfilt._model.checks import Checks
 from cfilt._model.coefficients import Coefficient, PerSample
 from cfilt._model.deferred import Deferred
-from cfilt._model.model import Model, channels_of, state_size
+from cfilt._model.model import Model, channels_of, linear_part, state_size
 from cfilt._model.sensors import Channel, DiscreteSensor
 from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock
@@ -76,7 +76,7 @@ def draw_from_bank(
 def _check_spans(bank: Bank, record: Record, checks: Checks) -> None:
     """Some matrices multiply a whole span at once, and so cannot change within it."""
     reason = "simulating rates, since a jump may fall inside a continuous sample"
-    for channel in channels_of(member(bank, 0)):
+    for channel in channels_of(linear_part(member(bank, 0))):
         if channel.continuous and channel.name in record.data:
             places = ["H"] * channel.H.per_sample
             places += [f"memory[{term}].H" for term in range(len(channel.memory))]

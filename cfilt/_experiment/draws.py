@@ -8,14 +8,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from cfilt._experiment.wandering import make_wanderer
 from cfilt._inference.crossing import make_crosser
+from cfilt._inference.field import angles_of, bends_within_gaps
 from cfilt._inference.problem import Problem
 from cfilt._inference.readings import make_reader
 from cfilt._inference.verdict import verdict
 from cfilt._math.elimination import square_root
 from cfilt._math.failures import NOT_FINITE, failure_if
+from cfilt._math.linearize import wrapped
 from cfilt._math.matrices import matvec, pad_to
 from cfilt._math.times import Times
+from cfilt._math.transition import Moments
+from cfilt._model.gaussian import require_proper
 from cfilt._model.series import Series
 from cfilt._model.status import Status
 from cfilt._timeline.epochs import take
@@ -44,19 +49,28 @@ _ONE_MODEL = Regime(None, None, lambda _, own: own)
 
 def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Draws:
     timeline, layout = problem.timeline, problem.layout
+    require_proper(problem.model.prior, "simulate: there is nothing to draw the start from")
     crosser, reader = make_crosser(problem), make_reader(problem)
+    noisy = layout.moving
+    if bends_within_gaps(problem):
+        crosser, noisy = make_wanderer(problem, jax.random.fold_in(key, 3)), 0
+
+    def exactly(state: Array) -> Moments:
+        return Moments(state, jnp.zeros((layout.size,) * 2, problem.dtype))
 
     def advance(state: Array, entry: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         gap, sample, kick, error, mode = entry
-        (transition, failure, _), reading = crosser.cross(gap), reader.read(sample).recorded
+        transition, failure, _ = crosser.cross(gap, exactly(state))
         state = transition.times_vector(state) + transition.shift + _colored(transition.noise, kick)
+        reading = reader.read(sample, exactly(state)).recorded
         # The blank values are zero, so a reading holds minus the offset, or NaN for no sample.
         value = matvec(reading.H, state) + _colored(reading.R, error) - reading.value
-        failure = jnp.maximum(failure, failure_if(~jnp.isfinite(state).all(), NOT_FINITE))
+        finite = jnp.isfinite(state).all() & jnp.isfinite(jnp.where(reading.usable, value, 0)).all()
+        failure = jnp.maximum(failure, failure_if(~finite, NOT_FINITE))
         state, value, failure = regime.pick(mode, (state, value, failure))
         return state, (state[: layout.states], value, failure)
 
-    shapes = [(layout.states,), (len(timeline), layout.moving), (len(timeline), problem.width)]
+    shapes = [(layout.states,), (len(timeline), noisy), (len(timeline), problem.width)]
     first, kicks, errors = (
         jax.random.normal(own_key, shape, problem.dtype)
         for own_key, shape in zip(jax.random.split(key, 3), shapes, strict=True)
@@ -69,7 +83,10 @@ def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Dr
     )
     times, epochs = timeline.rows()
     drawn = {
-        channel.name: timeline.select(Stream(Event.SAMPLE, channel.name), values[:, : channel.size])
+        channel.name: wrapped(
+            timeline.select(Stream(Event.SAMPLE, channel.name), values[:, : channel.size]),
+            angles_of(channel, channel.size)[None] if channel.angles else None,
+        )
         for channel in problem.channels
     }
     modes = None if regime.modes is None else take(regime.modes, epochs)
@@ -78,5 +95,6 @@ def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Dr
 
 def _colored(cov: Float[Array, "n n"], white: Float[Array, " k"]) -> Float[Array, " n"]:
     """Noise with the covariance `cov`, which is zero outside its leading `k` rows and columns."""
-    k = len(white)
+    if not (k := len(white)):
+        return jnp.zeros(len(cov), cov.dtype)
     return pad_to(matvec(square_root(cov[:k, :k]), white), len(cov))

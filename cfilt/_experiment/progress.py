@@ -1,10 +1,29 @@
-"""A progress bar that compiled code can drive."""
+"""Progress bars: for a loop on the host, and one that compiled code can drive."""
 
+from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
+
+from cfilt._model.extras import import_extra
+
+_PATIENCE = 5.0  # the seconds after which a bar appears unasked
+
+
+def with_bar(firsts: Any, total: Any, verb: str, progress: bool | None) -> Iterator[Any]:
+    """Each of `firsts`, counting up to the next once its turn is over."""
+    unasked = progress is None and len(firsts) > 1 and find_spec("tqdm") is not None
+    if not (progress or unasked) or jax.process_index() > 0:
+        yield from firsts
+        return
+    tqdm = import_extra("tqdm.auto", "progress", f"{verb}(progress=True)").tqdm
+    with tqdm(total=int(total), desc=verb, unit=" runs", delay=_PATIENCE * unasked) as bar:
+        for first, end in zip(firsts, [*firsts[1:], total], strict=True):
+            yield first
+            bar.update(int(end - first))
 
 
 class Progress:
@@ -14,13 +33,7 @@ class Progress:
     """
 
     def __init__(self) -> None:
-        try:
-            from tqdm.auto import tqdm
-        except ImportError:
-            raise ImportError(
-                "fit(progress=True) needs tqdm. Install it with: pip install 'cfilt[progress]'"
-            ) from None
-        self._open = tqdm
+        self._open = import_extra("tqdm.auto", "progress", "fit(progress=True)").tqdm
         self._bar: Any = None
 
     def update(self, steps: Int[Array, ""], loss: Float[Array, ""]) -> None:

@@ -10,11 +10,12 @@ from cfilt._experiment.bank_draws import draw_from_bank
 from cfilt._experiment.draws import draw
 from cfilt._experiment.jumps import room_for_jumps
 from cfilt._inference.members import admit_either
-from cfilt._inference.methods import AbstractMethod, Kalman
+from cfilt._inference.methods import AbstractMethod, Extended
 from cfilt._inference.problem import make_problem
 from cfilt._math.ode import Integrator
+from cfilt._math.pytrees import altered
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_count, require_kind
+from cfilt._model.arrays import as_count, require_kind
 from cfilt._model.bank import Bank, member
 from cfilt._model.model import Model, state_size
 from cfilt._model.series import Series
@@ -42,9 +43,9 @@ class Truth(eqx.Module):
     path: Series | None = None
 
     @property
-    def times(self) -> Float[AnyArray, " rows"]:
-        """The time of each row: in NumPy's float64, unless it is traced."""
-        return self._times.value
+    def times(self) -> Any:
+        """The time of each row, in the kind that the stamps or `at` were given in."""
+        return self._times.as_given()
 
 
 def simulate(
@@ -78,29 +79,58 @@ def simulate(
     Returns:
         The truth, and the data as `filter` takes them.
     """
+    plan = plan_simulation(model, times, at, inputs, window, integrator, max_jumps)
+    truth, values = _simulate(key, plan)
+    if throw:
+        truth, values = thrown((truth, values), truth.status)
+    return truth, plan.data(values)
+
+
+class Simulation(eqx.Module):
+    """All that a draw needs but its key."""
+
+    model: Model | Bank
+    blank: dict[str, Series]
+    record: Record
+    method: AbstractMethod
+    room: int = eqx.field(static=True)  # for jumps
+
+    def draw(self, key: PRNGKeyArray) -> tuple[Truth, dict[str, Array]]:
+        """Inside compiled code. A failure is in the status, and not yet marked with NaN."""
+        model, record, method = self.model, self.record, self.method
+        if isinstance(model, Bank):
+            drawn, model = draw_from_bank(key, model, record, method, self.room), member(model, 0)
+        else:
+            dtype = working_precision(model, record, with_values=False)
+            drawn = draw(key, make_problem(model, record, method, dtype))
+        states = drawn.states[:, : state_size(model)]
+        return Truth(drawn.times, states, drawn.status, drawn.modes, drawn.path), drawn.values
+
+    def data(self, values: dict[str, Array]) -> dict[str, Series]:
+        return self.blank | {k: altered(self.blank[k], values=own) for k, own in values.items()}
+
+
+def plan_simulation(
+    model: Model | Bank,
+    times: Mapping[str, Any],
+    at: Any,
+    inputs: Any,
+    window: Mapping[str, Any] | None,
+    integrator: Integrator | None,
+    max_jumps: int | None,
+) -> Simulation:
     require_kind(model, Model | Bank, "model", "a cfilt.Model or a cfilt.Bank")
     first = member(model, 0) if isinstance(model, Bank) else model
     blank = blank_data(first, times, {} if window is None else window)
-    record, method = admit_either(model, blank, Kalman(integrator=integrator), at=at, inputs=inputs)
+    method = Extended(form="covariance", integrator=integrator)
+    record, _ = admit_either(model, blank, method, at=at, inputs=inputs)
     room = 0 if max_jumps is None else as_count(max_jumps, "max_jumps")
     if not room and isinstance(model, Bank) and model.rates is not None:
         room = room_for_jumps(model.rates, Clock.of(first, record))
-    truth, values = _simulate(key, model, record, method, room)
-    if throw:
-        truth, values = thrown((truth, values), truth.status)
-    drawn = {name: eqx.tree_at(lambda s: s.values, blank[name], values[name]) for name in values}
-    return truth, blank | drawn
+    return Simulation(model, blank, record, method, room)
 
 
 @eqx.filter_jit
-def _simulate(
-    key: PRNGKeyArray, model: Model | Bank, record: Record, method: AbstractMethod, room: int
-) -> tuple[Truth, dict[str, Array]]:
-    if isinstance(model, Bank):
-        drawn, model = draw_from_bank(key, model, record, method, room), member(model, 0)
-    else:
-        dtype = working_precision(model, record, with_values=False)
-        drawn = draw(key, make_problem(model, record, method, dtype))
-    states = drawn.states[:, : state_size(model)]
-    truth = Truth(drawn.times, states, drawn.status, drawn.modes, drawn.path)
-    return spoiled((truth, drawn.values), drawn.status)
+def _simulate(key: PRNGKeyArray, plan: Simulation) -> tuple[Truth, dict[str, Array]]:
+    truth, values = plan.draw(key)
+    return spoiled((truth, values), truth.status)

@@ -25,6 +25,7 @@ from cfilt._inference.weighing import Voting, Weighing
 from cfilt._math.mixture import Standing, Weights, normalized
 from cfilt._model.bank import Bank, member
 from cfilt._model.deferred import Deferred
+from cfilt._model.limits import require_room
 from cfilt._model.model import Model
 from cfilt._model.status import Status
 from cfilt._timeline.epochs import take
@@ -34,21 +35,29 @@ from cfilt._timeline.streams import Event, Stream
 T = TypeVar("T")
 
 
+def contribution_of(
+    engine: Engine, weighing: Weighing, *, smooth: bool
+) -> tuple[Contribution, Trace]:
+    if smooth and isinstance(weighing, Switching):
+        estimate, trace, standing = run_switching_smoother(engine)
+        before, _ = weighing.standings(trace)
+    else:
+        estimate, trace, epochs = (run_smoother if smooth else run_filter)(engine)
+        before, after = weighing.standings(trace)
+        standing = jax.tree.map(functools.partial(take, positions=epochs), after)
+    forecasts = _forecasts(engine.problem, trace, before)
+    return Contribution(estimate, standing, forecasts, weighing.share_of_likelihood(trace)), trace
+
+
 def run_bank(bank: Bank, record: Record, method: AbstractMethod, *, smooth: bool) -> Estimate:
     def contribute(engine: Engine, weighing: Weighing) -> Contribution:
-        if smooth and bank.rates is not None:
-            estimate, trace, standing = run_switching_smoother(engine)
-            before, _ = weighing.standings(trace)
-        else:
-            estimate, trace, epochs = (run_smoother if smooth else run_filter)(engine)
-            before, after = weighing.standings(trace)
-            standing = jax.tree.map(functools.partial(take, positions=epochs), after)
-        forecasts = _forecasts(engine.problem, trace, before)
-        return Contribution(estimate, standing, forecasts, weighing.share_of_likelihood(trace))
+        return contribution_of(engine, weighing, smooth=smooth)[0]
 
-    contributions, status = _over_members(contribute, bank, record, method)
+    contributions, status = over_members(contribute, bank, record, method)
     first = member(bank, 0)
     problem = make_problem(first, record, method, working_precision(first, record))
+    count = len(bank) * len(problem.timeline)
+    require_room(count, problem.layout.states, problem.dtype.itemsize, "The members' estimates")
     return blended(problem, contributions, bank_verdict(status, contributions.estimate.status))
 
 
@@ -59,11 +68,11 @@ def bank_likelihood(
         trace, _ = run_forward(engine, lambda _: None)
         return weighing.share_of_likelihood(trace), verdict(engine.problem, trace.failures)
 
-    (shares, statuses), status = _over_members(contribute, bank, record, method)
+    (shares, statuses), status = over_members(contribute, bank, record, method)
     return normalized(shares)[1].as_log(), bank_verdict(status, statuses)
 
 
-def _over_members(
+def over_members(
     function: Callable[[Engine, Weighing], T], bank: Bank, record: Record, method: AbstractMethod
 ) -> tuple[T, Status]:
     """The members' results, and the status of the checks on the bank as a whole."""

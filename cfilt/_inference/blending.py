@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from cfilt._inference.estimate import Estimate, Innovations, Tracked
 from cfilt._inference.innovations import innovations_of
 from cfilt._inference.problem import Problem
+from cfilt._math.belief import unbounded
 from cfilt._math.mixture import Standing, Weights, average, merged, normalized, posterior
 from cfilt._math.transition import Moments
 from cfilt._model.status import Status
@@ -34,7 +35,7 @@ def blended(problem: Problem, contributions: Contribution, status: Status) -> Es
     """Everything in `contributions` has a leading axis over the members."""
     members, standings, forecasts, likelihoods = contributions
     shares = posterior(standings)
-    mean, cov = merged(shares, Moments(members.mean, members.cov))
+    mean, cov = _merged(shares, Moments(members.mean, members.cov))
     innovations = {
         name: _innovations(problem, name, own, forecasts[name])
         if name in forecasts
@@ -49,13 +50,21 @@ def blended(problem: Problem, contributions: Contribution, status: Status) -> Es
     )
 
 
+def _merged(shares: Float[Array, "models ..."], members: Moments) -> Moments:
+    """What is unknown to any member that may hold is unknown to the mixture."""
+    unknown = jnp.isinf(members.cov)
+    mean, cov = merged(shares, members._replace(cov=jnp.where(unknown, 0, members.cov)))
+    unknown = average(shares, unknown.any(-1).astype(cov.dtype)) > 0
+    return Moments(mean, jnp.vectorize(unbounded, signature="(n,n),(n)->(n,n)")(cov, unknown))
+
+
 def _first(tree: T) -> T:
     return jax.tree.map(lambda part: part[0], tree)
 
 
 def _innovations(problem: Problem, name: str, own: Innovations, forecast: Forecast) -> Innovations:
     shares, missing = posterior(forecast.standing), jnp.isnan(own.residual[0])
-    cov = merged(shares, Moments(forecast.expected, own.cov)).cov
+    cov = _merged(shares, Moments(forecast.expected, own.cov)).cov
     residual = average(shares, jnp.where(missing[None], 0, own.residual))
     residual = jnp.where(missing, jnp.nan, residual)
     return innovations_of(problem, problem.channel(name), residual, cov, None, own.rejected[0])
@@ -67,7 +76,7 @@ def _tracked(
     """`apart` is each member's estimate of `x(t)`, less the mixture's."""
     parts = (own.mean, own.cov, own.cross_cov)
     means, covs, crosses = (jnp.where(jnp.isnan(part), 0, part) for part in parts)
-    mean, cov = merged(shares, Moments(means, covs))
+    mean, cov = _merged(shares, Moments(means, covs))
     spread = apart[:, :, None, :, None] * (means - mean[None])[..., None, :]
     found = zip(parts, (mean, cov, average(shares, crosses + spread)), strict=True)
     return Tracked(_first(own._times), *(jnp.where(jnp.isnan(a[0]), jnp.nan, b) for a, b in found))

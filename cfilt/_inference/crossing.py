@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from cfilt._inference.drift import drift_at, driven_at, held_inputs, varying_parts
+from cfilt._inference.field import Field, Gap, bends_within_gaps, gaps_of
 from cfilt._inference.handover import make_handover
 from cfilt._inference.methods import KalmanBucy
 from cfilt._inference.problem import Problem
@@ -19,10 +20,10 @@ from cfilt._math.evidence import Evidence
 from cfilt._math.failures import GAP_TOO_LONG, failure_if
 from cfilt._math.loops import rarely, repeat
 from cfilt._math.matrices import matvec, pad_to
-from cfilt._math.transition import Transition, chain, standstill
-from cfilt._math.varying import solve_kalman_bucy, solve_transition
+from cfilt._math.transition import Moments, Transition, chain, leading, move, standstill
+from cfilt._math.varying import solve_kalman_bucy, solve_linearized, solve_transition
 
-_STEPS_OF_A_VARYING_MAP = (128, 128, 128)
+STEPS_OF_A_VARYING_MAP = (128, 128, 128)
 _STEPS_OF_A_CONSTANT_MAP = 2**30
 
 
@@ -33,10 +34,13 @@ class Crossing(NamedTuple):
 
 
 class Crosser(NamedTuple):
-    """`cross` turns one epoch's entry of `schedule` into the crossing of the gap before it."""
+    """`cross` turns one epoch's entry of `schedule` into the crossing of the gap before it.
+
+    It also takes the belief that sets out, which only a nonlinear model needs.
+    """
 
     schedule: Any
-    cross: Callable[[Any], Crossing]
+    cross: Callable[[Any, Moments | None], Crossing]
     costly: bool = False  # better stored than computed again on the way back
 
 
@@ -51,15 +55,23 @@ def make_crosser(problem: Problem) -> Crosser:
     if isinstance(problem.method, KalmanBucy):
         return _by_kalman_bucy(problem)
     if problem.clock.step is not None:
-        inner = _by_steps(problem) if varying else _by_powers(problem)
+        stepwise = varying or bends_within_gaps(problem)
+        inner = _by_steps(problem) if stepwise else _by_powers(problem)
+    elif bends_within_gaps(problem):
+        inner = _by_linearizing(problem)
     elif varying or problem.method.integrator is not None:
         inner = _by_solver(problem)
     else:
         inner = _in_closed_form(problem)
+    return with_handover(problem, inner)
+
+
+def with_handover(problem: Problem, inner: Crosser) -> Crosser:
+    """From a crosser of the moving components to one of the whole state."""
     handovers, hand_over = make_handover(problem)
 
-    def cross(entry: tuple[Any, Any]) -> Crossing:
-        crossing = inner.cross(entry[0])
+    def cross(entry: tuple[Any, Any], belief: Moments | None) -> Crossing:
+        crossing = inner.cross(entry[0], belief)
         return crossing._replace(transition=hand_over(crossing.transition, entry[1]))
 
     return Crosser((inner.schedule, handovers), cross, inner.costly)
@@ -69,7 +81,7 @@ def _in_closed_form(problem: Problem) -> Crosser:
     gaps = problem.timeline.gaps.astype(problem.dtype)
     expansion = discretize.expand(drift_at(problem, None), gaps.max(initial=0))
 
-    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
+    def cross(entry: tuple[Array, Array, Array], _: Any) -> Crossing:
         fraction, doublings, held = entry
         forcing = problem.motion.forcing(held)
         return Crossing(*discretize.evaluate(expansion.terms, fraction, doublings, forcing))
@@ -78,22 +90,29 @@ def _in_closed_form(problem: Problem) -> Crosser:
 
 
 def _by_solver(problem: Problem) -> Crosser:
-    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
-        start, gap, held = entry
-        drift = lambda t: driven_at(problem, t, held)  # noqa: E731
-        return Crossing(*solve_transition(problem.integrator, drift, start, gap))
+    def cross(gap: Gap, _: Any) -> Crossing:
+        drift = lambda t: driven_at(problem, t, gap.held)  # noqa: E731
+        return Crossing(*solve_transition(problem.integrator, drift, gap.start, gap.length))
 
-    return Crosser(_spans(problem), cross, costly=True)
+    return Crosser(gaps_of(problem), cross, costly=True)
+
+
+def _by_linearizing(problem: Problem) -> Crosser:
+    def cross(gap: Gap, belief: Moments | None) -> Crossing:
+        assert belief is not None
+        field, x = Field(problem, gap, belief.mean), leading(belief, problem.layout.states)
+        return Crossing(*solve_linearized(problem.integrator, field.linearized, x, *gap[:2]))
+
+    return Crosser(gaps_of(problem), cross, costly=True)
 
 
 def _by_kalman_bucy(problem: Problem) -> Crosser:
     held_samples, signal = make_signal(problem)
     handovers, hand_over = make_handover(problem)
-    n, size, dtype = problem.layout.states, problem.layout.size, problem.dtype
-    no_time = Transition(jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
+    size, no_time = problem.layout.size, standstill(problem.layout.states, problem.dtype)
 
-    def cross(entry: tuple[tuple[Array, Array, Array], Any, Any]) -> Crossing:
-        (start, gap, held), samples, handover = entry
+    def cross(entry: tuple[Gap, Any, Any], _: Any) -> Crossing:
+        (start, gap, held, _), samples, handover = entry
 
         def system(t: Array) -> tuple[Drift, Evidence]:
             F, B, Q = driven_at(problem, t, held)
@@ -106,13 +125,13 @@ def _by_kalman_bucy(problem: Problem) -> Crosser:
         )
         return Crossing(transition, failure, evidence)
 
-    return Crosser((_spans(problem), held_samples, handovers), cross, costly=True)
+    return Crosser((gaps_of(problem), held_samples, handovers), cross, costly=True)
 
 
 def _by_powers(problem: Problem) -> Crosser:
     A, B, Q = problem.motion.at(None, problem.dtype)
 
-    def cross(entry: tuple[Array, Array]) -> Crossing:
+    def cross(entry: tuple[Array, Array], _: Any) -> Crossing:
         count, held = entry
         step = Transition(A, matvec(B, problem.motion.forcing(held)), Q)
         too_long = failure_if(count > _STEPS_OF_A_CONSTANT_MAP, GAP_TOO_LONG)
@@ -122,29 +141,29 @@ def _by_powers(problem: Problem) -> Crosser:
 
 
 def _by_steps(problem: Problem) -> Crosser:
-    def cross(entry: tuple[Array, Array, Array]) -> Crossing:
-        start, count, held = entry
+    def cross(entry: tuple[Gap, Array], belief: Moments | None) -> Crossing:
+        gap, count = entry
 
-        def step(k: Any) -> Transition:
-            A, B, Q = driven_at(problem, start + jnp.asarray(k, start.dtype) * length, held)
-            return Transition(A, B[:, 0], Q)
+        def step(k: Any, sofar: Transition) -> Transition:
+            t = gap.start + jnp.asarray(k, gap.start.dtype) * length
+            if not bends_within_gaps(problem):
+                A, B, Q = driven_at(problem, t, gap.held)
+                return Transition(A, B[:, 0], Q)
+            assert belief is not None
+            around = move(leading(belief, n), sofar)
+            value, A, noise, misfit = Field(problem, gap, belief.mean).linearized(t, around)
+            return Transition(A, value - matvec(A, around.mean), noise + misfit)
 
         def all_steps() -> Transition:
-            extend = lambda k, sofar: chain(sofar, step(k))  # noqa: E731
-            return repeat(extend, standstill(first), count, _STEPS_OF_A_VARYING_MAP)
+            extend = lambda k, sofar: chain(sofar, step(k, sofar))  # noqa: E731
+            return repeat(extend, stand, count, STEPS_OF_A_VARYING_MAP)
 
-        first = step(0)
-        too_long = failure_if(count > math.prod(_STEPS_OF_A_VARYING_MAP), GAP_TOO_LONG)
-        return Crossing(rarely(count != 1, all_steps, first), too_long)
+        too_long = failure_if(count > math.prod(STEPS_OF_A_VARYING_MAP), GAP_TOO_LONG)
+        return Crossing(rarely(count != 1, all_steps, step(0, stand)), too_long)
 
-    length = problem.clock.step or 0.0
-    schedule = (problem.timeline.departures(), _counts(problem), held_inputs(problem))
-    return Crosser(schedule, cross)
-
-
-def _spans(problem: Problem) -> tuple[Array, Array, Array]:
-    timeline = problem.timeline
-    return timeline.departures(), timeline.gaps.astype(problem.dtype), held_inputs(problem)
+    n, length = problem.layout.states, problem.clock.step or 0.0
+    stand = standstill(n, problem.dtype)
+    return Crosser((gaps_of(problem), _counts(problem)), cross, bends_within_gaps(problem))
 
 
 def _counts(problem: Problem) -> Int[Array, " epochs"]:

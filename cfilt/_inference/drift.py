@@ -68,9 +68,13 @@ def _read_at(problem: Problem, reader: Stream, t: Float[Array, ""] | None) -> An
 
 def driven_at(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs"]) -> Drift:
     """The drift with its inputs applied."""
-    drift, function = drift_at(problem, t), input_function(problem.model, problem.record)
-    u = held if function is None else function.at(t, problem.dtype)
+    drift, u = drift_at(problem, t), inputs_at(problem, t, held)
     return drift._replace(B=matvec(drift.B, problem.motion.forcing(u))[:, None])
+
+
+def inputs_at(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs"]) -> Array:
+    function = input_function(problem.model, problem.record)
+    return held if function is None else function.at(t, problem.dtype)
 
 
 def held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:

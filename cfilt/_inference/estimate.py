@@ -1,5 +1,6 @@
 """What `filter` and `smooth` return."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray
 from cfilt._model.bank import as_grid
+from cfilt._model.frames import write_table
 from cfilt._model.status import Status
 
 
@@ -19,8 +20,8 @@ class Innovations(eqx.Module):
     Attributes:
         residual: The sample minus its prediction; NaN where the sample is missing.
         cov: The predicted covariance of the residual.
-        nis: The normalized innovation squared, over the components that were used; NaN if none
-            was. Under a right model it is chi-square, with a degree of freedom per component.
+        standardized: The residual made white: each component less what those before it explain,
+            in standard deviations. It is NaN where one was not used, or added nothing.
         rejected: The components that were present, but left out as anomalous.
         anomaly: The estimate of the anomaly `f`: one entry per column of `anomaly_directions`, or
             else one per component, zero unless it was rejected. It is NaN where missing values
@@ -30,10 +31,21 @@ class Innovations(eqx.Module):
 
     residual: Float[Array, "samples m"]
     cov: Float[Array, "samples m m"]
-    nis: Float[Array, " samples"]
+    standardized: Float[Array, "samples m"]
     rejected: Bool[Array, "samples m"]
     anomaly: Float[Array, "samples r"] | None
     anomaly_cov: Float[Array, "samples r r"] | None
+
+    @property
+    def nis(self) -> Float[Array, " samples"]:
+        """The normalized innovation squared, over the components that were used; NaN if none was.
+
+        Under a right model it is chi-square, with a degree of freedom per component.
+        """
+        used = ~jnp.isnan(self.standardized)
+        return jnp.where(
+            used.any(-1), (jnp.where(used, self.standardized, 0) ** 2).sum(-1), jnp.nan
+        )
 
 
 class Tracked(eqx.Module):
@@ -51,9 +63,9 @@ class Tracked(eqx.Module):
     cross_cov: Float[Array, "rows instants n n"]
 
     @property
-    def times(self) -> Float[AnyArray, " instants"]:
+    def times(self) -> Any:
         """Each `tau`, in the order given."""
-        return self._times.value
+        return self._times.as_given()
 
 
 class Noise(eqx.Module):
@@ -105,9 +117,17 @@ class Estimate(eqx.Module):
     noise: Noises | None = None
 
     @property
-    def times(self) -> Float[AnyArray, " rows"]:
-        """The time of each row: in NumPy's float64, unless it is traced."""
-        return self._times.value
+    def times(self) -> Any:
+        """The time of each row, in the kind that the stamps or `at` were given in."""
+        return self._times.as_given()
+
+    def to_pandas(self, names: Sequence[str] | None = None) -> Any:
+        """A DataFrame by time: each state, then each `<name>_std`, then a bank's `probability_<k>`.
+
+        Args:
+            names: One for each state; by default "x0", "x1" and so on.
+        """
+        return write_table(self.times, self.mean, self.cov, self.probabilities, names)
 
     def average(self, values: Any) -> Any:
         """The posterior mean, at each row, of something that has one value per member of a bank.

@@ -12,12 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._inference.crossing import Crossing
 from cfilt._inference.engine import Engine
 from cfilt._inference.gating import Decision
+from cfilt._inference.methods import Extended
 from cfilt._inference.readings import Sighting
-from cfilt._math.conditioning import Innovation, Update, condition, innovate
+from cfilt._math.belief import Belief, predict, unbounded
+from cfilt._math.conditioning import Innovation, Reading, Update, innovate
+from cfilt._math.diffuse import update
 from cfilt._math.evidence import absorb
 from cfilt._math.failures import NOT_FINITE, failure_if
-from cfilt._math.matrices import matvec
-from cfilt._math.transition import Moments, move
+from cfilt._math.matrices import matvec, symmetrize
+from cfilt._math.transition import Moments
 
 T = TypeVar("T")
 
@@ -25,10 +28,10 @@ T = TypeVar("T")
 class Step(NamedTuple):
     """All that one epoch yields. A scan keeps only what it needs of this."""
 
-    before: Moments
+    before: Belief
     crossing: Crossing
-    expected: Float[Array, " m"]  # the prediction of the sample as it was recorded
-    innovation: Innovation  # of that sample
+    expected: Moments  # of the sample as it was recorded, less its offset
+    residual: Float[Array, " m"]
     decision: Decision | None
     used: Bool[Array, " m"]
     update: Update
@@ -36,63 +39,91 @@ class Step(NamedTuple):
     failure: Int[Array, ""]
 
 
+class Carry(NamedTuple):
+    belief: Belief
+    streaks: Any  # the gates'
+    coupled: Any  # the coupling's state
+
+
 class Trace(NamedTuple):
-    last: Moments
+    last: Carry
     log_densities: Float[Array, " epochs"]
     failures: Int[Array, " epochs"]
     notes: Any  # the coupling's, by epoch
-    coupled: Any  # its last state
 
 
 def step(
-    before: Moments,
+    engine: Engine,
+    before: Belief,
     crossing: Crossing,
-    sighting: Sighting,
+    read: Callable[[Moments], Sighting],
     decide: Callable[[Innovation, Array], Decision] | None,
 ) -> Step:
     belief, log_density = before, jnp.zeros((), before.mean.dtype)
     if crossing.evidence is not None:
-        absorbed = absorb(belief, crossing.evidence)
-        belief, log_density = absorbed.belief, absorbed.log_density
-    predicted = move(belief, crossing.transition)
+        absorbed = absorb(belief.moments, crossing.evidence)
+        belief, log_density = belief.holding(absorbed.belief), absorbed.log_density
+    layout, method = engine.problem.layout, engine.problem.method
+    noisy = layout.size if engine.coupling.joins_gaps else layout.moving
+    predicted = predict(belief, crossing.transition, noisy)
 
-    recorded, reading = sighting
+    recorded, reading, shift = read(predicted.moments)
     innovation = innovate(predicted, reading)
     reported = innovation if recorded is reading else innovate(predicted, recorded)
-    decision = None if decide is None else decide(innovation, reading.usable)
+    expected = Moments(matvec(recorded.H, predicted.mean) + shift, symmetrize(reported.cov))
+    tested = reading.usable
+    if predicted.unknown is not None:
+        unknown = (predicted.unknown.through(recorded.H) != 0).any(1)
+        expected, tested = (
+            expected._replace(cov=unbounded(expected.cov, unknown)),
+            tested & ~unknown,
+        )
+    decision = None if decide is None else decide(innovation, tested)
     if decision is not None:
         reading = reading._replace(usable=reading.usable & ~decision.rejected)
         log_density += decision.log_density
-    update = condition(predicted, reading, innovation)
-    log_density += update.log_density
-    failure = jnp.maximum(crossing.failure, update.failure)
-    expected = matvec(recorded.H, predicted.mean)
+
+    def read_again(_: Any, reading: Reading) -> Reading:
+        sofar = update(predicted, reading, innovate(predicted, reading)).belief
+        return read(sofar.moments).clean._replace(usable=reading.usable)
+
+    if isinstance(method, Extended) and method.iterations > 1 and engine.reader.bent:
+        reading = lax.fori_loop(1, method.iterations, read_again, reading)
+        innovation = innovate(predicted, reading)
+    done = update(predicted, reading, innovation)
+    outcome = log_density + done.log_density, jnp.maximum(crossing.failure, done.failure)
     return Step(
-        before, crossing, expected, reported, decision, reading.usable, update, log_density, failure
+        before, crossing, expected, reported.residual, decision, reading.usable, done, *outcome
     )
+
+
+def first_carry(engine: Engine) -> Carry:
+    gates = engine.gates
+    return Carry(engine.problem.prior(), gates and gates.start, engine.coupling.start)
 
 
 def run_forward(engine: Engine, keep: Callable[[Step], T]) -> tuple[Trace, T]:
-    problem, crosser, reader, gates, coupling = engine
+    _, crosser, reader, gates, coupling, scan = engine
 
-    def advance(carry: tuple[Moments, Any, Any], entry: Any) -> tuple[Any, tuple]:
-        (belief, streaks, coupled), (gap, sample, gate, link) = carry, entry
-        coupled, belief, crossing = coupling.depart(coupled, link, belief, crosser.cross(gap))
+    def advance(carry: Carry, entry: Any) -> tuple[Carry, tuple]:
+        gap, sample, gate, link = entry
+        cross, read = functools.partial(crosser.cross, gap), functools.partial(reader.read, sample)
+        coupled, belief, crossing = coupling.depart(carry.coupled, link, carry.belief, cross)
         agree = functools.partial(coupling.agree, coupled)
-        decide = gates and functools.partial(gates.decide, agree, gate, streaks)
-        done = step(belief, crossing, reader.read(sample), decide)
+        decide = gates and functools.partial(gates.decide, agree, gate, carry.streaks)
+        done = step(engine, belief, crossing, read, decide)
         coupled, note = coupling.arrive(coupled, done)
-        carry = (done.update.belief, done.decision and done.decision.streaks, coupled)
+        carry = Carry(done.update.belief, done.decision and done.decision.streaks, coupled)
         return carry, (done.log_density, done.failure, note, keep(done))
 
     # Computing a step again for the gradient is faster than storing its parts.
-    (last, _, coupled), (log_densities, failures, notes, kept) = lax.scan(
+    last, (log_densities, failures, notes, kept) = scan(
         jax.checkpoint(advance, prevent_cse=False),
-        (problem.prior(), gates and gates.start, coupling.start),
+        first_carry(engine),
         (crosser.schedule, reader.schedule, gates and gates.schedule, coupling.schedule),
     )
     # An overflow lasts, so one that no sample met shows at the end.
-    overflow = ~(jnp.isfinite(last.mean).all() & jnp.isfinite(last.cov).all())
+    overflow = ~(jnp.isfinite(last.belief.mean).all() & jnp.isfinite(last.belief.cov).all())
     at_end = jnp.arange(len(failures)) == len(failures) - 1
     failures = jnp.maximum(failures, failure_if(overflow & at_end, NOT_FINITE))
-    return Trace(last, log_densities, failures, notes, coupled), kept
+    return Trace(last, log_densities, failures, notes), kept

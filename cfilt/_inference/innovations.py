@@ -11,8 +11,8 @@ from cfilt._inference.forward import Step
 from cfilt._inference.problem import Problem
 from cfilt._inference.readings import clean_rows
 from cfilt._math.anomalies import coordinates, estimate_anomaly
-from cfilt._math.elimination import eliminate
-from cfilt._math.matrices import matvec, restrict, sandwich, symmetrize
+from cfilt._math.elimination import eliminate, inverse_root
+from cfilt._math.matrices import matvec, restrict, sandwich
 from cfilt._model.model import channels_of
 from cfilt._model.sensors import Channel
 from cfilt._timeline.streams import Event, Stream
@@ -21,14 +21,13 @@ from cfilt._timeline.streams import Event, Stream
 class Surprise(NamedTuple):
     residual: Float[Array, "*epochs m"]
     cov: Float[Array, "*epochs m m"]
-    nis: Float[Array, "*epochs"]
+    standardized: Float[Array, "*epochs m"]
     gated: Bool[Array, "*epochs m"] | None
 
 
 def surprise_of(step: Step) -> Surprise:
-    nis = jnp.where(step.used.any(), step.update.nis, jnp.nan)
     gated = None if step.decision is None else step.decision.rejected
-    return Surprise(step.innovation.residual, symmetrize(step.innovation.cov), nis, gated)
+    return Surprise(step.residual, step.expected.cov, step.update.standardized, gated)
 
 
 def innovations_by_sensor(problem: Problem, surprises: Surprise) -> dict[str, Innovations]:
@@ -53,41 +52,48 @@ def innovations_of(
     channel: Channel,
     residual: Float[Array, "samples m"],
     cov: Float[Array, "samples m m"],
-    nis: Float[Array, " samples"] | None,
+    standardized: Float[Array, "samples m"] | None,
     gated: Bool[Array, "samples m"] | None,
 ) -> Innovations:
-    """All that follows from the residuals. Without `nis`, that is found from them too."""
+    """All that follows from the residuals. Without `standardized`, that is found from them too."""
     present, mask = ~jnp.isnan(residual), problem.anomalous(channel)
     rejected = jnp.zeros_like(present) if gated is None else gated
     if mask is not None:
         rejected |= mask & present
-    rows = clean_rows(problem, channel, present)
-    if nis is None and rows is not None:
+    rows, finite, unknown = clean_rows(problem, channel, present), cov, jnp.zeros_like(present)
+    if any(problem.model.prior.diffuse):
+        finite, unknown = jnp.where(jnp.isinf(cov), 0, cov), jnp.isinf(cov).any(2) & present
+    if standardized is None and rows is not None:
         clean = jax.vmap(matvec)(rows, jnp.where(present, residual, 0))
-        nis = jax.vmap(_nis)(clean, jax.vmap(sandwich)(rows, cov), (rows != 0).any(2) & ~rejected)
-    elif nis is None or problem.is_signal(channel):
-        nis = jax.vmap(_nis)(residual, cov, present & ~rejected)
+        used = (rows != 0).any(2) & ~unknown.any(1, keepdims=True)
+        standardized = jax.vmap(standardize)(clean, jax.vmap(sandwich)(rows, finite), used)
+    elif standardized is None or problem.is_signal(channel):
+        standardized = jax.vmap(standardize)(residual, finite, present & ~rejected)
 
-    anomaly: tuple[Array | None, Array | None] = (None, None)
+    anomaly, spread, undetermined = None, None, unknown.any(1)[:, None]
     if (directions := problem.directions(channel)) is not None:
-        anomaly = jax.vmap(_along_directions)(residual, cov, rows, directions)
+        anomaly, spread = jax.vmap(_along_directions)(residual, finite, rows, directions)
     elif mask is not None or channel.gate is not None:
-        anomaly = jax.vmap(_in_components)(residual, cov, rejected)
-    return Innovations(residual, cov, nis, rejected, *anomaly)
+        anomaly, spread = jax.vmap(_in_components)(residual, finite, rejected)
+        undetermined &= rejected
+    if anomaly is not None and spread is not None:
+        anomaly = jnp.where(undetermined, jnp.nan, anomaly)
+        spread = jnp.where(undetermined[:, None] & undetermined[..., None], jnp.nan, spread)
+    return Innovations(residual, cov, standardized, rejected, anomaly, spread)
 
 
 def _of_no_samples(problem: Problem, channel: Channel) -> Innovations:
-    vector, matrix, nis = (jnp.zeros((0, *[channel.size] * r), problem.dtype) for r in (1, 2, 0))
+    vector, matrix = (jnp.zeros((0, *[channel.size] * rank), problem.dtype) for rank in (1, 2))
     anomaly = (None, None) if channel.gate is None else (vector, matrix)
-    return Innovations(vector, matrix, nis, vector.astype(bool), *anomaly)
+    return Innovations(vector, matrix, vector, vector.astype(bool), *anomaly)
 
 
-def _nis(
+def standardize(
     residual: Float[Array, " m"], cov: Float[Array, "m m"], used: Bool[Array, " m"]
-) -> Float[Array, ""]:
-    column = jnp.where(used, residual, 0)[:, None]
-    nis = (column * eliminate(restrict(cov, used)).solve(column)).sum()
-    return jnp.where(used.any(), nis, jnp.nan)
+) -> Float[Array, " m"]:
+    decorrelate, pivots, _ = eliminate(restrict(cov, used))
+    white = matvec(decorrelate, jnp.where(used, residual, 0)) * inverse_root(pivots)
+    return jnp.where(pivots > 0, white, jnp.nan)
 
 
 def _in_components(

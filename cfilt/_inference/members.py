@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cfilt._inference.methods import AbstractMethod, KalmanBucy
-from cfilt._inference.problem import admit
+from cfilt._inference.admission import admit
+from cfilt._inference.methods import AbstractMethod, KalmanBucy, is_parallel
 from cfilt._inference.weighing import MEMBERS
 from cfilt._math.times import is_traced
 from cfilt._model.bank import Bank, check_chain, member, split_members
 from cfilt._model.checks import AT_ONCE, Checks
+from cfilt._model.gaussian import require_proper
 from cfilt._model.likeness import parts_of
 from cfilt._model.model import Model
 from cfilt._model.sensors import ContinuousSensor
@@ -47,12 +48,18 @@ def coupled_by(bank: Bank, record: Record) -> str | None:
     """What makes the members run in step, if anything."""
     if bank.rates is not None:
         return "rates"
+    if record.marks is not None:
+        return "cfilt.online"
     gated = [name for name in record.data if bank._members.sensors[name].gate is not None]
     return f"the Gate of sensor {gated[0]!r}" if gated else None
 
 
 def check_bank(bank: Bank, record: Record, method: AbstractMethod, checks: Checks) -> None:
     check_chain(bank, checks)
+    if bank.rates is not None:
+        require_proper(bank._members.prior, "rates, since unknown states cannot be mixed")
+        if is_parallel(method):
+            raise ValueError("parallel=True clashes with rates: the modes mix at every step.")
     if (tie := coupled_by(bank, record)) is not None:
         for place in [place for place, is_time, _ in _varied(bank) if is_time]:
             require_equal(bank, place, f"{tie}: the members must share one timeline", checks)

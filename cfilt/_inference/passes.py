@@ -13,15 +13,17 @@ from cfilt._inference.problem import Problem
 from cfilt._inference.verdict import verdict
 from cfilt._math.times import Times
 from cfilt._math.transition import Moments, leading
+from cfilt._model.limits import require_room
 from cfilt._timeline.streams import TRACK
 
 
 def run_filter(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
     """The estimate, the trace, and for each row the last epoch that it knows of."""
     problem = engine.problem
+    _require_room(problem, problem.layout.states, "The estimate")
 
     def keep(step: Step) -> tuple[Moments, tuple[Array, ...], Surprise]:
-        belief = step.update.belief
+        belief = step.update.belief.shown()
         return leading(belief, problem.layout.states), _copies(problem, belief), surprise_of(step)
 
     trace, (beliefs, copies, surprises) = run_forward(engine, keep)
@@ -34,17 +36,18 @@ def run_filter(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
 def run_smoother(engine: Engine) -> tuple[Estimate, Trace, Int[Array, " rows"]]:
     """As `run_filter`."""
     problem, timeline = engine.problem, engine.problem.timeline
+    _require_room(problem, problem.layout.size, "The smoother")
     trace, (footprints, surprises) = run_forward(
         engine, lambda step: (footprint(engine, step), surprise_of(step))
     )
     times, epochs = timeline.rows()
     if problem.clock.lag is None or not len(epochs):
         horizons = jnp.full_like(epochs, len(timeline) - 1)
-        smoothed = run_backward(engine, trace.last, footprints)
+        smoothed = run_backward(engine, trace.last.belief, footprints)
         beliefs = timeline.at_rows(smoothed, epochs)
     else:
         horizons = horizons_of(problem, times, epochs)
-        beliefs = run_lagged(engine, trace.last, footprints, epochs, horizons)
+        beliefs = run_lagged(engine, trace.last.belief, footprints, epochs, horizons)
     return estimate_of(problem, trace, times, beliefs, surprises, None), trace, horizons
 
 
@@ -65,6 +68,12 @@ def estimate_of(
     innovations = innovations_by_sensor(problem, surprises)
     status = verdict(problem, trace.failures)
     return Estimate(times, *beliefs, trace.log_densities.sum(), innovations, tracked, status)
+
+
+def _require_room(problem: Problem, size: int, what: str) -> None:
+    tracked = 2 * problem.timeline.sizes.get(TRACK, 0)
+    require_room(len(problem.timeline) * (1 + tracked), size, problem.dtype.itemsize, what)
+    require_room(len(problem.timeline), problem.width, problem.dtype.itemsize, "The innovations")
 
 
 def _copies(problem: Problem, belief: Moments) -> tuple[Array, ...]:

@@ -1,8 +1,6 @@
 """A model and a record, checked and laid out in time."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,74 +8,45 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._inference.methods import AbstractMethod, Kalman, KalmanBucy
-from cfilt._math.matrices import pad_to
+from cfilt._inference.methods import AbstractMethod, KalmanBucy, is_factored
+from cfilt._math.belief import Belief, Unknown
+from cfilt._math.elimination import square_root
+from cfilt._math.matrices import pad_to, restrict
 from cfilt._math.ode import Integrator
-from cfilt._math.transition import Moments
-from cfilt._model.arrays import require_kind
-from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.deferred import Deferred
-from cfilt._model.dynamics import LinearMap, Motion
+from cfilt._model.dynamics import Motion
 from cfilt._model.gaussian import prior_coefficients
 from cfilt._model.model import (
     Model,
     channels_of,
     check_shapes,
     check_values,
+    linear_part,
     state_size,
 )
 from cfilt._model.sensors import Channel
-from cfilt._model.series import Series
+from cfilt._model.terms import Terms, nonlinear_terms
 from cfilt._model.whitening import whiten
-from cfilt._timeline.capacity import with_capacities
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.epochs import Timeline, make_timeline
+from cfilt._timeline.instants import check_instants
 from cfilt._timeline.layout import Layout, make_layout
 from cfilt._timeline.record import (
     Record,
+    check_inputs_known,
     check_record_shapes,
     check_record_values,
-    make_record,
+    input_size,
 )
 from cfilt._timeline.time_checks import check_clock
-
-
-def admit(
-    model: Model,
-    data: Mapping[str, Series],
-    method: AbstractMethod | None,
-    *,
-    at: Any = None,
-    inputs: Any = None,
-    track: Any = None,
-    lag: Any = None,
-) -> tuple[Record, AbstractMethod]:
-    """The checks that must come before `jit` hides the values."""
-    require_kind(model, Model, "model", "a cfilt.Model or a cfilt.Bank")
-    method = Kalman() if method is None else method
-    require_kind(method, AbstractMethod, "method", "cfilt.Kalman() or cfilt.KalmanBucy()")
-    if isinstance(model.dynamics, LinearMap):
-        if isinstance(method, KalmanBucy):
-            raise ValueError("KalmanBucy clashes with a LinearMap: it needs continuous time.")
-        if method.integrator is not None:
-            raise ValueError("An integrator clashes with a LinearMap, which has nothing to solve.")
-    record = make_record(model, data, at, inputs, track, lag)
-    clock = Clock.of(model, record)
-    check_clock(clock, AT_ONCE)
-    _check_inputs_known(record, AT_ONCE)
-    return with_capacities(model, record, clock), method
-
-
-def _check_inputs_known(record: Record, checks: Checks) -> None:
-    if isinstance(record.inputs, Series):
-        checks.finite(record.inputs.values, "inputs: the value of sample {index}")
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """Made inside compiled code. Whatever is built from it adds its own `checks`."""
 
-    model: Model
+    model: Model  # its linear part, with white noise
+    terms: Terms
     record: Record
     method: AbstractMethod
     dtype: np.dtype
@@ -100,10 +69,17 @@ class Problem:
     def channel(self, name: str) -> Channel:
         return next(channel for channel in self.channels if channel.name == name)
 
-    def prior(self) -> Moments:
+    def prior(self) -> Belief:
         mean, cov = (part.at(None, self.dtype) for part in prior_coefficients(self.model.prior))
-        size = self.layout.size
-        return Moments(pad_to(mean, size), pad_to(cov, size, size))
+        size, diffuse = self.layout.size, np.flatnonzero(self.model.prior.diffuse)
+        mean, cov, root, unknown = pad_to(mean, size), pad_to(cov, size, size), None, None
+        if len(diffuse):
+            reach = np.eye(size, dtype=self.dtype)[:, diffuse]
+            cov = restrict(cov, jnp.asarray(~reach.any(1)))
+            unknown = Unknown(jnp.asarray(reach), jnp.eye(len(diffuse), dtype=self.dtype))
+        if is_factored(self.method, self.dtype):
+            root = square_root(lax.stop_gradient(cov))
+        return Belief(mean, cov, root, unknown)
 
     def values(self, channel: Channel) -> Float[Array, "samples m"]:
         return jnp.asarray(self.record.data[channel.name].values, self.dtype).reshape(
@@ -126,21 +102,26 @@ class Problem:
 
 
 def make_problem(model: Model, record: Record, method: AbstractMethod, dtype: np.dtype) -> Problem:
+    given, model = model, linear_part(model, input_size(record))
     check_shapes(model)
     check_record_shapes(model, record)
     record = _opaque(record)
     clock, checks = Clock.of(model, record), Deferred()
     check_values(model, checks)
     check_record_values(record, checks)
-    _check_inputs_known(record, checks)
+    check_inputs_known(record, checks)
     check_clock(clock, checks)
 
+    terms = nonlinear_terms(given, model, input_size(record), dtype)
     model = whiten(model, dtype)
     channels = [channel for channel in channels_of(model) if channel.name in record.data]
     motion, timeline = Motion.of(model.dynamics), make_timeline(clock)
+    check_instants(given, record, timeline, checks)
     integrated = not isinstance(method, KalmanBucy)
     layout = make_layout(state_size(model), channels, record, timeline, integrated)
-    return Problem(model, record, method, dtype, motion, channels, clock, timeline, layout, checks)
+    return Problem(
+        model, terms, record, method, dtype, motion, channels, clock, timeline, layout, checks
+    )
 
 
 def _opaque(record: Record) -> Record:

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._inference.bending import make_bender
 from cfilt._inference.problem import Problem
 from cfilt._inference.samples import check_capacity, memory_slots, samples_of
-from cfilt._math.anomalies import complement, project
+from cfilt._math.anomalies import complement
 from cfilt._math.conditioning import Reading
 from cfilt._math.matrices import pad_to
+from cfilt._math.transition import Moments
 from cfilt._model.sensors import Channel
 from cfilt._timeline.epochs import Timeline
 from cfilt._timeline.streams import Event, Stream
@@ -23,13 +25,18 @@ class Sighting(NamedTuple):
 
     recorded: Reading
     clean: Reading
+    shift: Float[Array, " m"] | float  # what linearizing took from the value
 
 
 class Reader(NamedTuple):
-    """`read` turns one epoch's entry of `schedule` into its sample."""
+    """`read` turns one epoch's entry of `schedule` into its sample.
+
+    If the reader is `bent`, the sample is linear only about the belief that `read` is given too.
+    """
 
     schedule: Any
-    read: Callable[[Any], Sighting]
+    read: Callable[..., Sighting]
+    bent: bool
 
 
 class _Entry(NamedTuple):
@@ -41,23 +48,26 @@ class _Entry(NamedTuple):
     ignored: Bool[Array, " m"] | None
     slots: list[Array]  # on each shelf of a sliding memory; -1 for none
     projection: Float[Array, "m m"] | None
+    bending: Any
 
 
 def make_reader(problem: Problem) -> Reader:
     timeline, layout, dtype, width = problem.timeline, problem.layout, problem.dtype, problem.width
     Hs, Rs, values, weights, ignored, projections = {}, {}, {}, {}, {}, {}
+    foreknown, bender = problem.record.missing is not None, make_bender(problem)
     for channel in problem.channels:
         stream = Stream(Event.SAMPLE, channel.name)
-        H, R, own, weight = samples_of(problem, channel)
+        H, R, own, weight, missing = samples_of(problem, channel)
         Hs[stream], Rs[stream] = pad_to(H, width, layout.settled), pad_to(R, width, width)
         values[stream] = pad_to(own, width, fill=jnp.nan)
         if weight is not None:
             weights[stream] = weight
+        masks = [missing if foreknown else None, problem.anomalous(channel)]
         if problem.is_signal(channel):
             ignored[stream] = jnp.ones(width, bool)
-        elif (mask := problem.anomalous(channel)) is not None:
-            ignored[stream] = pad_to(mask, width)
-        if (rows := clean_rows(problem, channel, ~jnp.isnan(own))) is not None:
+        elif given := [mask for mask in masks if mask is not None]:
+            ignored[stream] = pad_to(given[0] | given[-1], width, fill=True)
+        if (rows := clean_rows(problem, channel, ~missing)) is not None:
             projections[stream] = pad_to(rows, width, width)
 
     sliding = [Stream(Event.COPY, *term) for term, _ in problem.record.capacities]
@@ -75,7 +85,7 @@ def make_reader(problem: Problem) -> Reader:
         R_each,
         timeline.interleave(values, jnp.full(width, jnp.nan, dtype)),
         interleave(weights, jnp.ones((), dtype)),
-        interleave(ignored, jnp.zeros(width, bool)),
+        interleave(ignored, jnp.full(width, foreknown)),
         [
             timeline.interleave(
                 {Stream(Event.SAMPLE, stream.sensor): memory_slots(problem, stream)}, jnp.int32(-1)
@@ -83,9 +93,10 @@ def make_reader(problem: Problem) -> Reader:
             for stream in sliding
         ],
         interleave(projections, jnp.eye(width, dtype=dtype)),
+        bender and bender.schedule,
     )
 
-    def read(entry: _Entry) -> Sighting:
+    def read(entry: _Entry, around: Moments | None = None) -> Sighting:
         columns, R = [H_of(entry.H, entry.stream)], R_of(entry.R, entry.stream)
         for stream, slot in zip(sliding, entry.slots, strict=True):
             _, slots, size = layout.shelves[stream]
@@ -94,13 +105,16 @@ def make_reader(problem: Problem) -> Reader:
         H = pad_to(jnp.concatenate(columns, axis=1), layout.size)
         if entry.weight is not None:
             H, R = entry.weight * H, entry.weight * R
-        missing = jnp.isnan(entry.value)
-        usable = ~missing if entry.ignored is None else ~(missing | entry.ignored)
-        recorded = Reading(H, R, entry.value, usable)
-        clean = recorded if entry.projection is None else project(recorded, entry.projection)
-        return Sighting(recorded, clean)
+        # Unlike the values, a mask may be the same for a whole `vmap`, and so the covariances too.
+        usable = jnp.ones(width, bool) if foreknown else ~jnp.isnan(entry.value)
+        usable = usable if entry.ignored is None else usable & ~entry.ignored
+        recorded, shift = Reading(H, R, entry.value, usable), 0.0
+        if bender is not None and around is not None:
+            recorded, shift = bender.bend(entry.bending, recorded, around)
+        clean = recorded if entry.projection is None else recorded.along(entry.projection)
+        return Sighting(recorded, clean, shift)
 
-    return Reader(schedule, read)
+    return Reader(schedule, read, bender is not None)
 
 
 def clean_rows(

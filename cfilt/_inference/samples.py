@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._inference.problem import Problem
 from cfilt._math.times import Times
@@ -22,11 +22,14 @@ class Samples(NamedTuple):
     R: Float[Array, "*samples m m"]
     values: Float[Array, "samples m"]  # less the offset; NaN where missing
     weight: Float[Array, " samples"] | None  # turns an integral into a mean
+    missing: Bool[Array, "samples m"]
 
 
 def samples_of(problem: Problem, channel: Channel) -> Samples:
     layout, dtype = problem.layout, problem.dtype
     values, R = problem.values(channel), by_sample(problem, channel, channel.R)
+    masks = problem.record.missing
+    missing = jnp.isnan(values) if masks is None else jnp.reshape(masks[channel.name], values.shape)
     if channel.offset is not None:
         values = values - jnp.atleast_2d(by_sample(problem, channel, channel.offset))
 
@@ -37,15 +40,20 @@ def samples_of(problem: Problem, channel: Channel) -> Samples:
         H = jnp.eye(channel.size, dtype=dtype)
     blocks = [(slice(0, layout.states) if integral is None else integral.place, H)]
     if not channel.continuous:
-        return Samples(_assemble(problem, blocks + _fixed(problem, channel)), R, values, None)
+        return Samples(
+            _assemble(problem, blocks + _fixed(problem, channel)), R, values, None, missing
+        )
 
     stamps = problem.clock.sensors[channel.name]
     spans = (stamps.times - stamps.openings()).astype(dtype)
+    missing |= spans[:, None] <= 0
     values = jnp.where(spans[:, None] > 0, values, jnp.nan)
     spans = jnp.where(spans > 0, spans, 1)
     if integral is None:
         blocks = [(place, _each_times(H, spans)) for place, H in blocks]
-    return Samples(_assemble(problem, blocks + _fixed(problem, channel)), R, values, 1 / spans)
+    return Samples(
+        _assemble(problem, blocks + _fixed(problem, channel)), R, values, 1 / spans, missing
+    )
 
 
 def memory_slots(problem: Problem, stream: Stream) -> Int[Array, " copies"]:
@@ -57,7 +65,9 @@ def memory_slots(problem: Problem, stream: Stream) -> Int[Array, " copies"]:
     recall = stamps.recalls[stream.term]
     if recall.lag is None:
         return slots
-    return jnp.where(stamps.active(recall), slots % problem.layout.shelves[stream].slots, -1)
+    return jnp.where(
+        stamps.active(recall), stamps.numbers() % problem.layout.shelves[stream].slots, -1
+    )
 
 
 def check_capacity(problem: Problem, stream: Stream) -> None:
@@ -84,7 +94,7 @@ def by_sample(
     if not part.varies:
         return part.at(None, dtype)
     first, last = spans or (stamps.openings(), stamps.times)
-    raw = jax.vmap(part.raw)(last.value)
+    raw = jax.vmap(part.raw)(problem.timeline.instants(last))
     part.check_stack(problem.checks, raw, "at sample {index}")
     if not channel.continuous:
         return jax.vmap(lambda one: part.expand(one, dtype))(raw)
@@ -92,7 +102,7 @@ def by_sample(
     def mean(span: tuple[Array, Array]) -> tuple[Array, Array]:
         return solve_mean(problem.integrator, lambda t: part.at(t, dtype), *span)
 
-    means, failed = lax.map(mean, (first.value, (last - first).astype(dtype)))
+    means, failed = lax.map(mean, (problem.timeline.instants(first), (last - first).astype(dtype)))
     problem.checks.forbid(
         lambda _, failed: failed > 0,
         failed,

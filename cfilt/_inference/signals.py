@@ -74,6 +74,7 @@ def _refuse_clashes(problem: Problem, channel: Channel) -> None:
     recalls = problem.clock.sensors[channel.name].recalls
     options = {
         "a Memory with a lag": any(recall.lag is not None for recall in recalls),
+        "angles": bool(channel.angles),
         "a Gate": channel.gate is not None,
         "anomaly_directions": problem.directions(channel) is not None,
     }
@@ -90,7 +91,7 @@ def _require_noise(problem: Problem, channel: Channel) -> None:
     if R.per_sample:
         stack = jax.vmap(lambda one: R.expand(one, problem.dtype))(R.samples)
     elif R.varies:
-        stamps = problem.clock.sensors[channel.name].times.value
+        stamps = problem.timeline.instants(problem.clock.sensors[channel.name].times)
         stack = jax.vmap(lambda t: R.at(t, problem.dtype))(stamps)
     else:
         stack = R.at(None, problem.dtype)[None]

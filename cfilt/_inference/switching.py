@@ -5,6 +5,7 @@ Every epoch starts afresh from that anchor, so a query, an input or a missing sa
 changes nothing after it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +14,24 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._inference.crossing import Crossing
-from cfilt._inference.forward import Step, Trace
+from cfilt._inference.forward import Step
 from cfilt._inference.problem import Problem
 from cfilt._inference.weighing import (
     MEMBERS,
     Note,
-    Weighing,
+    Tally,
+    Voting,
     by_vote,
     even_start,
     everyone,
-    mine,
     note_of,
     reweighted,
 )
 from cfilt._math.anomalies import Suspects
+from cfilt._math.belief import Belief
 from cfilt._math.markov import Chain
-from cfilt._math.mixture import Standing, Weights, merged, pooled
-from cfilt._math.transition import Moments, Transition, chain
+from cfilt._math.mixture import Weights, merged, pooled
+from cfilt._math.transition import Moments, Transition, chain, move, standstill
 
 
 class Modes(NamedTuple):
@@ -55,9 +57,6 @@ class Passage(NamedTuple):
 
     leg: Leg
     anchors: Bool[Array, ""]
-    predicted: Weights
-    updated: Weights
-    log_density: Float[Array, ""]  # of the mixture
 
 
 class _State(NamedTuple):
@@ -67,17 +66,17 @@ class _State(NamedTuple):
     leg: Leg | None = None  # between departure and arrival
 
 
-class Switching(Weighing):
+class Switching(Voting):
+    joins_gaps = True
+
     def __init__(self, probability: Float[Array, ""], rates: Array, problem: Problem):
         super().__init__(probability)
         size, dtype = problem.layout.size, problem.dtype
         self.schedule = (problem.timeline.gaps * (problem.clock.step or 1.0)).astype(dtype)
         self.jumps = Chain.of(rates.astype(dtype), self.schedule.sum())
-        identity = jnp.eye(size, dtype=dtype)
-        stand = Transition(identity, jnp.zeros(size, dtype), jnp.zeros_like(identity))
-        self.no_time = Span(stand, jnp.zeros((), dtype))
+        self.no_time = Span(standstill(size, dtype), jnp.zeros((), dtype))
         weights = even_start(probability)
-        self.start = _State(Modes(problem.prior(), weights), self.no_time, weights)
+        self.start = _State(Modes(problem.prior().moments, weights), self.no_time, weights)
 
     def mix(self, modes: Modes, length: Float[Array, ""]) -> tuple[Moments, Weights, Weights]:
         """The belief given this mode `length` later, and the weights then, also by origin."""
@@ -88,13 +87,14 @@ class Switching(Weighing):
         return mixed, predicted, routes
 
     def depart(
-        self, state: _State, entry: Array, belief: Moments, crossing: Crossing
-    ) -> tuple[_State, Moments, Crossing]:
-        since = Span(chain(state.since.transition, crossing.transition), state.since.length + entry)
-        mixed, predicted, _ = self.mix(state.anchor, since.length)
-        leg = Leg(Modes(belief, state.weights), crossing, entry)
+        self, state: _State, entry: Array, belief: Belief, cross: Callable[[Moments], Crossing]
+    ) -> tuple[_State, Belief, Crossing]:
+        mixed, predicted, _ = self.mix(state.anchor, length := state.since.length + entry)
+        crossing = cross(move(mixed, state.since.transition))
+        since = Span(chain(state.since.transition, crossing.transition), length)
+        leg = Leg(Modes(belief.moments, state.weights), crossing, entry)
         whole = crossing._replace(transition=since.transition)
-        return _State(state.anchor, since, predicted, leg), mixed, whole
+        return _State(state.anchor, since, predicted, leg), belief.holding(mixed), whole
 
     def agree(self, state: _State, suspects: Suspects, false_alarm: Float[Array, ""]) -> Suspects:
         return by_vote(state.weights, suspects, false_alarm)
@@ -104,25 +104,10 @@ class Switching(Weighing):
         weights, log_density = reweighted(state.weights, step.log_density)
         # Under `KalmanBucy` every gap says something.
         anchors = everyone(step.used).any() | (step.crossing.evidence is not None)
-        renewed = Modes(step.update.belief, weights), self.no_time
+        renewed = Modes(step.update.belief.moments, weights), self.no_time
         anchor, since = either(anchors, renewed, (state.anchor, state.since))
-        passage = Passage(state.leg, anchors, state.weights, weights, log_density)
-        return _State(anchor, since, weights), note_of(step, passage)
-
-    def standings(self, trace: Trace) -> tuple[Standing, Standing]:
-        passages = trace.notes.more
-        before = standing_of(passages.predicted)._replace(low=trace.notes.on_the_way)
-        return before, standing_of(passages.updated)
-
-    def share_of_likelihood(self, trace: Trace) -> Weights:
-        first = (lax.axis_index(MEMBERS) == 0).astype(self.probability.dtype)
-        return Weights(first, trace.notes.more.log_density.sum())
-
-
-def standing_of(weights: Weights) -> Standing:
-    """This member's, from everyone's at each epoch."""
-    factor, log = mine(Weights(weights.factor.T, weights.log.T))
-    return Standing(factor, log, jnp.zeros_like(log))
+        tally = Tally(state.weights, weights, log_density)
+        return _State(anchor, since, weights), note_of(step, tally, Passage(state.leg, anchors))
 
 
 def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:

@@ -14,11 +14,12 @@ from cfilt._inference.estimate import Estimate
 from cfilt._inference.forward import Trace, run_forward
 from cfilt._inference.innovations import surprise_of
 from cfilt._inference.passes import estimate_of, horizons_of
-from cfilt._inference.switching import Leg, Modes, Span, Switching, either, standing_of
-from cfilt._inference.weighing import MEMBERS, everyone, mine
+from cfilt._inference.switching import Leg, Modes, Span, Switching, either
+from cfilt._inference.weighing import MEMBERS, everyone, mine, standing_of
+from cfilt._math.belief import Belief
 from cfilt._math.evidence import absorb
 from cfilt._math.mixture import Standing, Weights, merged, pooled
-from cfilt._math.smoothing import smoothed_from_next
+from cfilt._math.smoothing import retrodict
 from cfilt._math.transition import Moments, chain, leading
 from cfilt._math.unmixing import unmixed
 from cfilt._timeline.epochs import take
@@ -35,10 +36,10 @@ def run_switching_smoother(engine: Engine) -> tuple[Estimate, Trace, Standing]:
     problem, switching = engine.problem, engine.coupling
     assert isinstance(switching, Switching)
     trace, (beliefs, surprises) = run_forward(
-        engine, lambda step: (step.update.belief, surprise_of(step))
+        engine, lambda step: (step.update.belief.moments, surprise_of(step))
     )
     passages, (times, epochs) = trace.notes.more, problem.timeline.rows()
-    entries, filtered = (passages.leg, passages.anchors), Modes(beliefs, passages.updated)
+    entries, filtered = (passages.leg, passages.anchors), Modes(beliefs, trace.notes.tally.updated)
     step_back = functools.partial(_step_back, switching)
 
     def turn_around(last: Modes) -> _State:
@@ -52,7 +53,7 @@ def run_switching_smoother(engine: Engine) -> tuple[Estimate, Trace, Standing]:
         horizons = horizons_of(problem, times, epochs)
         rows = rewind(turn_around, step_back, result, filtered, entries, epochs, horizons)
     else:
-        last = Modes(trace.last, trace.coupled.weights)
+        last = Modes(trace.last.belief.moments, trace.last.coupled.weights)
         body = jax.checkpoint(lambda s, entry: (step_back(s, entry), result(s)), prevent_cse=False)
         smoothed = lax.scan(body, turn_around(last), entries, reverse=True)[1]
         rows = jax.tree.map(functools.partial(take, positions=epochs), smoothed)
@@ -69,7 +70,7 @@ def _step_back(switching: Switching, state: _State, entry: tuple[Leg, Array]) ->
 
     mixed, _, routes = switching.mix(origin, until.length)
     departure = mixed if evidence is None else absorb(mixed, evidence).belief
-    given_mode = smoothed_from_next(departure, until.transition, anchor.belief)
+    given_mode = retrodict(Belief(*departure), until.transition).apply(anchor.belief)
     pairs = everyone(unmixed(everyone(origin.belief), mixed, given_mode))
     informed = state.informed | anchors
     smoothed = either(informed, _by_origin(*pairs, routes, anchor.weights), origin)

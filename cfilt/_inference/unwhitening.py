@@ -9,11 +9,11 @@ from jaxtyping import Float
 from cfilt._inference.estimate import Estimate, Noise, Noises
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.dynamics import Motion
-from cfilt._model.model import Model, channels_of, sources_of, state_size
+from cfilt._model.model import Model, channels_of, linear_part, sources_of, state_size
 from cfilt._model.whitening import noise_outputs
 
 
-def unwhitened(estimate: Estimate, model: Model, *, noise: bool) -> Estimate:
+def unwhitened(estimate: Estimate, model: Model, *, noise: bool = False) -> Estimate:
     n, tracked, members = state_size(model), estimate.tracked, estimate.members
     if tracked is not None:
         tracked = dataclasses.replace(
@@ -28,7 +28,7 @@ def unwhitened(estimate: Estimate, model: Model, *, noise: bool) -> Estimate:
         cov=estimate.cov[..., :n, :n],
         tracked=tracked,
         members=None if members is None else unwhitened(members, model, noise=noise),
-        noise=_noises(estimate, model) if noise else None,
+        noise=_noises(estimate, linear_part(model)) if noise else None,
     )
 
 
@@ -37,7 +37,7 @@ def _noises(estimate: Estimate, model: Model) -> Noises:
 
     def read(part: Coefficient) -> Noise:
         C = outputs.get(part.name, np.zeros((part.shape[0], estimate.mean.shape[-1])))
-        return _along(estimate, C)
+        return _along(estimate, C, state_size(model))
 
     return Noises(
         read(Motion.of(model.dynamics).Q),
@@ -46,9 +46,9 @@ def _noises(estimate: Estimate, model: Model) -> Noises:
     )
 
 
-def _along(estimate: Estimate, C: Float[np.ndarray, "m states"]) -> Noise:
-    rows = jnp.asarray(C, estimate.mean.dtype)
+def _along(estimate: Estimate, C: Float[np.ndarray, "m states"], n: int) -> Noise:
+    rows, cov = jnp.asarray(C[:, n:], estimate.mean.dtype), estimate.cov[..., n:, n:]
     return Noise(
-        jnp.einsum("ai,...i->...a", rows, estimate.mean, precision="highest"),
-        jnp.einsum("ai,...ij,bj->...ab", rows, estimate.cov, rows, precision="highest"),
+        jnp.einsum("ai,...i->...a", rows, estimate.mean[..., n:], precision="highest"),
+        jnp.einsum("ai,...ij,bj->...ab", rows, cov, rows, precision="highest"),
     )

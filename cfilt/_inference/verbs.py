@@ -13,6 +13,7 @@ from cfilt._inference.forward import run_forward
 from cfilt._inference.members import admit_either
 from cfilt._inference.methods import AbstractFixedGain, AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
+from cfilt._inference.sharing import can_share, sharing_covariances
 from cfilt._inference.unwhitening import unwhitened
 from cfilt._inference.verdict import verdict
 from cfilt._model.bank import Bank, member
@@ -44,11 +45,12 @@ def filter(
             function of `t`.
         track: Instants `tau` whose `x(tau)` is estimated along the way, as `.tracked`.
         noise: Also estimate the colored noises, as `.noise`.
-        method: `Kalman()`, the default, or `KalmanBucy()`.
+        method: `Kalman()`, or for a nonlinear model `Extended()`, by default. The others are
+            `KalmanBucy()`, `Unscented()` and `colored.Direct()`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
     """
     record, method = admit_either(model, data, method, at=at, inputs=inputs, track=track)
-    estimate = _estimate(model, record, method, smooth=False, noise=bool(noise))
+    estimate = _estimate(model, record, method, False, bool(noise), can_share(model, record))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -69,7 +71,7 @@ def smooth(
     those of `filter`.
     """
     record, method = admit_either(model, data, method, at=at, inputs=inputs, lag=lag)
-    estimate = _estimate(model, record, method, smooth=True, noise=bool(noise))
+    estimate = _estimate(model, record, method, True, bool(noise), can_share(model, record))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -86,14 +88,20 @@ def log_likelihood(
     The arguments are those of `filter`. By default a failure gives NaN, from which an optimizer
     can step back; `throw=True` raises it with its cause.
     """
-    value, status = _log_likelihood(model, *admit_either(model, data, method, inputs=inputs))
+    record, method = admit_either(model, data, method, inputs=inputs)
+    value, status = _log_likelihood(model, record, method, can_share(model, record))
     return thrown(value, status) if throw else value
 
 
-@eqx.filter_jit
-def _estimate(
-    model: Model | Bank, record: Record, method: AbstractMethod, *, smooth: bool, noise: bool
+def estimate_of_either(
+    model: Model | Bank,
+    record: Record,
+    method: AbstractMethod,
+    *,
+    smooth: bool,
+    noise: bool = False,
 ) -> Estimate:
+    """Inside compiled code. A failure is in the status, and not yet marked with NaN."""
     if isinstance(method, AbstractFixedGain):
         uses = {"smooth": smooth, "a Bank": isinstance(model, Bank), "noise=True": noise}
         _refuse(method, {**uses, "track": record.track is not None})
@@ -102,23 +110,40 @@ def _estimate(
     elif isinstance(model, Bank):
         estimate, model = run_bank(model, record, method, smooth=smooth), member(model, 0)
     else:
-        estimate, _, _ = (run_smoother if smooth else run_filter)(
-            make_engine(model, record, method)
-        )
-    return spoiled(unwhitened(estimate, model, noise=noise), estimate.status)
+        run = run_smoother if smooth else run_filter
+        estimate, _, _ = run(make_engine(model, record, method))
+    return unwhitened(estimate, model, noise=noise)
+
+
+@eqx.filter_jit
+def _estimate(
+    model: Model | Bank,
+    record: Record,
+    method: AbstractMethod,
+    smooth: bool,
+    noise: bool,
+    shared: bool,
+) -> Estimate:
+    def run(record: Record) -> Estimate:
+        return estimate_of_either(model, record, method, smooth=smooth, noise=noise)
+
+    estimate = sharing_covariances(run, record) if shared else run(record)
+    return spoiled(estimate, estimate.status)
 
 
 @eqx.filter_jit
 def _log_likelihood(
-    model: Model | Bank, record: Record, method: AbstractMethod
+    model: Model | Bank, record: Record, method: AbstractMethod, shared: bool
 ) -> tuple[Float[Array, ""], Status]:
-    _refuse(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
-    if isinstance(model, Bank):
-        value, status = bank_likelihood(model, record, method)
-    else:
+    def run(record: Record) -> tuple[Float[Array, ""], Status]:
+        if isinstance(model, Bank):
+            return bank_likelihood(model, record, method)
         engine = make_engine(model, record, method)
         trace, _ = run_forward(engine, lambda _: None)
-        value, status = trace.log_densities.sum(), verdict(engine.problem, trace.failures)
+        return trace.log_densities.sum(), verdict(engine.problem, trace.failures)
+
+    _refuse(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
+    value, status = sharing_covariances(run, record) if shared else run(record)
     return spoiled(value, status), status
 
 

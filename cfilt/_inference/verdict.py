@@ -13,14 +13,16 @@ _CAUSES = {
     failures.IMPOSSIBLE_SAMPLE: "the sample is impossible: the model predicts it exactly, and "
     "differently. Give the sensor some noise R, or the state some noise Q.",
     failures.PRECISION_LOST: "the sensor's noise is lost in the rounding error of a much wider "
-    "covariance. Narrow the prior, or compute in float64.",
+    "covariance. Narrow the prior or make it diffuse, use form='factored', or compute in float64.",
     failures.NOT_FINITE: "the result is not finite. An unstable model may have overflowed over a "
-    "long gap, or a function of time may have returned NaN.",
+    "long gap, or one of the model's functions may have returned NaN.",
     failures.GAP_TOO_LONG: "the gap that ends here is too long for these dynamics. "
     "Check the units of the stamps and of t0.",
     failures.SOLVE_FAILED: "the solve across the gap that ends here failed: it ran out of steps, "
     "or met NaN. Pass an Integrator with more max_steps, or with a stiff solver such as "
     "diffrax.Kvaerno5().",
+    failures.NEEDS_THE_PAST: "parallel=True clashes with a noiseless reading that no process noise "
+    "has reached since the epoch before. Give the sensor some noise R, or use parallel=False.",
 }
 
 
@@ -41,6 +43,6 @@ def verdict(problem: Problem, failed: Int[Array, " epochs"]) -> Status:
         epoch = lax.argmax(failed > 0, 0, jnp.int32)
         kind = failed[epoch].astype(jnp.int32)
         choice = jnp.where(kind > 0, timeline.stream[epoch] * len(_CAUSES) + kind, 0)
-        index, time = timeline.index_in_stream(epoch), timeline.times[epoch].value
+        index, time = timeline.index_in_stream(epoch), timeline.instants(timeline.times[epoch])
         problem.checks.add(complaints, choice, index, time)
     return problem.checks.status()

@@ -15,14 +15,23 @@ from cfilt._math.mixture import Standing, Weights, normalized, running_totals
 MEMBERS = "cfilt members"  # the name of the `vmap` over coupled members
 
 
+class Tally(NamedTuple):
+    """Of members that run in step: everyone's weights around an update."""
+
+    predicted: Weights
+    updated: Weights
+    log_density: Float[Array, "*epochs"]  # of the mixture
+
+
 class Note(NamedTuple):
     expected: Float[Array, "*epochs m"]  # the sample's prediction, less the offset
     on_the_way: Float[Array, "*epochs"]  # the log-density that came before the update
-    more: Any = None
+    tally: Tally | None
+    more: Any
 
 
-def note_of(step: Step, more: Any = None) -> Note:
-    return Note(step.expected, step.log_density - step.update.log_density, more)
+def note_of(step: Step, tally: Tally | None = None, more: Any = None) -> Note:
+    return Note(step.expected.mean, step.log_density - step.update.log_density, tally, more)
 
 
 class Weighing(Coupling):
@@ -47,17 +56,33 @@ class Weighing(Coupling):
 
 
 class Voting(Weighing):
-    """Members behind one gate, which needs their probabilities as it goes."""
+    """Members in step: behind one gate, say, which needs their probabilities as it goes."""
 
     def __init__(self, probability: Float[Array, ""]):
         super().__init__(probability)
-        self.start = even_start(probability)
+        self.start: Any = even_start(probability)
 
-    def agree(self, state: Weights, suspects: Suspects, false_alarm: Float[Array, ""]) -> Suspects:
+    def agree(self, state: Any, suspects: Suspects, false_alarm: Float[Array, ""]) -> Suspects:
         return by_vote(state, suspects, false_alarm)
 
-    def arrive(self, state: Weights, step: Step) -> tuple[Weights, Note]:
-        return reweighted(state, step.log_density)[0], note_of(step)
+    def arrive(self, state: Any, step: Step) -> tuple[Any, Note]:
+        weights, log_density = reweighted(state, step.log_density)
+        return weights, note_of(step, Tally(state, weights, log_density))
+
+    def standings(self, trace: Trace) -> tuple[Standing, Standing]:
+        tally = trace.notes.tally
+        before = standing_of(tally.predicted)._replace(low=trace.notes.on_the_way)
+        return before, standing_of(tally.updated)
+
+    def share_of_likelihood(self, trace: Trace) -> Weights:
+        first = (lax.axis_index(MEMBERS) == 0).astype(self.probability.dtype)
+        return Weights(first, trace.notes.tally.log_density.sum())
+
+
+def standing_of(weights: Weights) -> Standing:
+    """This member's, from everyone's at each epoch."""
+    factor, log = mine(Weights(weights.factor.T, weights.log.T))
+    return Standing(factor, log, jnp.zeros_like(log))
 
 
 def everyone(own: Any) -> Any:

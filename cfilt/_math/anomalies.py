@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._math.conditioning import Innovation, Reading
-from cfilt._math.elimination import eliminate, reciprocal, rounding_level
+from cfilt._math.conditioning import Innovation
+from cfilt._math.elimination import eliminate, inverse_root, reciprocal, rounding_level
 from cfilt._math.loops import rarely
 from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict, sandwich, vecmat
 
@@ -35,7 +35,7 @@ def find_suspects(
         """Of each component from its prediction by all others, in standard deviations."""
         weighted = matvec(precision, jnp.where(usable & ~flagged, innovation.residual, 0))
         own = diagonal(precision)
-        return jnp.where(own > 0, abs(weighted) * lax.rsqrt(jnp.where(own > 0, own, 1)), 0)
+        return abs(weighted) * inverse_root(own)
 
     def drop_worst(carry: tuple[Array, Suspects], _: None) -> tuple[tuple[Array, Suspects], None]:
         precision, (flagged, log_densities) = carry
@@ -73,15 +73,7 @@ def complement(C: Float[Array, "m r"], present: Bool[Array, " m"]) -> Float[Arra
 
     rows = lax.scan(clear, start, C.T)[0]
     decorrelate, pivots, _ = eliminate(matmul(rows, rows.T))
-    scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
-    return scale[:, None] * matmul(decorrelate, rows)
-
-
-def project(reading: Reading, rows: Float[Array, "m m"]) -> Reading:
-    """The part of a reading along the nonzero `rows`."""
-    value = matvec(rows, jnp.where(reading.usable, reading.value, 0))
-    usable = ((rows != 0) & reading.usable[None, :]).any(1)
-    return Reading(matmul(rows, reading.H), sandwich(rows, reading.R), value, usable)
+    return inverse_root(pivots)[:, None] * matmul(decorrelate, rows)
 
 
 def estimate_anomaly(

@@ -8,11 +8,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._math import failures
-from cfilt._math.elimination import Elimination, eliminate, reciprocal, rounding_level
+from cfilt._math.belief import Belief
+from cfilt._math.elimination import Elimination, eliminate, inverse_root, reciprocal, rounding_level
 from cfilt._math.failures import failure_if
 from cfilt._math.loops import rarely
-from cfilt._math.matrices import diagonal, matmul, matvec, restrict, symmetrize, vecmat
-from cfilt._math.transition import Moments
+from cfilt._math.matrices import diagonal, matmul, matvec, restrict, sandwich, symmetrize, vecmat
+from cfilt._math.roots import squared, sweep, valued
 
 # A variance that shrinks below this share of itself has lost digits in the subtraction.
 _CANCELED = 1 / 64
@@ -26,6 +27,12 @@ class Reading(NamedTuple):
     value: Float[Array, " m"]
     usable: Bool[Array, " m"]
 
+    def along(self, rows: Float[Array, "m m"]) -> "Reading":
+        """Its part along the nonzero `rows`."""
+        value = matvec(rows, jnp.where(self.usable, self.value, 0))
+        usable = ((rows != 0) & self.usable[None, :]).any(1)
+        return Reading(matmul(rows, self.H), sandwich(rows, self.R), value, usable)
+
 
 class Innovation(NamedTuple):
     residual: Float[Array, " m"]
@@ -34,53 +41,109 @@ class Innovation(NamedTuple):
     floor: Float[Array, " m"]  # the rounding error in each variance
 
 
-class Update(NamedTuple):
-    belief: Moments
+class Correction(NamedTuple):
+    """An update, in the coordinates in which it was made. The way back needs no more of it."""
+
+    H: Float[Array, "m n"]
     gain: Float[Array, "m n"]  # transposed
-    factors: Elimination  # of the innovation's covariance
-    decorrelated: Float[Array, " m"]  # the residual, whose variances are now the pivots
-    nis: Float[Array, ""]
+    precision: Float[Array, "m m"]  # the inverse of the innovation's covariance
+    weighted: Float[Array, " m"]  # the precision times the residual
+
+
+class Update(NamedTuple):
+    belief: Belief
+    gain: Float[Array, "m n"]  # transposed
+    correction: Correction
+    standardized: Float[Array, " m"]  # the residual, made white; NaN where it says nothing
     log_density: Float[Array, ""]
     failure: Int[Array, ""]
 
 
-def innovate(belief: Moments, reading: Reading) -> Innovation:
+def innovate(belief: Belief, reading: Reading) -> Innovation:
     H, R = reading.H, reading.R
     cross = matmul(H, belief.cov)
+    cov = matmul(cross, H.T) + R
+    if belief.root is not None:
+        cov = valued(squared(matmul(H, belief.root)) + R, cov)
     magnitude = matvec(H * H, abs(diagonal(belief.cov))) + diagonal(R)
-    return Innovation(
-        residual=reading.value - matvec(H, belief.mean),
-        cov=matmul(cross, H.T) + R,
-        cross=cross,
-        floor=lax.stop_gradient(rounding_level(R) * magnitude),
-    )
+    floor = lax.stop_gradient(rounding_level(R) * magnitude)
+    return Innovation(reading.value - matvec(H, belief.mean), cov, cross, floor)
 
 
-def condition(belief: Moments, reading: Reading, innovation: Innovation) -> Update:
+def condition(belief: Belief, reading: Reading, innovation: Innovation) -> Update:
     """Use the usable components. One that is already known exactly adds nothing."""
-    factors = eliminate(restrict(innovation.cov, reading.usable), innovation.floor)
-    informative = factors.pivots > 0
     residual = jnp.where(reading.usable, innovation.residual, 0)
-    decorrelated = matvec(factors.decorrelate, residual)
-    gain = factors.solve(innovation.cross)
-    mean = belief.mean + vecmat(residual, gain)
+    if belief.root is not None:
+        return _factored(belief, reading, residual, rounding_level(residual) * innovation.floor)
+    factors = eliminate(restrict(innovation.cov, reading.usable), innovation.floor)
+    decorrelated, gain = matvec(factors.decorrelate, residual), factors.solve(innovation.cross)
     cov = belief.cov - matmul(gain.T, innovation.cross)
 
     def with_care() -> tuple[Array, Array]:
         refined = _refine(cov, belief.cov, gain, reading)
-        return refined, _judge_skipped(reading, innovation, factors, decorrelated)
+        return refined, _judge_skipped(reading, innovation.floor, factors, decorrelated)
 
     canceled = (diagonal(cov) < _CANCELED * diagonal(belief.cov)).any()
-    skipped = (reading.usable & ~informative).any()
+    skipped = (reading.usable & (factors.pivots == 0)).any()
     cov, failure = rarely(canceled | skipped, with_care, (cov, failures.no_failure()))
+    posterior = belief._replace(mean=belief.mean + vecmat(residual, gain), cov=symmetrize(cov))
+    return _scored(posterior, reading.H, gain, factors, decorrelated, innovation.floor, failure)
 
-    nis = (decorrelated**2 * reciprocal(factors.pivots)).sum()
-    log_scale = jnp.log(jnp.where(informative, 2 * math.pi * factors.pivots, 1)).sum()
-    log_density = -(nis + log_scale) / 2
-    overflow = ~jnp.isfinite(log_density + innovation.floor.sum())
-    failure = jnp.maximum(failure, failure_if(overflow, failures.NOT_FINITE))
-    posterior = Moments(mean, symmetrize(cov))
-    return Update(posterior, gain, factors, decorrelated, nis, log_density, failure)
+
+def _factored(
+    belief: Belief, reading: Reading, residual: Float[Array, " m"], floor: Float[Array, " m"]
+) -> Update:
+    """The formulas give only derivatives. On the decorrelated reading, they do not cancel."""
+    H, R, _, usable = reading
+    W, pivots, found, root = sweep(*lax.stop_gradient((belief.root, H, R)), usable, floor)
+    plain, identity = matvec(W, residual), jnp.eye(len(W), dtype=W.dtype)
+    H, R = matmul(W, H), sandwich(W, R)
+    cross = matmul(H, belief.cov)
+    S, cross = valued((jnp.diag(pivots), pivots[:, None] * found), (matmul(cross, H.T) + R, cross))
+    factors = eliminate(restrict(S, pivots > 0))
+    factors = valued(Elimination(identity, pivots, jnp.diag(pivots)), factors)
+    gain = valued(found, factors.solve(cross))
+    cov = valued(squared(root), joseph(belief.cov, gain, H, R))
+    failure = rarely(
+        (usable & (pivots == 0)).any(),
+        lambda: _judge_skipped(reading, floor, factors._replace(decorrelate=W), plain),
+        failures.no_failure(),
+    )
+    posterior = Belief(belief.mean + vecmat(plain, gain), cov, root, belief.unknown)
+    update = _scored(
+        posterior, H, gain, factors, matvec(factors.decorrelate, plain), floor, failure
+    )
+    return update._replace(gain=matmul(W.T, gain))
+
+
+def joseph(
+    P: Float[Array, "n n"],
+    gain: Float[Array, "m n"],
+    H: Float[Array, "m n"],
+    R: Float[Array, "m m"],
+) -> Float[Array, "n n"]:
+    """The covariance after an update with any gain."""
+    half = P - matmul(gain.T, matmul(H, P))
+    return symmetrize(half - matmul(matmul(half, H.T) - matmul(gain.T, R), gain))
+
+
+def _scored(
+    posterior: Belief,
+    H: Float[Array, "m n"],
+    gain: Float[Array, "m n"],
+    factors: Elimination,
+    decorrelated: Float[Array, " m"],
+    floor: Float[Array, " m"],
+    failure: Int[Array, ""],
+) -> Update:
+    W, pivots, _ = factors
+    log_scale = jnp.log(jnp.where(pivots > 0, 2 * math.pi * pivots, 1))
+    log_density = -(decorrelated**2 * reciprocal(pivots) + log_scale).sum() / 2
+    overflow = failure_if(~jnp.isfinite(log_density + floor.sum()), failures.NOT_FINITE)
+    weighted = reciprocal(pivots)[:, None] * W
+    correction = Correction(H, gain, matmul(weighted.T, W), vecmat(decorrelated, weighted))
+    white = jnp.where(pivots > 0, decorrelated * inverse_root(pivots), jnp.nan)
+    return Update(posterior, gain, correction, white, log_density, jnp.maximum(failure, overflow))
 
 
 def _refine(
@@ -106,7 +169,10 @@ def _refine(
 
 
 def _judge_skipped(
-    reading: Reading, innovation: Innovation, factors: Elimination, decorrelated: Float[Array, " m"]
+    reading: Reading,
+    floor: Float[Array, " m"],
+    factors: Elimination,
+    decorrelated: Float[Array, " m"],
 ) -> Int[Array, ""]:
     """A skipped component must be free of noise, and must agree with what is known."""
     W, level = factors.decorrelate, rounding_level(decorrelated)
@@ -114,7 +180,7 @@ def _judge_skipped(
     noise = (matmul(W, reading.R) * W).sum(1)
     noisy = noise > 4 * level * matvec(W * W, diagonal(reading.R))
     magnitude = jnp.where(reading.usable, abs(reading.value), 0)
-    slack = math.sqrt(level) * matvec(abs(W), magnitude) + 8 * jnp.sqrt(innovation.floor)
+    slack = math.sqrt(level) * matvec(abs(W), magnitude) + 8 * jnp.sqrt(floor)
     return jnp.maximum(
         failure_if((skipped & noisy).any(), failures.PRECISION_LOST),
         failure_if((skipped & (abs(decorrelated) > slack)).any(), failures.IMPOSSIBLE_SAMPLE),

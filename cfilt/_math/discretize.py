@@ -109,7 +109,8 @@ def power(step: Transition, count: Int[Array, ""]) -> Transition:
             total = lax.cond((count >> k) & 1 == 1, lambda: chain(total, square), lambda: total)
             return total, square
 
-        return repeat(use_bit, (standstill(step), step), 32 - lax.clz(count), _BITS)[0]
+        start = standstill(len(step.shift), step.shift.dtype), step
+        return repeat(use_bit, start, 32 - lax.clz(count), _BITS)[0]
 
     return rarely(count != 1, by_squaring, step)
 

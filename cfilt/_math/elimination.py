@@ -24,6 +24,11 @@ def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
 
 
+def inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """As `reciprocal`, for `1 / sqrt(x)`."""
+    return jnp.where(x > 0, lax.rsqrt(jnp.where(x > 0, x, 1)), 0)
+
+
 class Elimination(NamedTuple):
     """`S = L diag(pivots) L'`, with `L` unit lower triangular. A skipped pivot is zero."""
 
@@ -41,27 +46,31 @@ def eliminate(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -
     """Factor `S`, skipping each pivot that does not exceed its `floor`."""
     size = len(S)
     least = rounding_level(S) * abs(diagonal(S)) if floor is None else floor
-
-    def clear_column(j: Array, rows: Array) -> Array:
-        row = _entry(rows, j)
-        pivot = _entry(row, j)
-        inverse = reciprocal(jnp.where(pivot > _entry(least, j), pivot, 0))
-        multipliers = jnp.where(j < np.arange(size), row[:size] * inverse, 0)
-        return rows - multipliers[:, None] * row[None, :]
-
-    rows = jnp.concatenate([S, np.eye(size, dtype=S.dtype)], axis=1)
-    if size > 1:
-        rows = lax.fori_loop(0, size - 1, clear_column, rows)
+    rows = _cleared(jnp.concatenate([S, np.eye(size, dtype=S.dtype)], axis=1), least)
     pivots = diagonal(rows)
     return Elimination(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
 
 
 def square_root(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """A lower triangular `C` with `C C' = S`."""
-    _, pivots, upper = eliminate(S)
-    weights = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
-    return (weights[:, None] * jnp.triu(upper)).T
+    least = rounding_level(S) * abs(diagonal(S))
+    upper = _cleared(S, least)
+    pivots = diagonal(upper)
+    return (inverse_root(jnp.where(pivots > least, pivots, 0))[:, None] * jnp.triu(upper)).T
 
 
-def _entry(a: Array, j: Array) -> Array:
+def _cleared(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Array, "m k"]:
+    size = len(rows)
+
+    def clear_column(j: Array, rows: Array) -> Array:
+        row = entry(rows, j)
+        pivot = entry(row, j)
+        inverse = reciprocal(jnp.where(pivot > entry(least, j), pivot, 0))
+        multipliers = jnp.where(j < np.arange(size), row[:size] * inverse, 0)
+        return rows - multipliers[:, None] * row[None, :]
+
+    return lax.fori_loop(0, size - 1, clear_column, rows) if size > 1 else rows
+
+
+def entry(a: Array, j: Array) -> Array:
     return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)

@@ -8,6 +8,7 @@ PRECISION_LOST = 2
 NOT_FINITE = 3
 GAP_TOO_LONG = 4
 SOLVE_FAILED = 5
+NEEDS_THE_PAST = 6
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from cfilt._math.times import add_exactly
 from cfilt._math.transition import Moments
 
 
@@ -73,9 +74,8 @@ def running_totals(terms: Float[Array, " count"]) -> tuple[Array, Array]:
 
     def add(sofar: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], tuple]:
         high, low = sofar
-        total = high + term
-        part = total - high
-        return (total, low + lax.stop_gradient((high - (total - part)) + (term - part))), sofar
+        total, error = add_exactly(high, term)
+        return (total, low + lax.stop_gradient(error)), sofar
 
     zero = jnp.zeros((), terms.dtype)
     return lax.scan(add, (zero, zero), jnp.append(terms, zero))[1]

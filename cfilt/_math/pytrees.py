@@ -1,5 +1,6 @@
 """Light pytrees, for what every plain call makes and reads on the host."""
 
+import copy
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
@@ -16,3 +17,11 @@ def static(**options: Any) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """A frozen dataclass that JAX can flatten. An `eqx.Module` takes far longer to make and use."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def altered(module: T, **fields: Any) -> T:
+    """A copy with other fields, which are not checked again."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

@@ -4,6 +4,8 @@ Float32 spaces Unix seconds 128 apart. A concrete time is therefore split, on th
 float32 words whose sum is exact, and times are subtracted word by word.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._math.pytrees import pytree
+from cfilt._math.kinds import INTEGERS, NUMBERS, Kind
+from cfilt._math.pytrees import pytree, static
 
 _WORDS = 3
 
@@ -35,17 +38,18 @@ class Times:
     """
 
     words: tuple[Any, ...]
+    kind: Kind = static(default=NUMBERS)
 
     @staticmethod
     def split(times: np.ndarray | Array) -> "Times":
         if is_traced(times):
             inexact = jnp.issubdtype(times.dtype, jnp.floating)
-            return Times((times,) if inexact else _split_integers(jnp, times))
+            return Times((times,)) if inexact else Times(_split_integers(jnp, times), INTEGERS)
         times = np.asarray(times)
         if times.dtype == np.float32:
             return Times((times,))
         if times.dtype.kind in "iu":
-            return Times(_split_integers(np, times.astype(np.int64)))
+            return Times(_split_integers(np, times.astype(np.int64)), INTEGERS)
         words, rest = [], times.astype(np.float64)
         for _ in range(_WORDS):
             words.append(np.asarray(rest, np.float32))
@@ -56,7 +60,8 @@ class Times:
     def join(parts: Sequence["Times"]) -> "Times":
         xp = jnp if is_traced(parts) else np
         columns = zip(*(part._wide(xp) for part in parts), strict=True)
-        return Times(tuple(xp.concatenate([xp.atleast_1d(w) for w in c]) for c in columns))
+        words = tuple(xp.concatenate([xp.atleast_1d(w) for w in c]) for c in columns)
+        return Times(words, functools.reduce(operator.or_, (part.kind for part in parts)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,38 +70,51 @@ class Times:
     @property
     def resolution(self) -> float:
         """The relative rounding error that these times came with."""
+        if self.kind.dated:
+            return 0.0
         return float(np.finfo(self.words[0].dtype if len(self.words) == 1 else np.float64).eps)
 
     @property
     def value(self) -> Any:
         """The times as plain numbers: NumPy's float64 unless they are traced."""
         high, middle, low = self._wide(self._namespace())
-        return high + middle + low
+        return _in_units(high + middle + low, self.kind)
+
+    def as_given(self) -> Any:
+        """In the kind that the user gave. Traced dates have none, and stay as they are."""
+        if is_traced(self):
+            return self if self.kind.dated else self.value
+        if self.kind == NUMBERS:
+            return self.value
+        counts = sum(np.rint(word).astype(np.int64) for word in self._wide(np))
+        return self.kind.restore(np.asarray(counts))
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> "Times":
         xp = self._namespace(index)
-        return Times(tuple(xp.asarray(word)[index] for word in self.words))
+        return Times(tuple(xp.asarray(word)[index] for word in self.words), self.kind)
 
     def __sub__(self, other: "Times") -> Any:
         xp = self._namespace(other)
         (high, middle, low), theirs = self._wide(xp), other._wide(xp)
         # In this order each partial sum is exact when the two times are close.
-        return high - theirs[0] + middle - theirs[1] + (low - theirs[2])
+        apart = high - theirs[0] + middle - theirs[1] + (low - theirs[2])
+        return _in_units(apart, self.kind | other.kind)
 
     def shifted(self, amount: Float[Array, "..."] | np.ndarray | float) -> "Times":
         xp = self._namespace(amount)
         high, middle, low = self._wide(xp)
-        high, carry = _add_exactly(high, xp.asarray(amount, high.dtype))
-        middle, carry = _add_exactly(middle, carry)
-        return Times((high, middle, low + carry))
+        ticks = xp.asarray(amount, high.dtype)
+        high, carry = add_exactly(high, ticks * self.kind.ticks if self.kind.dated else ticks)
+        middle, carry = add_exactly(middle, carry)
+        return Times((high, middle, low + carry), self.kind if self.kind.dated else NUMBERS)
 
     def replaced(self, where: Bool[Array, "..."], other: "Times") -> "Times":
         xp = self._namespace(where, other)
         pairs = zip(other._wide(xp), self._wide(xp), strict=True)
-        return Times(tuple(xp.where(where, new, old) for new, old in pairs))
+        return Times(tuple(xp.where(where, new, old) for new, old in pairs), self.kind | other.kind)
 
     def at_least(self, other: "Times") -> "Times":
         return self.replaced(self - other < 0, other)
@@ -115,7 +133,11 @@ class Times:
         return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - len(self.words))))
 
 
-def _add_exactly(a: Any, b: Any) -> tuple[Any, Any]:
+def _in_units(ticks: Any, kind: Kind) -> Any:
+    return ticks / kind.ticks if kind.dated else ticks
+
+
+def add_exactly(a: Any, b: Any) -> tuple[Any, Any]:
     """The rounded sum and its error (Knuth's two-sum)."""
     total = a + b
     part = total - a
@@ -131,6 +153,6 @@ def _split_integers(xp: Any, times: Any) -> tuple[Any, ...]:
     parts = (size - middle - low, middle, low)
     high, middle, low = (xp.where(signed < 0, -1, 1) * part.astype(np.float32) for part in parts)
     # Round into the leading word, as for floats: `__sub__` is exact only for small later words.
-    middle, low = _add_exactly(middle.astype(np.float32), low.astype(np.float32))
-    high, middle = _add_exactly(high.astype(np.float32), middle)
-    return tuple(xp.asarray(word) for word in (high, *_add_exactly(middle, low)))
+    middle, low = add_exactly(middle.astype(np.float32), low.astype(np.float32))
+    high, middle = add_exactly(high.astype(np.float32), middle)
+    return tuple(xp.asarray(word) for word in (high, *add_exactly(middle, low)))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cfilt._math.matrices import matmul, matvec, pad_to, vecmat
@@ -71,10 +72,9 @@ def move(belief: Moments, transition: Transition) -> Moments:
     )
 
 
-def standstill(like: Transition) -> Transition:
+def standstill(n: int, dtype: np.dtype) -> Transition:
     """The transition across no time at all."""
-    identity = jnp.eye(len(like.matrix), like.matrix.shape[1], dtype=like.matrix.dtype)
-    return Transition(identity, jnp.zeros_like(like.shift), jnp.zeros_like(like.noise), like.stay)
+    return Transition(jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
 
 
 def chain(first: Transition, second: Transition) -> Transition:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._math.elimination import eliminate, rounding_level
+from cfilt._math.elimination import eliminate, inverse_root, rounding_level
 from cfilt._math.matrices import matmul, matvec, outer, sandwich, symmetrize
 from cfilt._math.transition import Moments
 
@@ -23,7 +23,7 @@ def unmixed(
 ) -> tuple[Moments, Float[Array, " k"]]:
     """Each component smoothed, and the log of its likelihood up to a common constant."""
     decorrelate, pivots, upper = eliminate(mixed.cov)
-    scale = jnp.where(pivots > 0, lax.rsqrt(jnp.where(pivots > 0, pivots, 1)), 0)
+    scale = inverse_root(pivots)
     whiten, color = scale[:, None] * decorrelate, (scale[:, None] * jnp.triu(upper)).T
     identity = jnp.eye(len(pivots), dtype=pivots.dtype)
 

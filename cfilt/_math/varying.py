@@ -1,7 +1,6 @@
-"""Transitions and averages of coefficients that vary in time.
+"""Transitions and averages of coefficients that vary in time, or with the state.
 
-Each solve starts from a known state. It thus depends on no estimate, and a wide prior cannot make
-it stiff.
+Each solve is for a transition, never for the covariance, so a wide prior cannot make it stiff.
 """
 
 from collections.abc import Callable
@@ -14,9 +13,19 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from cfilt._math.discretize import Drift, fastest_rate
 from cfilt._math.evidence import Evidence
-from cfilt._math.matrices import diagonal, matmul, matvec, outer, pad_to, symmetrize, vecmat
+from cfilt._math.linearize import Affine
+from cfilt._math.matrices import (
+    diagonal,
+    matmul,
+    matvec,
+    outer,
+    pad_to,
+    sandwich,
+    symmetrize,
+    vecmat,
+)
 from cfilt._math.ode import Integrator, integrate
-from cfilt._math.transition import Transition
+from cfilt._math.transition import Moments, Transition
 
 Time = Float[Array, ""]
 
@@ -38,6 +47,37 @@ def solve_transition(
     typical = _scales(peak, gap).transition
     end, failure = integrate(integrator, rate, _origin(peak), start, gap, typical)
     return end._replace(stay=peak.stay()), failure
+
+
+def solve_linearized(
+    integrator: Integrator,
+    linearize: Callable[[Time, Moments], Affine],
+    belief: Moments,
+    start: Time,
+    gap: Float[Array, ""],
+) -> tuple[Transition, Int[Array, ""]]:
+    """The transition of a drift that is linearized about the belief as that moves.
+
+    The mean is solved for together with its derivative, so the steps suit both at an equilibrium.
+    """
+    (mean, P), n = belief, len(belief.mean)
+
+    def drift(t: Time, around: Moments) -> Drift:
+        value, slope, noise, _ = linearize(t, around)
+        return Drift(slope, value[:, None], noise)
+
+    def rate(t: Time, sofar: Transition) -> Transition:
+        """Here `shift` is how far the mean has moved."""
+        cov = sandwich(sofar.matrix[:n], P) + sofar.noise[:n, :n]
+        now = drift(t, Moments(mean + sofar.shift[:n], cov))
+        return _transition_rate(now, sofar)._replace(shift=now.B[:, 0])
+
+    peak = jax.tree.map(abs, lax.stop_gradient(drift(start, belief)))
+    typical, origin = _scales(peak, gap).transition, _origin(peak)
+    typical = typical._replace(shift=typical.shift + matvec(typical.matrix, abs(mean)))
+    end, failure = integrate(integrator, rate, origin, start, gap, typical)
+    shift = end.shift - matvec(end.matrix - origin.matrix, mean)
+    return Transition(end.matrix, shift, end.noise, peak.stay()), failure
 
 
 def solve_kalman_bucy(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cfilt._math.times import Times, is_traced, widest_float
+from cfilt._math.times import is_traced, widest_float
 
 AnyArray = Array | np.ndarray
 
@@ -19,14 +19,19 @@ def as_numbers(value: Any, name: str) -> AnyArray:
         if is_traced(value):
             array = jnp.asarray(value)
         elif np.ma.isMaskedArray(value):
-            array = np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+            array = np.array(value.data)
+            if np.ma.is_masked(value):
+                array = np.where(value.mask, np.nan, array)
         else:
             array = np.array(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (np.floating, np.integer, np.bool_)):
+    if not (array.dtype.kind in "iub" or jnp.issubdtype(array.dtype, np.floating)):
         found = repr(value) if array.ndim == 0 else f"an array of {array.dtype}"
-        raise ValueError(f"{name} must hold real numbers, but is {found}.")
+        hint = " Give a duration as a number, in the model's time_unit." * (
+            "timedelta" in found.lower()
+        )
+        raise ValueError(f"{name} must hold real numbers, but is {found}.{hint}")
     return array
 
 
@@ -48,21 +53,16 @@ def as_scalar(value: Any, name: str) -> AnyArray:
     return array
 
 
-def as_times(value: Any, name: str, ndim: int) -> Times:
-    if isinstance(value, Times):
-        return value
-    array = as_numbers(value, name)
-    if array.dtype == np.bool_ or array.ndim != ndim:
-        wanted = "one time" if ndim == 0 else "a one-dimensional array of times"
-        raise ValueError(f"{name} must be {wanted}, but is {array.dtype} of shape {array.shape}.")
-    with np.errstate(invalid="ignore", over="ignore"):  # the caller reports what is not finite
-        return Times.split(array)
-
-
 def as_count(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
     return int(value)
+
+
+def as_probability(value: Any, name: str) -> float:
+    if is_traced(value) or not 0 < as_scalar(value, name).item() < 1:
+        raise ValueError(f"{name} must be a constant between 0 and 1, but is {value}.")
+    return float(value)
 
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:

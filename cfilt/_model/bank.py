@@ -12,7 +12,7 @@ from cfilt._math.times import is_traced
 from cfilt._model.arrays import AnyArray, as_floats, as_numbers, require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.likeness import require_alike
-from cfilt._model.model import Model, check_values
+from cfilt._model.model import Model, check_values, linear_part
 from cfilt._model.stacking import Axes, Choice, stack, stack_by_vmap
 
 
@@ -63,7 +63,7 @@ class Bank(eqx.Module):
         if not is_traced(bank._members):
             for number in range(count):
                 try:
-                    check_values(member(bank, number), AT_ONCE)
+                    check_values(linear_part(member(bank, number)), AT_ONCE)
                 except ValueError as error:
                     raise ValueError(f"Bank.from_grid: at point {number}: {error}") from None
         return bank

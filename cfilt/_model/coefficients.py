@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from cfilt._math.matrices import symmetrize
 from cfilt._model.arrays import AnyArray, as_floats
 from cfilt._model.checks import Checks
-from cfilt._model.functions import as_function, needs_two_times, returned_shape
+from cfilt._model.functions import Nonlinear, as_function, needs_two_times, returned_shape
 from cfilt._model.kernels import Covariance, Kernel
+from cfilt._model.limits import require_small
 
 
 class PerSample(eqx.Module):
@@ -35,6 +36,8 @@ def as_value(value: Any, name: str) -> Value:
         return value
     if isinstance(value, Kernel):
         raise ValueError(f"{name} cannot be a kernel, which stands only for a noise: Q or R.")
+    if isinstance(value, Nonlinear):
+        raise ValueError(f"{name} cannot be Nonlinear, which stands only for a sensor's H.")
     if callable(value):
         return as_function(value)
     return as_floats(value, name)
@@ -68,7 +71,8 @@ def extent(value: Value, name: str, axis: int) -> int:
     if len(shape) not in (0, 2) or 0 in shape:
         hint = " Write one row as [[a, b]], and one column as [[a], [b]]." * (len(shape) == 1)
         raise ValueError(f"{name} must be a matrix, but has shape {shape}.{hint}")
-    return shape[axis] if shape else 1
+    require_small(size := shape[axis] if shape else 1, name)
+    return size
 
 
 class Coefficient(NamedTuple):

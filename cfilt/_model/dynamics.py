@@ -71,15 +71,21 @@ class LinearMap(eqx.Module):
         self.L = as_optional_value(L, "LinearMap: L")
         self.B = as_optional_value(B, "LinearMap: B")
         self.offset = as_optional_value(offset, "LinearMap: offset")
-        if is_traced(step) or not 0 < float(as_scalar(step, "LinearMap: step")) < math.inf:
-            raise ValueError(f"LinearMap: step must be a positive constant, but is {step}.")
-        self.step = float(step)
+        self.step = as_step(step, "LinearMap: step")
 
     def __check_init__(self) -> None:
         _check(self)
 
 
-Dynamics = LinearSDE | LinearMap
+def as_step(step: Any, name: str) -> float:
+    if is_traced(step) or not 0 < float(as_scalar(step, name)) < math.inf:
+        raise ValueError(f"{name} must be a positive constant, but is {step}.")
+    return float(step)
+
+
+def step_of(dynamics: Any) -> float | None:
+    """None in continuous time."""
+    return getattr(dynamics, "step", None)
 
 
 class Motion(NamedTuple):
@@ -92,8 +98,10 @@ class Motion(NamedTuple):
     offset: Coefficient | None
 
     @staticmethod
-    def of(dynamics: Dynamics) -> "Motion":
+    def of(dynamics: Any) -> "Motion":
         kind = type(dynamics).__name__
+        if not isinstance(dynamics, LinearSDE | LinearMap):
+            raise ValueError(f"A nonlinear {kind} clashes with this call: it needs a linear model.")
         letter, F = ("F", dynamics.F) if isinstance(dynamics, LinearSDE) else ("A", dynamics.A)
         n = extent(F, f"{kind}: {letter}", 0)
 
@@ -131,7 +139,7 @@ class Motion(NamedTuple):
         return u if self.offset is None else jnp.concatenate([u, jnp.ones(1, u.dtype)])
 
 
-def _check(dynamics: Dynamics) -> None:
+def _check(dynamics: LinearSDE | LinearMap) -> None:
     for coefficient in Motion.of(dynamics).given:
         if coefficient.per_sample:
             raise ValueError(

@@ -2,8 +2,7 @@ from statistics import NormalDist
 
 import equinox as eqx
 
-from cfilt._math.times import is_traced
-from cfilt._model.arrays import as_count, as_scalar
+from cfilt._model.arrays import as_count, as_probability
 
 
 class Gate(eqx.Module):
@@ -19,11 +18,7 @@ class Gate(eqx.Module):
     patience: int = eqx.field(static=True)
 
     def __init__(self, false_alarm: float, *, patience: int = 5):
-        if is_traced(false_alarm) or not 0 < as_scalar(false_alarm, "Gate: false_alarm").item() < 1:
-            raise ValueError(
-                f"Gate: false_alarm must be a constant between 0 and 1, but is {false_alarm}."
-            )
-        self.false_alarm = float(false_alarm)
+        self.false_alarm = as_probability(false_alarm, "Gate: false_alarm")
         self.patience = as_count(patience, "Gate: patience")
 
 

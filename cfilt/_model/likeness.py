@@ -7,9 +7,10 @@ import jax
 
 from cfilt._math.times import Times
 from cfilt._model.coefficients import PerSample
-from cfilt._model.dynamics import LinearMap
+from cfilt._model.dynamics import step_of
+from cfilt._model.functions import Nonlinear
 from cfilt._model.kernels import outline
-from cfilt._model.model import Model, coefficients_of, state_size
+from cfilt._model.model import Model, coefficients_of, linear_part, nonlinear_parts, state_size
 from cfilt._model.sensors import memory_name
 
 
@@ -39,18 +40,22 @@ def require_alike(first: Model, other: Model, number: int) -> None:
 
 def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the kind of dynamics", type(model.dynamics).__name__
-    if isinstance(model.dynamics, LinearMap):
-        yield "the LinearMap's step", model.dynamics.step
+    yield f"the {type(model.dynamics).__name__}'s step", step_of(model.dynamics)
+    yield "the time_unit, in nanoseconds,", model._unit
+    yield "the prior's diffuse mask", list(model.prior.diffuse)
+    yield "what is nonlinear", list(nonlinear_parts(model))
+    yield "whether L depends on the state", isinstance(model.dynamics.L, Nonlinear)
     yield "the number of states", state_size(model)
     yield "the list of sensors", sorted(model.sensors)
     for name, sensor in model.sensors.items():
         yield f"the kind of sensor {name!r}", type(sensor).__name__
         gate = sensor.gate and f"Gate({sensor.gate.false_alarm}, patience={sensor.gate.patience})"
+        yield f"the angles of sensor {name!r}", sensor.angles
         yield f"the gate of sensor {name!r}", gate
         yield f"the number of memories of sensor {name!r}", len(sensor.memory)
         for term, memory in enumerate(sensor.memory):
             yield f"the capacity of {memory_name(name, term)}", memory.capacity
-    for part in coefficients_of(model):
+    for part in coefficients_of(linear_part(model)):
         yield f"the shape of {part.name}", part.shape
         count = f"PerSample of {len(part.value.array)}" if isinstance(part.value, PerSample) else ""
         yield (

@@ -6,9 +6,10 @@ import equinox as eqx
 from jaxtyping import Float
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_count, as_scalar, as_times
+from cfilt._model.arrays import AnyArray, as_count, as_scalar
 from cfilt._model.checks import Checks
 from cfilt._model.coefficients import Value, as_value
+from cfilt._model.dates import as_times
 
 
 class Memory(eqx.Module):
@@ -49,11 +50,11 @@ class Memory(eqx.Module):
 
     @property
     def at(self) -> Any:
-        return None if self._at is None else self._at.value
+        return None if self._at is None else self._at.as_given()
 
     @property
     def start(self) -> Any:
-        return None if self._start is None else self._start.value
+        return None if self._start is None else self._start.as_given()
 
 
 def check_memory(memory: Memory, owner: str, checks: Checks) -> None:

@@ -4,13 +4,17 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from cfilt._math.pytrees import altered
 from cfilt._math.times import Times
-from cfilt._model.arrays import as_times, require_kind
+from cfilt._model.arrays import require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import Coefficient
-from cfilt._model.dynamics import Dynamics, LinearMap, Motion
+from cfilt._model.dates import as_times, as_unit
+from cfilt._model.dynamics import Motion, step_of
+from cfilt._model.functions import Nonlinear
 from cfilt._model.gaussian import Gaussian, prior_coefficients
 from cfilt._model.memory import check_memory
+from cfilt._model.nonlinear import SDE, Dynamics, Map, check_law, linear_dynamics, linear_sensor
 from cfilt._model.sensors import AbstractSensor, Channel, ContinuousSensor, memory_name
 from cfilt._model.shared import Shared, Source
 
@@ -19,11 +23,13 @@ class Model(eqx.Module):
     """A system: how its state moves, what measures it, and what is known at the start.
 
     Args:
-        dynamics: A `LinearSDE` or a `LinearMap`.
+        dynamics: A `LinearSDE`, a `LinearMap`, an `SDE` or a `Map`.
         sensors: A `DiscreteSensor` or a `ContinuousSensor` for each name.
         prior: The state's distribution at `t0`.
         t0: When the prior holds. By default the first stamp, or the start of its window.
         shared: One `colored.Shared` noise or several, to correlate the dynamics and the sensors.
+        time_unit: Where the stamps are dates, the unit in which rates, lags, windows and steps are
+            given: "ns", "us", "ms", "s", "min", "h", "D", "W" or a timedelta.
     """
 
     dynamics: Dynamics
@@ -31,6 +37,7 @@ class Model(eqx.Module):
     prior: Gaussian
     shared: tuple[Shared, ...]
     _t0: Times | None
+    _unit: float = eqx.field(static=True)  # in nanoseconds
 
     def __init__(
         self,
@@ -40,18 +47,20 @@ class Model(eqx.Module):
         t0: Any = None,
         *,
         shared: Shared | Sequence[Shared] = (),
+        time_unit: Any = "s",
     ):
-        require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE or a LinearMap")
+        require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE, LinearMap, SDE or Map")
         require_kind(prior, Gaussian, "Model: prior", "a Gaussian")
         require_kind(sensors, Mapping, "Model: sensors", "a dict from names to sensors")
         for name, sensor in sensors.items():
             require_kind(name, str, "Model: a sensor's name", "a string")
             kinds = "a DiscreteSensor or a ContinuousSensor"
             require_kind(sensor, AbstractSensor, f"sensor {name!r}", kinds)
-            if isinstance(sensor, ContinuousSensor) and isinstance(dynamics, LinearMap):
+            if isinstance(sensor, ContinuousSensor) and step_of(dynamics):
                 raise ValueError(
-                    f"sensor {name!r}: a ContinuousSensor clashes with a LinearMap, whose state "
-                    "does not exist between steps. Use a DiscreteSensor or a LinearSDE."
+                    f"sensor {name!r}: a ContinuousSensor clashes with a "
+                    f"{type(dynamics).__name__}, whose state does not exist between steps. "
+                    "Use a DiscreteSensor or a LinearSDE."
                 )
         self.dynamics = dynamics
         self.sensors = dict(sorted(sensors.items()))
@@ -60,19 +69,43 @@ class Model(eqx.Module):
         for noise in self.shared:
             require_kind(noise, Shared, "Model: shared", "a colored.Shared, or a sequence of them")
         self._t0 = None if t0 is None else as_times(t0, "Model: t0", ndim=0)
+        self._unit = as_unit(time_unit, "Model: time_unit")
 
     def __check_init__(self) -> None:
-        check_shapes(self)
-        check_values(self, AT_ONCE)
+        if isinstance(self.dynamics, SDE | Map):
+            check_law(self.dynamics, state_size(self), inputs=None)
+        linear = linear_part(self)
+        check_shapes(linear)
+        check_values(linear, AT_ONCE)
 
     @property
     def t0(self) -> Any:
         """When the prior holds, or None if that is left to the data."""
-        return None if self._t0 is None else self._t0.value
+        return None if self._t0 is None else self._t0.as_given()
 
 
 def state_size(model: Model) -> int:
     return np.size(model.prior.mean)
+
+
+def nonlinear_parts(model: Model) -> dict[str, Any]:
+    """By a name for messages."""
+    parts: dict[str, Any] = {}
+    if isinstance(model.dynamics, SDE | Map):
+        parts[f"a nonlinear {type(model.dynamics).__name__}"] = model.dynamics
+    for name, sensor in model.sensors.items():
+        if isinstance(sensor.H, Nonlinear):
+            parts[f"the Nonlinear sensor {name!r}"] = sensor.H
+    return parts
+
+
+def linear_part(model: Model, inputs: int = 0) -> Model:
+    """With zeros for whatever is nonlinear. The functions below refuse any other model."""
+    if not nonlinear_parts(model):
+        return model
+    n = state_size(model)
+    sensors = {name: linear_sensor(name, sensor, n) for name, sensor in model.sensors.items()}
+    return altered(model, dynamics=linear_dynamics(model.dynamics, n, inputs), sensors=sensors)
 
 
 def channels_of(model: Model) -> list[Channel]:

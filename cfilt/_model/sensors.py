@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from cfilt._model.arrays import require_kind
 from cfilt._model.coefficients import (
@@ -14,17 +15,19 @@ from cfilt._model.coefficients import (
     as_value,
     extent,
 )
+from cfilt._model.functions import Nonlinear
 from cfilt._model.gate import Gate
 from cfilt._model.kernels import Kernel
 from cfilt._model.memory import Memory
 
 
 class AbstractSensor(eqx.Module):
-    H: Value
+    H: Value | Nonlinear
     R: Value | Kernel
     offset: Value | None
     memory: tuple[Memory, ...]
     gate: Gate | None
+    angles: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -34,9 +37,10 @@ class AbstractSensor(eqx.Module):
         offset: Any = None,
         memory: Memory | Sequence[Memory] = (),
         gate: Gate | None = None,
+        angles: int | Sequence[int] = (),
     ):
         kind = type(self).__name__
-        self.H = as_value(H, f"{kind}: H")
+        self.H = H if isinstance(H, Nonlinear) else as_value(H, f"{kind}: H")
         self.R = as_noise(R, f"{kind}: R")
         self.offset = as_optional_value(offset, f"{kind}: offset")
         self.memory = tuple(memory) if isinstance(memory, Sequence) else (memory,)
@@ -44,18 +48,24 @@ class AbstractSensor(eqx.Module):
             require_kind(term, Memory, f"{kind}: memory", "a cfilt.Memory, or a sequence of them")
         require_kind(gate, Gate | None, f"{kind}: gate", "a cfilt.Gate")
         self.gate = gate
+        rows = np.atleast_1d(angles)
+        if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
+            raise ValueError(f"{kind}: angles must list rows by number, but is {angles!r}.")
+        self.angles = tuple(sorted(set(rows.tolist())))
 
 
 class DiscreteSensor(AbstractSensor):
     """A reading at an instant: `y = H x(t) + offset + e`, with `Cov e = R`.
 
     Args:
-        H: A matrix with one row per component, a function of `t`, or `PerSample`.
+        H: A matrix with one row per component, a function of `t`, `PerSample` or `Nonlinear`.
         R: The covariance of the noise, which may be singular, in the same forms. A scalar is that
             multiple of the identity. For noise that is not white, a kernel from `cfilt.colored`.
         offset: A vector, in the same forms.
         memory: One `Memory` or several, each of which adds a past state to the reading.
         gate: A `Gate`, to find and drop anomalous components.
+        angles: The numbers of the components that are angles in radians, so that a whole turn is
+            no difference.
     """
 
 
@@ -77,11 +87,16 @@ class Channel(NamedTuple):
     offset: Coefficient | None
     memory: list[Coefficient]
     gate: Gate | None
+    angles: tuple[int, ...]
 
     @staticmethod
     def of(name: str, sensor: AbstractSensor, states: int) -> "Channel":
         owner = f"sensor {name!r}"
+        if isinstance(sensor.H, Nonlinear):
+            raise ValueError(f"{owner}: Nonlinear clashes with this call: it needs a linear model.")
         m = extent(sensor.H, f"{owner}: H", 0)
+        if not all(0 <= row < m for row in sensor.angles):
+            raise ValueError(f"{owner}: angles must be rows from 0 to {m - 1}: {sensor.angles}.")
         offset = sensor.offset
         return Channel(
             name,
@@ -94,6 +109,7 @@ class Channel(NamedTuple):
                 for k, term in enumerate(sensor.memory)
             ],
             sensor.gate,
+            sensor.angles,
         )
 
     @property

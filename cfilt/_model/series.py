@@ -2,18 +2,21 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_floats, as_numbers, as_scalar, as_times
+from cfilt._model.arrays import AnyArray, as_floats, as_numbers, as_scalar
 from cfilt._model.checks import AT_ONCE, Checks, dependent_columns
+from cfilt._model.dates import as_times
+from cfilt._model.frames import read_table
 
 
 class Series(eqx.Module):
     """The samples of one sensor, or the inputs, in order of time.
 
     Args:
-        times: One stamp per sample. Float64 and integer stamps keep their gaps in float32 too.
+        times: One stamp per sample: numbers, or dates from NumPy, pandas or `datetime`. Float64,
+            integers and dates keep their gaps in float32 too.
         values: One row per sample, or shape `(T,)` for one component. NaN means missing.
         anomalous: A Boolean mask shaped like `values`, true where a component is known to be
             wrong. It is left out, and the innovations estimate by how much it was off.
@@ -29,6 +32,8 @@ class Series(eqx.Module):
     anomalous: Bool[AnyArray, "samples *components"] | None
     anomaly_directions: Float[AnyArray, "*samples m r"] | None
     window: Float[AnyArray, ""] | None
+    # If it is padded: the number of the sample in row 0, and how many samples there are in all.
+    _extent: Int[AnyArray, " 2"] | None
 
     def __init__(
         self,
@@ -45,21 +50,58 @@ class Series(eqx.Module):
         C = anomaly_directions
         self.anomaly_directions = None if C is None else as_floats(C, "Series: anomaly_directions")
         self.window = None if window is None else as_scalar(window, "Series: window")
+        self._extent = None
 
     def __check_init__(self) -> None:
         check_series_shape(self, "Series")
         check_series(self, "Series", AT_ONCE)
 
+    @staticmethod
+    def from_pandas(
+        table: Any,
+        *,
+        time: Any = None,
+        anomalous: Any = None,
+        anomaly_directions: Any = None,
+        window: Any = None,
+    ) -> "Series":
+        """From a pandas Series, or a DataFrame with one column per component.
+
+        Rows are sorted by time. A row that repeats another exactly is left out, and so is one with
+        neither a time nor a value.
+
+        Args:
+            table: The samples.
+            time: The name of the column that holds the stamps; by default they are the index.
+            anomalous: As in `Series`, with the table's rows. So is `anomaly_directions`.
+            window: As in `Series`.
+        """
+        times, values, rows = read_table(table, time)
+
+        def by_row(given: Any, name: str) -> Any:
+            labeled = hasattr(given, "iloc")
+            if len(given) != len(table) or (labeled and not given.index.equals(table.index)):
+                raise ValueError(f"from_pandas: {name} must have the same rows as the table.")
+            return np.asarray(given)[rows]
+
+        if anomalous is not None:
+            anomalous = by_row(anomalous, "anomalous")
+        if np.ndim(anomaly_directions) == 3:
+            anomaly_directions = by_row(anomaly_directions, "anomaly_directions")
+        return Series(
+            times, values, anomalous=anomalous, anomaly_directions=anomaly_directions, window=window
+        )
+
     @property
-    def times(self) -> Float[AnyArray, " samples"]:
-        """The stamps: in NumPy's float64, unless they are traced."""
-        return self._times.value
+    def times(self) -> Any:
+        """The stamps, in the kind that they were given in. Floats are NumPy's float64."""
+        return self._times.as_given()
 
 
 def check_series_shape(series: Series, owner: str) -> None:
     stamps, shape = series._times.shape, np.shape(series.values)
     if len(stamps) != 1:
-        raise ValueError(f"{owner}: times has shape {stamps}. For a batch of series, use jax.vmap.")
+        raise ValueError(f"{owner}: times has shape {stamps}. For a batch, use jax.vmap.")
     if len(shape) not in (1, 2) or shape[0] != stamps[0]:
         raise ValueError(
             f"{owner}: values must have one row for each of the {stamps[0]} times, as shape "
@@ -84,6 +126,23 @@ def check_series_shape(series: Series, owner: str) -> None:
         )
 
 
+def check_resolution(times: Times, name: str, checks: Checks) -> None:
+    """Rounding must be small beside the mean gap. Small whole numbers have none."""
+
+    def too_coarse(xp: Any, t: Any) -> Any:
+        largest, gap = abs(t).max(), (t.max() - t.min()) / (len(t) - 1)
+        rounding, distinct = times.resolution * largest / 2, gap > 0
+        fractional = (t != xp.rint(t)).any() & distinct & (rounding > gap / 4)
+        return fractional | ((rounding > 1) & (rounding > gap / 1000))
+
+    if len(times.words) == 1 and len(times) > 1:
+        message = (
+            f"{name} have lost their precision: in {times.words[0].dtype} they are rounded by more "
+            "than their gaps allow. Make the Series outside jit, from float64, integers or dates."
+        )
+        checks.forbid(too_coarse, times.words[0], message=message)
+
+
 def check_series(series: Series, owner: str, checks: Checks) -> None:
     checks.finite(series._times, f"{owner}: times, at sample {{index}},")
     checks.forbid(
@@ -92,6 +151,7 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
         message=f"{owner}: times are out of order: sample {{index}} is earlier than the one "
         "before it. Sort the samples by time.",
     )
+    check_resolution(series._times, f"{owner}: times", checks)
     checks.forbid(
         lambda xp, values: xp.isinf(values),
         series.values,

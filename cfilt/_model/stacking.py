@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cfilt._math.batching import is_batched
 from cfilt._math.times import Times, is_traced
 from cfilt._model.arrays import AnyArray
 from cfilt._model.coefficients import PerSample, shape_of
@@ -20,16 +21,16 @@ Axes = tuple[int | None, ...]  # for each leaf: 0, or None where the members sha
 
 
 class Choice(eqx.Module):
-    """One of several functions of time, or constants, where members hold different ones."""
+    """One of several functions, or constants, where members hold different ones."""
 
     index: Int[AnyArray, ""]
     options: tuple[Any, ...]
-    shape: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] | None = eqx.field(static=True)  # None for functions of the state
 
-    def __call__(self, t: Float[Array, ""]) -> Array:
+    def __call__(self, t: Float[Array, ""], *others: Any) -> Array:
         def value(option: Any) -> Array:
-            array = jnp.asarray(option(t) if callable(option) else option, float)
-            return _widened(array, self.shape)
+            array = jnp.asarray(option(t, *others) if callable(option) else option, float)
+            return array if self.shape is None else _widened(array, self.shape)
 
         return lax.switch(self.index, [lambda each=each: value(each) for each in self.options])
 
@@ -96,6 +97,8 @@ def _choice(place: str, parts: list[Any]) -> Choice:
 
     options = {identity(part): part for part in parts}
     index = np.array([list(options).index(identity(part)) for part in parts], np.int32)
+    if place.endswith((".drift", ".transition", ".h")):
+        return Choice(index, tuple(options.values()), None)
     shape = max((shape_of(option, place) for option in options.values()), key=len)
     return Choice(index, tuple(options.values()), shape)
 
@@ -134,7 +137,7 @@ def stack_by_vmap(build: Callable[[Any], Model], grid: Any) -> tuple[Model, Axes
         leaves, seen["structure"] = jax.tree.flatten(model)
         shared = []
         for place, part in parts_of(model).items():
-            fixed = is_time_like(place, part) and not _depends(part, point)
+            fixed = is_time_like(place, part) and not is_batched(part, point)
             shared += [fixed or not eqx.is_array_like(x) for x in jax.tree.leaves(part)]
         seen["shared"] = [x if keep else None for x, keep in zip(leaves, shared, strict=True)]
         return [None if keep else x for x, keep in zip(leaves, shared, strict=True)]
@@ -149,18 +152,3 @@ def stack_by_vmap(build: Callable[[Any], Model], grid: Any) -> tuple[Model, Axes
 def _on_host(leaf: Any) -> Any:
     stays = leaf is None or is_traced(leaf) or jax.typeof(leaf).weak_type
     return leaf if stays else np.asarray(leaf)
-
-
-def _depends(part: Any, point: Any) -> bool:
-    """Is `part` batched by the `vmap` over `point`?"""
-    found: list[bool] = []
-    probe = jax.custom_batching.custom_vmap(lambda *_: jnp.zeros(()))
-
-    @probe.def_vmap
-    def note(_: int, batched: Any, *__: Any) -> tuple[Array, bool]:
-        found.extend(jax.tree.leaves(batched[0]))
-        return jnp.zeros(()), False
-
-    if is_traced(part):
-        probe(*lax.stop_gradient((part, point)))
-    return any(found)

@@ -45,9 +45,20 @@ class Status(eqx.Module):
         error = _error_of(self)
         return "ok" if error is None else str(error)
 
+    def _prefixed(self, text: str) -> "Status":
+        complaints = tuple(c._replace(text=text + c.text) for c in self._complaints)
+        return Status(self._code, self._index, self._time, complaints)
+
     def __repr__(self) -> str:
         readable = isinstance(self._code, jax.Array | np.ndarray) and not is_traced(self)
         return f"Status({self.message!r})" if readable else "Status(...)"
+
+
+def first_failure(first: Status, second: Status) -> Status:
+    later = jnp.where(second.ok, 0, second._code + len(first._complaints))
+    pairs = (later, first._code), (second._index, first._index), (second._time, first._time)
+    code, index, time = (jnp.where(first.ok, *pair) for pair in pairs)
+    return Status(code, index, time, (*first._complaints, *second._complaints))
 
 
 def _error_of(status: Status) -> Exception | None:

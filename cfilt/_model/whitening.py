@@ -3,7 +3,6 @@
 The shaping states follow `x`: those of `Q`, of each sensor's `R`, and of each shared noise.
 """
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +14,10 @@ from jaxtyping import Array, Float
 
 from cfilt._math import discretize
 from cfilt._math.matrices import matmul, pad_to, sandwich
+from cfilt._math.pytrees import altered
 from cfilt._model.coefficients import Coefficient, PerSample, as_value
 from cfilt._model.dynamics import LinearMap, LinearSDE, Motion
-from cfilt._model.gaussian import Gaussian, prior_coefficients
+from cfilt._model.gaussian import prior_coefficients
 from cfilt._model.kernels import Kernel, Shaping, White, terms_of
 from cfilt._model.model import Model, channels_of, coefficients_of, sources_of, state_size
 from cfilt._model.sensors import AbstractSensor, Channel
@@ -65,10 +65,10 @@ def whiten(model: Model, dtype: np.dtype) -> Model:
         given = model.sensors[channel.name]
         H = _apply(lambda H: fed(H, lambda s: s.sensors.get(channel.name)) + own, dtype, channel.H)
         memory = [
-            _with(term, H=_apply(lambda H: pad_to(H, size), dtype, part))
+            altered(term, H=_apply(lambda H: pad_to(H, size), dtype, part))
             for term, part in zip(given.memory, channel.memory, strict=True)
         ]
-        return _with(given, H=H, R=white(channel.R).value, memory=tuple(memory))
+        return altered(given, H=H, R=white(channel.R).value, memory=tuple(memory))
 
     L = motion.L or Coefficient("L", np.eye(n), (n, n))
     changes = {
@@ -79,11 +79,11 @@ def whiten(model: Model, dtype: np.dtype) -> Model:
         "offset": motion.offset and _apply(lambda b: pad_to(b, size), dtype, motion.offset),
     }
     mean, cov = (part.at(None, dtype) for part in prior_coefficients(model.prior))
-    return _with(
+    return altered(
         model,
-        dynamics=_with(model.dynamics, **changes),
+        dynamics=altered(model.dynamics, **changes),
         sensors={channel.name: sensor(channel) for channel in channels_of(model)},
-        prior=Gaussian(pad_to(mean, size), block_diag(cov, P_noise)),
+        prior=altered(model.prior, mean=pad_to(mean, size), cov=block_diag(cov, P_noise)),
         shared=tuple(
             _white_part(shared, source, shapings[source.noise.name].white, size, dtype)
             for shared, source in zip(model.shared, sources, strict=True)
@@ -128,7 +128,7 @@ def _shaping(model: Model, part: Coefficient, dtype: np.dtype) -> Shaping:
 
 def _white_part(shared: Shared, source: Source, white: Array, size: int, dtype: np.dtype) -> Shared:
     process = source.process and pad_to(source.process.at(None, dtype), size, len(white))
-    return _with(shared, kernel=White(white), process=process)
+    return altered(shared, kernel=White(white), process=process)
 
 
 def _apply(function: Callable[..., Array], dtype: np.dtype, *parts: Coefficient) -> Any:
@@ -140,11 +140,3 @@ def _apply(function: Callable[..., Array], dtype: np.dtype, *parts: Coefficient)
         return function(*(part.at(t, dtype) for part in parts))
 
     return as_value(at, "") if any(part.varies for part in parts) else at(None)
-
-
-def _with(module: Any, **changes: Any) -> Any:
-    """A copy with some fields changed, which were checked in their former shape."""
-    changed = copy.copy(module)
-    for field, value in changes.items():
-        object.__setattr__(changed, field, value)
-    return changed

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cfilt._model.arrays import as_times, require_kind
-from cfilt._model.model import Model, channels_of
+from cfilt._model.arrays import require_kind
+from cfilt._model.dates import as_times
+from cfilt._model.model import Model, channels_of, linear_part
 from cfilt._model.series import Series
 from cfilt._timeline.record import require_sensor
 
@@ -20,7 +21,7 @@ def blank_data(
         for name in given:
             require_sensor(model, name, argument)
     blank = {}
-    for channel in channels_of(model):
+    for channel in channels_of(linear_part(model)):
         if (name := channel.name) in times:
             stamps = as_times(times[name], f"times[{name!r}]", ndim=1)
             zeros = np.zeros((len(stamps), channel.size), np.float32)

@@ -1,17 +1,21 @@
 """All the times of a call, apart from the values that they stamp."""
 
+import dataclasses
 import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from cfilt._math.kinds import NUMBERS, Kind
 from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
-from cfilt._model.dynamics import LinearMap
+from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
-from cfilt._model.sensors import ContinuousSensor
+from cfilt._model.sensors import ContinuousSensor, memory_name
 from cfilt._model.series import Series
 from cfilt._timeline.record import Record
 from cfilt._timeline.stamps import Recall, Stamps
@@ -26,6 +30,7 @@ class Clock:
     track: Times | None
     lag: AnyArray | None
     step: float | None = static()
+    marks: Times | None = None
 
     @staticmethod
     def of(model: Model, record: Record) -> "Clock":
@@ -36,10 +41,42 @@ class Clock:
             sensor = model.sensors[name]
             recalls = tuple(Recall(term._at, term.lag, term._start) for term in sensor.memory)
             continuous = isinstance(sensor, ContinuousSensor)
-            sensors[name] = Stamps(series._times, series.window, recalls, continuous)
+            sensors[name] = Stamps(
+                series._times, series.window, recalls, continuous, series._extent
+            )
         inputs = record.inputs._times if isinstance(record.inputs, Series) else None
-        step = model.dynamics.step if isinstance(model.dynamics, LinearMap) else None
-        return Clock(model._t0, sensors, record.at, inputs, record.track, record.lag, step)
+        step = step_of(model.dynamics)
+        clock = Clock(
+            model._t0, sensors, record.at, inputs, record.track, record.lag, step, record.marks
+        )
+        return clock._in_one_kind(model._unit)
+
+    def _in_one_kind(self, unit: float) -> "Clock":
+        """Refuse a mix of dates and numbers, and tell the dates the model's unit."""
+        places = {f"sensor {name!r}": stamps.times for name, stamps in self.sensors.items()}
+        others = {"t0": self.t0, "at": self.at, "inputs": self.inputs, "track": self.track}
+        for name, term, recall in self.recalls():
+            others[f"{memory_name(name, term)}: at"] = recall.at
+            others[f"{memory_name(name, term)}: start"] = recall.start
+        places |= {place: times for place, times in others.items() if times is not None}
+        kinds = {times.kind.name: place for place, times in reversed(places.items())}
+        if len(kinds) > 1:
+            found = ", and ".join(f"{place} has {kind}" for kind, place in kinds.items())
+            raise ValueError(f"The times of one call must not mix dates with numbers: {found}.")
+        if kinds.keys() <= {NUMBERS.name}:
+            return self
+
+        def told(node: Any) -> Any:
+            if not isinstance(node, Times):
+                return node
+            return Times(node.words, dataclasses.replace(node.kind, unit=unit))
+
+        return jax.tree.map(told, self, is_leaf=lambda node: isinstance(node, Times))
+
+    def row_kind(self) -> Kind:
+        """What the times of a result come back as."""
+        sources = [s.times for s in self.sensors.values()] if self.at is None else [self.at]
+        return functools.reduce(operator.or_, [times.kind for times in sources] or [NUMBERS])
 
     @property
     def slack(self) -> float:
@@ -58,7 +95,7 @@ class Clock:
     def origin(self) -> "Clock":
         """Only what `start` needs, so that other traced times do not put a check off."""
         bare = {
-            name: Stamps(stamps.times, stamps.window, (), stamps.continuous)
+            name: dataclasses.replace(stamps, recalls=())
             for name, stamps in self.sensors.items()
             if self.t0 is None
         }

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._math.kinds import Kind
 from cfilt._math.loops import take_later
 from cfilt._math.times import Times, widest_float
 from cfilt._model.arrays import AnyArray
@@ -32,6 +33,7 @@ class Timeline:
     source: Int[Array, " epochs"] | None  # a position in the joined streams, if there are several
     query_order: Int[Array, " queries"] | None  # the order that sorts `at`
     track_order: Int[Array, " tracked"] | None
+    row_kind: Kind
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -39,9 +41,13 @@ class Timeline:
     def number(self, stream: Stream) -> int:
         return list(self.sizes).index(stream)
 
+    def instants(self, times: Times) -> Float[Array, "..."]:
+        """As a function of time gets them: dates count from the start."""
+        return jnp.asarray(times - self.start if times.kind.dated else times.value)
+
     def departures(self) -> Float[Array, " epochs"]:
         """When each gap starts."""
-        return jnp.append(self.start.value, self.times.value)[:-1]
+        return jnp.append(self.instants(self.start), self.instants(self.times))[:-1]
 
     def passed(self, stream: Stream) -> Int[Array, " epochs"]:
         """How many of the stream's epochs come before each epoch."""
@@ -82,6 +88,10 @@ class Timeline:
 
     def rows(self) -> tuple[Times, Int[Array, " rows"]]:
         """The time of each row of a result, and the epoch that holds its estimate."""
+        times, epochs = self._rows()
+        return Times(times.words, self.row_kind), epochs
+
+    def _rows(self) -> tuple[Times, Int[Array, " rows"]]:
         is_sample = self._is(Event.SAMPLE)
         count = sum(size for stream, size in self.sizes.items() if stream.event == Event.SAMPLE)
         if self.query_order is not None:
@@ -142,15 +152,17 @@ def make_timeline(clock: Clock) -> Timeline:
     orders = [None if t is None else sorting_order(t) for t in (clock.at, clock.track)]
     streams = make_streams(clock, *orders)
     sizes = {stream: len(schedule.times) for stream, schedule in streams.items()}
-    none = Times((jnp.zeros(0, widest_float()),))
+    none = Times((jnp.zeros(0, widest_float()),), start.kind)
     times = Times.join([schedule.times for schedule in streams.values()] or [none])
     if len(streams) > 1:
         ranks = Times.join([schedule.ranks for schedule in streams.values()])
         stream, source = merge(ranks, list(sizes.values()), clock.slack)
-        times = Times(tuple(take(word, source) for word in times.words))
+        times = Times(tuple(take(word, source) for word in times.words), times.kind)
     else:
         stream, source = jnp.zeros(len(times), jnp.int32), None
     gaps = times - Times.join([start, times])[:-1]
     if clock.step is not None:
         gaps = jnp.rint(lax.stop_gradient(gaps) / clock.step)
-    return Timeline(sizes, start, times, gaps, stream, source, *orders)
+    return Timeline(
+        sizes, start, times, gaps, stream, source, orders[0], orders[1], clock.row_kind()
+    )

@@ -7,6 +7,7 @@ import dataclasses
 from typing import NamedTuple
 
 from cfilt._model.coefficients import Coefficient
+from cfilt._model.limits import MOST_CARRIED
 from cfilt._model.sensors import Channel
 from cfilt._timeline.epochs import Timeline
 from cfilt._timeline.record import Record
@@ -89,4 +90,10 @@ def make_layout(
             add_shelf(stream, capacity, channel.size)
     if TRACK in timeline.sizes:
         add_shelf(TRACK, timeline.sizes[TRACK], states)
+    if size > MOST_CARRIED:
+        raise ValueError(
+            f"The state, with all that must be kept at once, has {size:,} components, and the "
+            f"limit is {MOST_CARRIED:,}. Track fewer instants (smooth gives them all), shorten a "
+            "lag or thin out its sensor's samples, or subtract a known delay from its stamps."
+        )
     return Layout(integrals, shelves, states, driving, moving, settled, size)

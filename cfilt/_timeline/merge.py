@@ -29,7 +29,9 @@ def merge(
         def challenge(rival: Array, leader: Array) -> Array:
             held, offered = entry(cursors, leader), entry(cursors, rival)
             lead = Times(tuple(entry(words, held))) - Times(tuple(entry(words, offered)))
-            wins = (offered < entry(ends, rival)) & ((held >= entry(ends, leader)) | (lead > slack))
+            wins = (offered < entry(ends, rival)) & (
+                (held >= entry(ends, leader)) | (lead > slack * joined.kind.ticks)
+            )
             return jnp.where(wins, rival, leader)
 
         first = lax.fori_loop(jnp.int32(1), jnp.int32(len(sizes)), challenge, jnp.int32(0))

@@ -1,5 +1,6 @@
 """Everything that a call is given besides the model, checked against that model."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,14 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_numbers, as_scalar, as_times, require_kind
+from cfilt._model.arrays import AnyArray, as_scalar, require_kind
 from cfilt._model.checks import Checks
-from cfilt._model.coefficients import Coefficient, Value, as_value
+from cfilt._model.coefficients import Coefficient, Value, as_value, shape_of
+from cfilt._model.dates import as_times
 from cfilt._model.dynamics import Motion
-from cfilt._model.model import Model, channels_of, coefficients_of
+from cfilt._model.model import Model, channels_of, coefficients_of, linear_part, nonlinear_parts
 from cfilt._model.series import Series, check_series, check_series_shape
 
 
@@ -27,6 +30,9 @@ class Record:
     lag: AnyArray | None  # of the fixed-lag smoother
     # For each sliding memory, by sensor and term: how many samples are pending at once.
     capacities: tuple[tuple[tuple[str, int], int], ...] = static(default=())
+    # Where the values are NaN, if that is known apart from them, as for a whole batch at once.
+    missing: dict[str, Bool[AnyArray, "samples *components"]] | None = None
+    marks: Times | None = None  # where a stream resumes, and where it saves its state
 
 
 def make_record(
@@ -47,21 +53,23 @@ def make_record(
         inputs = as_value(inputs, "inputs")
     sampled = {name: series for name, series in sorted(data.items()) if len(series.values)}
     lag = None if lag is None else as_scalar(lag, "lag")
-    return Record(sampled, as_instants(at, "at"), inputs, as_instants(track, "track"), lag)
-
-
-def as_instants(value: Any, name: str) -> Times | None:
-    """One time or several."""
-    if value is None:
-        return None
-    array = as_numbers(value, name)
-    return as_times(array[None] if array.ndim == 0 else array, name, ndim=1)
+    at = None if at is None else as_times(at, "at", ndim=None)
+    track = None if track is None else as_times(track, "track", ndim=None)
+    return Record(sampled, at, inputs, track, lag)
 
 
 def require_sensor(model: Model, name: Any, argument: str) -> None:
     if name not in model.sensors:
         known = ", ".join(map(repr, model.sensors)) or "none"
         raise ValueError(f"{argument} names the unknown sensor {name!r}. The model has: {known}.")
+
+
+def input_size(record: Record) -> int:
+    inputs = record.inputs
+    if inputs is None:
+        return 0
+    shape = inputs.values.shape[1:] if isinstance(inputs, Series) else shape_of(inputs, "inputs")
+    return math.prod(shape)
 
 
 def input_function(model: Model, record: Record) -> Coefficient | None:
@@ -130,11 +138,17 @@ def check_record_values(record: Record, checks: Checks) -> None:
         check_series(record.inputs, "inputs", checks)
 
 
+def check_inputs_known(record: Record, checks: Checks) -> None:
+    if isinstance(record.inputs, Series):
+        checks.finite(record.inputs.values, "inputs: the value of sample {index}")
+
+
 def working_precision(model: Model, record: Record, *, with_values: bool = True) -> np.dtype:
     """The dtype that JAX gives the model and the values together. Times have no say."""
     inputs = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
     values = [series.values for series in record.data.values()] if with_values else []
-    leaves = jax.tree.leaves([[part.value for part in coefficients_of(model)], values, inputs])
+    coefficients = [part.value for part in coefficients_of(linear_part(model))]
+    leaves = jax.tree.leaves([coefficients, nonlinear_parts(model), values, inputs])
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(1.0, *filter(eqx.is_inexact_array, leaves))
     return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)

@@ -15,6 +15,7 @@ from cfilt._timeline.stamps import Recall, Stamps, rounding_of
 class Event(enum.IntEnum):
     """What can happen at an epoch. At equal times, it happens in this order."""
 
+    MARK = enum.auto()  # a stream resumes here, or saves its state
     COPY = enum.auto()  # something is put on a shelf for later
     OPEN_DELAYED = enum.auto()  # a capped window starts, as a sliding memory sees it
     SAMPLE = enum.auto()
@@ -30,6 +31,7 @@ class Stream(NamedTuple):
     term: int = -1  # which of the sensor's memories
 
 
+MARK = Stream(Event.MARK)
 TRACK = Stream(Event.COPY)
 INPUT = Stream(Event.INPUT)
 QUERY = Stream(Event.QUERY)
@@ -57,6 +59,8 @@ def make_streams(
         plain[INPUT] = clock.inputs.at_least(start).at_most(end)
     if clock.track is not None and len(clock.track):
         plain[TRACK] = clock.track[track_order].at_most(end)
+    if clock.marks is not None:
+        plain[MARK] = clock.marks
     streams = {}
     for name, term, recall in clock.recalls():
         copy, stamps = Stream(Event.COPY, name, term), clock.sensors[name]
@@ -83,8 +87,10 @@ def _delayed(times: Times, stamps: Stamps, recall: Recall, start: Times, end: Ti
     assert recall.lag is not None
     delayed = times.shifted(-recall.lag).at_most(end)
     if not stamps.continuous:
-        delayed = delayed.replaced(~stamps.active(recall), start)
-    rounding = rounding_of(stamps.times, recall.lag).max()
+        delayed = delayed.replaced(stamps.times - times < 0, start)
+    if stamps.extent is not None:
+        delayed = delayed.at_least(start)
+    rounding = rounding_of(times, recall.lag)
     return Schedule(delayed, delayed.shifted(-lax.stop_gradient(rounding)))
 
 

@@ -1,5 +1,6 @@
 """Whether the times of a call fit together."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from cfilt._math.times import Times
 from cfilt._model.checks import Checks
 from cfilt._model.sensors import memory_name
+from cfilt._model.series import check_resolution
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.stamps import Recall, Stamps, rounding_of
 
@@ -19,6 +21,7 @@ def check_clock(clock: Clock, checks: Checks) -> None:
     for argument, times in (("at", clock.at), ("track", clock.track)):
         if times is not None:
             checks.finite(times, f"{argument}[{{index}}]")
+            check_resolution(times, f"The times in {argument}", checks)
             checks.forbid(_early, origin, times, message=f"{argument}[{{index}}] is {_EARLY}.")
             _check_grid(origin, times, f"{argument}[{{index}}]", checks)
     for name, stamps in clock.sensors.items():
@@ -60,17 +63,27 @@ def _inputs_late(xp: Any, origin: Clock, inputs: Times) -> Any:
 def _check_stamps(origin: Clock, stamps: Stamps, owner: str, checks: Checks) -> None:
     if origin.t0 is not None:
         what = "sample 0 is" if stamps.window is None else "the window of sample 0 opens"
+
+        def too_early(xp: Any, origin: Clock, stamps: Stamps) -> Any:
+            if stamps.extent is None:
+                return _early(xp, origin, stamps.times[0], stamps.window)
+            return (
+                (stamps.numbers() == 0)
+                & stamps.real()
+                & _early(xp, origin, stamps.times, stamps.window)
+            )
+
         checks.forbid(
-            lambda xp, origin, times, window: _early(xp, origin, times[0], window),
+            too_early,
             origin,
-            stamps.times,
-            stamps.window,
+            dataclasses.replace(stamps, recalls=()),
             message=f"{owner}: {what} before t0, when the prior holds. State an earlier t0.",
         )
     if stamps.continuous:
         checks.forbid(
-            lambda xp, times: xp.append(False, times[1:] - times[:-1] == 0),
+            lambda xp, times, own: xp.append(False, times[1:] - times[:-1] == 0) & own,
             stamps.times,
+            stamps.real() & (stamps.numbers() > 0),
             message=f"{owner}: sample {{index}} has the same stamp as the one before it. A "
             "continuous sensor's times must increase, since each sample is a mean over a span.",
         )

@@ -14,10 +14,11 @@ from cfilt._design.jump.horizon import Errors, Horizon
 from cfilt._math.matrices import symmetrize
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
-from cfilt._model.arrays import as_floats, as_times, require_kind
+from cfilt._model.arrays import as_floats, require_kind
 from cfilt._model.bank import Bank, member
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import PerSample, Value, as_value, shape_of
+from cfilt._model.dates import as_times
 from cfilt._model.deferred import Deferred
 
 

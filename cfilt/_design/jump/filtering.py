@@ -13,9 +13,9 @@ from cfilt._design.jump.criterion import require_shape
 from cfilt._design.jump.judging import gain_shapes
 from cfilt._design.jump.modes import admit_bank, check_modes, gain_shape, precision_of, priors_of
 from cfilt._design.jump.running import Filter, run
+from cfilt._inference.admission import admit
 from cfilt._inference.estimate import Estimate, Innovations
 from cfilt._inference.methods import Kalman
-from cfilt._inference.problem import admit
 from cfilt._math.elimination import eliminate
 from cfilt._math.matrices import restrict, symmetrize
 from cfilt._math.ode import Integrator

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from cfilt._design.selection.subsets import Catalog, require_model
+from cfilt._inference.admission import admit
 from cfilt._inference.engine import Engine, make_engine
 from cfilt._inference.methods import AbstractMethod, Kalman
-from cfilt._inference.problem import admit
 from cfilt._math.ode import Integrator
 from cfilt._math.times import is_traced
 from cfilt._model.model import Model

@@ -32,7 +32,7 @@ def responses(
 
     def advance(X: Array, entry: Any) -> tuple[Array, tuple[Array, Array]]:
         epoch, gap, sample = entry
-        crossing, reading = crosser.cross(gap), reader.read(sample).recorded
+        crossing, reading = crosser.cross(gap, None), reader.read(sample).recorded
         moved = crossing.transition.times(X).at[:n].add(leak[:, None] * X[:n])
         X = jnp.where(epoch > origin, moved, identity)
         return X, (jnp.where(reading.usable[:, None], matmul(reading.H, X), 0), crossing.failure)

@@ -77,8 +77,8 @@ def _with_shared_crossings(engine: Engine) -> Engine:
     problem, crosser = engine.problem, engine.crosser
     if not crosser.costly and len(problem.timeline) * problem.layout.size**2 > _STORED:
         return engine
-    crossings = lax.map(crosser.cross, crosser.schedule)
-    return engine._replace(crosser=Crosser(crossings, lambda crossing: crossing))
+    crossings = lax.map(lambda gap: crosser.cross(gap, None), crosser.schedule)
+    return engine._replace(crosser=Crosser(crossings, lambda crossing, _: crossing))
 
 
 def _unbounded(

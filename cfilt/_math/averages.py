@@ -1,0 +1,32 @@
+"""Means and spreads that are gathered in pieces, in any order, without losing digits."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class Average(NamedTuple):
+    count: Int[Array, "*shape"]
+    mean: Float[Array, "*shape"]  # zero where nothing was counted
+    squares: Float[Array, "*shape"]  # of the deviations from the mean, summed
+
+    @staticmethod
+    def of(values: Float[Array, "runs *shape"], counted: Bool[Array, "runs *shape"]) -> "Average":
+        count = counted.sum(0, dtype=jnp.int32)
+        mean = jnp.where(counted, values, 0).sum(0) / jnp.maximum(count, 1).astype(values.dtype)
+        return Average(count, mean, (jnp.where(counted, values - mean[None], 0) ** 2).sum(0))
+
+    def joined(self, other: "Average") -> "Average":
+        count, apart = self.count + other.count, other.mean - self.mean
+        share = other.count.astype(apart.dtype) / jnp.maximum(count, 1).astype(apart.dtype)
+        between = apart**2 * share * self.count.astype(apart.dtype)
+        return Average(count, self.mean + share * apart, self.squares + other.squares + between)
+
+    def value(self) -> Float[Array, "*shape"]:
+        return jnp.where(self.count > 0, self.mean, jnp.nan)
+
+    def standard_error(self) -> Float[Array, "*shape"]:
+        """Of the mean; NaN for fewer than two values."""
+        count = self.count.astype(self.mean.dtype)
+        return jnp.where(count > 1, jnp.sqrt(self.squares / (count * (count - 1))), jnp.nan)
