@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cfilt
-from cfilt import ContinuousSensor, DiscreteSensor, LinearMap, LinearSDE, Memory, selection
+from cfilt import ContinuousSensor, DiscreteSensor, LinearMap, LinearSDE, Memory, colored, selection
 
 OSCILLATOR = np.array([[0.0, 1], [-1, 0]])
 CART = np.array([[0.0, 1], [0, 0]])
@@ -202,3 +202,39 @@ def test_controllability_names_what_it_cannot_do():
         selection.controllability(model_of(LinearSDE(CART, 1.0)), by="inputs")
     with pytest.raises(ValueError, match="by must be"):
         selection.controllability(model_of(LinearSDE(CART, 1.0)), by="B")
+
+
+def test_noise_plays_no_part_in_observability():
+    def any_function(t, s):
+        return jnp.exp(-((t - s) ** 2))
+
+    dynamics = LinearSDE(CART, colored.Matern32(1, 2))
+    sensors = {
+        "position": DiscreteSensor(POSITION, colored.RandomWalk(1)),
+        "speed": DiscreteSensor(SPEED, any_function),
+    }
+    shared = colored.Shared(colored.Exponential(1, 1), process=SPEED.T, sensors={"speed": 1})
+    model = cfilt.Model(dynamics, sensors, cfilt.Gaussian([0, 0], 1), 0.0, shared=shared)
+    found = selection.observability(
+        model, dict.fromkeys(sensors, STAMPS), [["position"], ["speed"]]
+    )
+    assert (found.rank.tolist(), found.states) == ([2, 1], 2)
+
+
+@pytest.mark.parametrize("kind", [LinearSDE, pytest.param(LinearMap, marks=pytest.mark.slow)])
+def test_colored_and_shared_noises_reach_the_states_that_they_drive(kind):
+    def rank(Q, *shared):
+        """A cart, whose speed moves its position and not the reverse."""
+        sensors = {"y": DiscreteSensor(POSITION, lambda t, s: 1 + t * s)}
+        model = cfilt.Model(kind(CART, Q), sensors, cfilt.Gaussian([0, 0], 1), shared=shared)
+        found = selection.controllability(model)
+        assert found.states == 2
+        return found.rank
+
+    variances = [0, 0], [1, 0], [0, 1e-20], [1, 1]
+    assert [rank(colored.Matern32(variance, 3)) for variance in variances] == [0, 1, 2, 2]
+    for kernel in colored.White(2), colored.Exponential(1, 1):
+        places = {"sensors": {"y": 1}}, {"process": POSITION.T}, {"process": SPEED.T}
+        assert [rank(0, colored.Shared(kernel, **place)) for place in places] == [0, 1, 2]
+    with pytest.raises(ValueError, match="Q is an arbitrary covariance function"):
+        rank(lambda t, s: 1 + t * s)

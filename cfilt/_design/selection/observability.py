@@ -8,11 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from cfilt._design.selection.plan import Plan, make_plan, require_concrete
+from cfilt._design.selection.plan import Plan, altered, make_plan, require_concrete
 from cfilt._design.selection.rank import COPIES, Rank, Rows, Span, doubt_of, tremors
 from cfilt._design.selection.responses import responses
 from cfilt._design.selection.shaking import doubts, shaken
+from cfilt._design.selection.subsets import require_model
 from cfilt._math.ode import Integrator
+from cfilt._model.kernels import Kernel
 from cfilt._model.model import Model, state_size
 from cfilt._model.status import thrown
 
@@ -29,14 +31,15 @@ def observability(
 
     The state is that at the earliest instant which the subset's sensors read, average over or
     remember. A full rank means that the samples determine it, and so every later state, with no
-    help from the prior. The units of the state and of the sensors play no part.
+    help from the prior. The units of the state and of the sensors play no part, and neither does
+    any noise, white or colored.
 
     The arguments are those of `accuracy`. It computes in float64, whatever JAX's setting.
     """
     x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     require_concrete((model, times, subsets, window), "observability")
     with jax.enable_x64(True):
-        plan = make_plan(model, times, None, window, integrator, np.dtype(float))
+        plan = make_plan(_without_kernels(model), times, None, window, integrator, np.dtype(float))
         masks = np.asarray(plan.catalog.masks(subsets, "subsets"))
         ranks = np.zeros(masks.shape[:-1], int)
         if plan.samples:
@@ -44,6 +47,18 @@ def observability(
             for index in np.ndindex(ranks.shape):
                 ranks[index] = survey.rank(masks[index])
     return Rank(ranks if ranks.ndim else int(ranks), state_size(model))
+
+
+def _without_kernels(model: Model) -> Model:
+    """White noise in place of colored, so that no shaping state counts toward the rank."""
+    require_model(model)
+
+    def white(noise: Any) -> Any:
+        return np.ones(()) if isinstance(noise, Kernel) else noise
+
+    dynamics = altered(model.dynamics, Q=white(model.dynamics.Q))
+    sensors = {name: altered(s, R=white(s.R)) for name, s in model.sensors.items()}
+    return altered(model, dynamics=dynamics, sensors=sensors, shared=())
 
 
 class _Survey:

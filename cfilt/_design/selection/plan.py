@@ -18,7 +18,7 @@ from cfilt._model.model import Model
 from cfilt._timeline.blank import blank_data
 from cfilt._timeline.record import Record, working_precision
 
-T = TypeVar("T", bound=eqx.Module)
+T = TypeVar("T")
 
 
 class Plan(eqx.Module):

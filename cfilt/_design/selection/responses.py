@@ -12,13 +12,14 @@ from cfilt._inference.problem import Problem
 from cfilt._inference.samples import memory_slots
 from cfilt._inference.verdict import verdict
 from cfilt._math.matrices import matmul
+from cfilt._model.arrays import AnyArray
 from cfilt._model.status import Status
 from cfilt._timeline.streams import Event, Stream
 
 
 @eqx.filter_jit
 def responses(
-    plan: Plan, origin: Int[Array, ""], leak: Float[Array, " n"]
+    plan: Plan, origin: Int[AnyArray, ""], leak: Float[AnyArray, " n"]
 ) -> tuple[dict[str, Float[Array, "samples m n"]], dict[str, Int[Array, ""]], Status]:
     """By sensor: the derivative of each sample by `x` at the epoch `origin`, and its first epoch.
 
@@ -30,7 +31,7 @@ def responses(
     timeline, n = problem.timeline, problem.layout.states
     identity = jnp.eye(problem.layout.size, n, dtype=problem.dtype)
 
-    def advance(X: Array, entry: Any) -> tuple[Array, tuple[Array, Array]]:
+    def advance(X: Array, entry: Any) -> tuple[Array, Any]:
         epoch, gap, sample = entry
         crossing, reading = crosser.cross(gap), reader.read(sample).recorded
         moved = crossing.transition.times(X).at[:n].add(leak[:, None] * X[:n])
@@ -38,7 +39,8 @@ def responses(
         return X, (jnp.where(reading.usable[:, None], matmul(reading.H, X), 0), crossing.failure)
 
     epochs = jnp.arange(len(timeline), dtype=jnp.int32)
-    _, (rows, failures) = lax.scan(advance, identity, (epochs, crosser.schedule, reader.schedule))
+    _, found = lax.scan(advance, identity, (epochs, crosser.schedule, reader.schedule))
+    rows, failures = found
     by_sensor = {
         channel.name: timeline.select(Stream(Event.SAMPLE, channel.name), rows[:, : channel.size])
         for channel in problem.channels

@@ -15,6 +15,7 @@ from cfilt._design.selection.subsets import Catalog, Subset, listed
 from cfilt._math.ode import Integrator
 from cfilt._model.arrays import as_count
 from cfilt._model.model import Model, state_size
+from cfilt._model.whitening import noise_outputs
 
 _BATCH = 64
 _MOST_CANDIDATES = 24  # the tables have an entry for each subset
@@ -115,7 +116,10 @@ def _require_feasible(goal: Goal, max_steps: int) -> None:
     plan, count = goal.plan, len(goal.candidates)
     record, sizes = plan.record, dict(plan.catalog)
     remembered = sum(slots * sizes[name] for (name, _), slots in record.capacities)
-    size = state_size(plan.model) + remembered + max(map(sizes.__getitem__, record.data), default=0)
+    states = max(
+        [state_size(plan.model), *(C.shape[1] for C in noise_outputs(plan.model).values())]
+    )
+    size = states + remembered + max(map(sizes.__getitem__, record.data), default=0)
     epochs = plan.samples + (0 if record.at is None else len(record.at))
     steps = 2**count * epochs * max(size, _SMALL) ** 2 // _SMALL**2
     if count > _MOST_CANDIDATES:

@@ -32,12 +32,12 @@ class _Wobbling(eqx.Module):
 def resolution_of(parts: list[Coefficient], x64: bool) -> float:
     """The coarsest rounding among coefficients. `x64` is the setting under which they were made."""
 
-    def dtype_of(part: Coefficient) -> Any:
+    def dtypes_of(part: Coefficient) -> list[Any]:
         if part.varies:
-            return jax.eval_shape(part.raw, np.zeros(())).dtype if x64 else np.float32
-        return jax.tree.leaves(part.value)[0].dtype
+            return [jax.eval_shape(part.raw, np.zeros(())).dtype if x64 else np.float32]
+        return [leaf.dtype for leaf in jax.tree.leaves(part.value) if eqx.is_inexact_array(leaf)]
 
-    return max(float(np.finfo(dtype_of(part)).eps) for part in parts)
+    return max(float(np.finfo(dtype).eps) for part in parts for dtype in dtypes_of(part))
 
 
 def doubts(plan: Plan, x64: bool) -> tuple[float, float]:

@@ -38,7 +38,7 @@ def sweep(
     problem, reader = engine.problem, engine.reader
     weighting = weight_of(plan, weight)
     weighting.check_values(problem.checks)
-    D, n = weighting.at(None, problem.dtype), problem.layout.states
+    D, n = weighting.at(None, problem.dtype), state_size(plan.model)  # less any shaping states
     times, rows = problem.timeline.rows()
     owners = _owners(plan, problem)
     if len(masks) > 1:
