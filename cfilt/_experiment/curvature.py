@@ -19,7 +19,7 @@ _DRAGGED = 0.05  # a flat direction takes with it the coordinates that have this
 
 class Curvature(NamedTuple):
     center: Point
-    index: Int[Array, ""]  # the coordinate in turn
+    turn: Int[Array, ""]  # the coordinate that is being probed
     current: probe.Probe
     root: Float[Array, "n n"]  # the covariance is root' root; a flat direction's row is zero
     products: Float[Array, "n n"]  # the Hessian times each row of the root
@@ -34,7 +34,7 @@ class Curvature(NamedTuple):
 
     @property
     def done(self) -> Bool[Array, ""]:
-        return self.index == len(self.root)
+        return self.turn == len(self.root)
 
     @property
     def gain(self) -> Float[Array, ""]:
@@ -81,7 +81,7 @@ def _floor(coupling: Float[Array, " n"], landscape: Landscape) -> Float[Array, "
 
 
 def _advanced(state: Curvature, landscape: Landscape) -> Curvature:
-    center, index, found = state.center, state.index, state.current
+    center, index, found = state.center, state.turn, state.current
     coupling = state.products[:, index]
     # Gram-Schmidt a second time, now that the direction's own product is known.
     overlap = matvec(state.root, found.product)
@@ -100,7 +100,7 @@ def _advanced(state: Curvature, landscape: Landscape) -> Curvature:
     escapes = ~curved & found.lowest.finite
     return Curvature(
         center=center,
-        index=index + 1,
+        turn=index + 1,
         current=_probe_of(jnp.minimum(index + 1, len(root) - 1), center, root, products, landscape),
         root=root,
         products=products,

@@ -93,7 +93,8 @@ def fit(
     first = build(unwrapped(params))
     require_kind(first, Model | Bank, "The result of build", "a cfilt.Model or a cfilt.Bank")
 
-    limit, batches = np.asarray(min(max_steps, 2**31 - 1), np.int32), batches_of(recordings, first)
+    limit: Any = np.asarray(min(max_steps, 2**31 - 1), np.int32)  # an array, so that it is traced
+    batches = batches_of(recordings, first)
     fitted, rest = _fit(build, params, batches, method, penalty, optimizer, limit, progress)
     status = rest[-1]
     if throw:
