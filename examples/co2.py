@@ -4,17 +4,13 @@ The record (Keeling and Whorf, 1958 to 2001) ships with statsmodels. Its last ye
 to check the forecast against.
 """
 
-import argparse
-import sys
-from pathlib import Path
+from argparse import Namespace
 
-import jax
+import cli
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.linalg import block_diag
 from statsmodels.datasets import co2
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
 
 import cfilt
 
@@ -70,12 +66,7 @@ def plot(years, ppm, mean, spread) -> plt.Figure:
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default="co2.png", help="the plot's file")
-    output = parser.parse_args().output
-    jax.config.update("jax_enable_x64", True)
-
+def main(arguments: Namespace) -> plt.Figure:
     years, ppm = load_record()
     past = years < FORECAST_FROM
     # One call does both jobs: a NaN is a gap to fill, and a time past the data is a forecast.
@@ -89,10 +80,8 @@ def main() -> None:
     print(f"Forecast of the {len(error)} weeks from {FORECAST_FROM} on:")
     print(f"  RMS error        {np.sqrt(np.mean(error**2)):.2f} ppm")
     print(f"  in the 95% band  {np.mean(np.abs(error) < spread[~past]):.0%}")
-    output.parent.mkdir(parents=True, exist_ok=True)
-    plot(years, ppm, mean, spread).savefig(output, dpi=150)
-    print(f"Saved the plot to {output}")
+    return plot(years, ppm, mean, spread)
 
 
 if __name__ == "__main__":
-    main()
+    cli.run(main)

@@ -3,21 +3,15 @@
 The fit sees the speed signal and the fixes, and never the reference, which only judges the result.
 """
 
-import argparse
-import sys
-from pathlib import Path
+from argparse import Namespace
 
-import jax
+import cli
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
-from navigation import POSITION, Drive, plot_band, read_drive, simulate_drive
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
-
 import cfilt
-import logs
+from navigation import DRIVE_FILES, POSITION, Drive, plot_band, read_drive, simulate_drive
 
 # A hundred times off the levels of navigation.py, from which the simulated drive is drawn.
 GUESS = {"acceleration": 50.0, "bias": 1e-3, "speed": 1e-3, "gps": 0.12}
@@ -66,40 +60,22 @@ def plot(drive: Drive, estimates: dict[str, cfilt.Estimate], title: str) -> plt.
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, metavar="DIR", help="a drive, as for navigation.py")
-    parser.add_argument("--seed", type=int, default=0, help="of the simulated drive")
-    parser.add_argument("--output", type=Path, default="fit_drive.png", help="the plot's file")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-
-    if arguments.data is None:
-        title, drive = "A simulated drive", simulate_drive(arguments.seed)
-        print(f"{title}. To read a recorded one, pass --data DIR.")
-    else:
-        title, drive = "A recorded drive", read_drive(arguments.data)
-        print(f"{title}, from {arguments.data}.")
-
-    t0 = min(drive.reference_times[0], *(series.times[0] for series in drive.data.values()))
+def main(arguments: Namespace) -> plt.Figure:
+    title = cli.announce(arguments, "drive")
+    drive = simulate_drive(arguments.seed) if arguments.data is None else read_drive(arguments.data)
     start = {name: cfilt.Positive(value) for name, value in GUESS.items()}
-    fit = cfilt.fit(lambda noise: car_model(noise, t0), start, drive.data)
+    fit = cfilt.fit(lambda noise: car_model(noise, drive.start), start, drive.data)
     print_fit(fit)
 
-    models = {"guessed": car_model(GUESS, t0), "fitted": fit.model}
+    models = {"guessed": car_model(GUESS, drive.start), "fitted": fit.model}
     estimates = {name: cfilt.smooth(model, drive.data) for name, model in models.items()}
     for name, estimate in estimates.items():
         _, error, deviation = position_errors(drive, estimate)
         print(f"With the {name} levels the log-likelihood is {estimate.log_likelihood:.3f}:")
         print(f"  {name} RMS position error  {np.sqrt(np.mean(error**2)):.3f} m")
         print(f"  {name} claim of that error {np.sqrt(np.mean(deviation**2)):.3f} m")
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    plot(drive, estimates, title).savefig(arguments.output, dpi=150)
-    print(f"Saved the plot to {arguments.output}")
+    return plot(drive, estimates, title)
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except logs.LogError as error:
-        sys.exit(str(error))
+    cli.run(main, data=DRIVE_FILES)

@@ -4,23 +4,25 @@ A fix that is `lag` late is off by `lag` times the speed. While the speed is ste
 another starting point; when the speed changes, the two can be told apart.
 """
 
-import argparse
-import sys
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+import cli
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy import optimize
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
 
 import cfilt
 import logs
 
 TRUE_LAG = 0.237  # of the simulated fixes, in seconds: no multiple of any sampling interval
 LONGEST_LAG = 0.5
+DRIVE_FILES = (
+    "a recorded drive: speed.csv with the columns t and speed, and gnss_ublox.csv with t and "
+    "north, in seconds and in meters from the start"
+)
 
 Data = dict[str, cfilt.Series]
 Score = Callable[[float], tuple[float, float]]  # the log-likelihood at a lag, and its slope
@@ -106,31 +108,13 @@ def plot(score: Score, path: list[float], true_lag: float | None, title: str) ->
     return figure
 
 
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data",
-        type=Path,
-        metavar="DIR",
-        help="a recorded drive: speed.csv with the columns t and speed, and gnss_ublox.csv with "
-        "t and north, in seconds and in meters from the start",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="of the simulated drive")
-    parser.add_argument("--output", type=Path, default="latency.png", help="the plot's file")
-    return parser.parse_args()
-
-
-def main() -> None:
-    arguments = parse_arguments()
-    jax.config.update("jax_enable_x64", True)
-
+def main(arguments: Namespace) -> plt.Figure:
+    title = cli.announce(arguments, "drive")
     if arguments.data is None:
-        title, data, true_lag = "A simulated drive", simulate_drive(arguments.seed), TRUE_LAG
-        print(f"{title}. To read a recorded one, pass --data DIR.")
+        data, true_lag = simulate_drive(arguments.seed), TRUE_LAG
         print(f"True latency: {true_lag:.3f} s")
     else:
-        title, data, true_lag = "A recorded drive", read_drive(arguments.data), None
-        print(f"{title}, from {arguments.data}.")
+        data, true_lag = read_drive(arguments.data), None
 
     score = make_score(data)
     path = climb(score)
@@ -140,13 +124,8 @@ def main() -> None:
     else:
         print(f"That is an end of the range searched, 0 to {LONGEST_LAG} s.")
     print(f"Log-likelihood gained: {score(path[-1])[0] - score(0)[0]:.1f}")
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    plot(score, path, true_lag, title).savefig(arguments.output, dpi=150)
-    print(f"Saved the plot to {arguments.output}")
+    return plot(score, path, true_lag, title)
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except logs.LogError as error:
-        sys.exit(str(error))
+    cli.run(main, data=DRIVE_FILES)

@@ -5,18 +5,15 @@ level that wanders with the variance Q, seen through noise of the variance R. Th
 integrates the level out, so the sampler has two dimensions and not 102.
 """
 
-import argparse
-import sys
-from pathlib import Path
+from argparse import Namespace
 
 import blackjax
+import cli
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from statsmodels.datasets import nile
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
 
 import cfilt
 
@@ -74,13 +71,7 @@ def plot(logs: np.ndarray, grid: np.ndarray, weights: np.ndarray) -> plt.Figure:
     return figure
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0, help="of the sampler")
-    parser.add_argument("--output", type=Path, default="posterior.png", help="the plot's file")
-    arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-
+def main(arguments: Namespace) -> plt.Figure:
     logs, divergent = jax.device_get(sample(jax.random.key(arguments.seed)))
     grid, weights = on_a_grid()
     print(f"{DRAWS} draws; divergent: {divergent.sum()}")
@@ -89,10 +80,8 @@ def main() -> None:
         low, high = np.quantile(draws, [0.025, 0.975])
         print(f"Posterior mean of {name}: {draws.mean():.0f}, with 95% in {low:.0f} to {high:.0f}")
         print(f"  {name} on a grid: {np.sum(weights * np.exp(grid[..., k])):.0f}")
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    plot(logs, grid, weights).savefig(arguments.output, dpi=150)
-    print(f"Saved the plot to {arguments.output}")
+    return plot(logs, grid, weights)
 
 
 if __name__ == "__main__":
-    main()
+    cli.run(main)

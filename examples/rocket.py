@@ -4,22 +4,23 @@ The parachute's charge puts a spike into the barometer, and a gate finds it. Onc
 over, the accelerometer no longer points up: that is known in advance, so a mask says it.
 """
 
-import argparse
-import sys
+from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
+import cli
 import matplotlib.pyplot as plt
 import numpy as np
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1]))  # to run without installing cfilt
 
 import cfilt
 import logs
 
 ALTITUDE, VELOCITY, ACCELERATION, BAROMETER_ERROR = range(4)
 GRAVITY = 9.8
+FLIGHT_FILES = (
+    "a recorded flight: telemetrum_onboard.csv with the columns t, accel and baro_alt, and "
+    "telemetrum_gps.csv with t and alt, in meters and in seconds from ignition"
+)
 
 
 class Flight(NamedTuple):
@@ -152,44 +153,17 @@ def plot(flight: Flight, estimates: dict[str, cfilt.Estimate], event: float) -> 
     return figure
 
 
-def parse_arguments() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--data",
-        type=Path,
-        metavar="DIR",
-        help="a recorded flight: telemetrum_onboard.csv with the columns t, accel and baro_alt, "
-        "and telemetrum_gps.csv with t and alt, in meters and in seconds from ignition",
-    )
-    parser.add_argument("--seed", type=int, default=0, help="of the simulated flight")
-    parser.add_argument("--output", type=Path, default="rocket.png", help="the plot's file")
-    return parser.parse_args()
-
-
-def main() -> None:
-    arguments = parse_arguments()
-    jax.config.update("jax_enable_x64", True)
-
-    if arguments.data is None:
-        title, flight = "A simulated flight", simulate_flight(arguments.seed)
-        print(f"{title}. To read a recorded one, pass --data DIR.")
-    else:
-        title, flight = "A recorded flight", read_flight(arguments.data)
-        print(f"{title}, from {arguments.data}.")
-
+def main(arguments: Namespace) -> plt.Figure:
+    title, folder = cli.announce(arguments, "flight"), arguments.data
+    flight = simulate_flight(arguments.seed) if folder is None else read_flight(folder)
     estimates = {
         name: cfilt.filter(rocket_model(flight, gate), data_of(flight), at=flight.times)
         for name, gate in [("with the gate", cfilt.Gate(1e-4)), ("without it", None)]
     }
     figure = plot(flight, estimates, report(flight, estimates))
     figure.suptitle(title)
-    arguments.output.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(arguments.output, dpi=150)
-    print(f"Saved the plot to {arguments.output}")
+    return figure
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except logs.LogError as error:
-        sys.exit(str(error))
+    cli.run(main, data=FLIGHT_FILES)

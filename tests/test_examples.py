@@ -1,7 +1,9 @@
 """Every example runs as a user would run it, and prints the figures that it should."""
 
+import re
+
 import pytest
-from running import DRIVE, ROOT, figure, needs_recordings, printed_by, run
+from running import DRIVE, FLIGHT, ROOT, figure, needs_recordings, printed_by, run
 
 
 def test_every_example_has_a_test():
@@ -43,3 +45,72 @@ def test_navigation_reports_a_bad_log_without_a_traceback(tmp_path):
     assert result.returncode == 1
     assert "speed.csv: line 3, column 'speed': 'fast'" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+@pytest.mark.slow
+def test_latency(tmp_path):
+    printed = printed_by("latency", tmp_path)
+    miss = figure("Estimated latency", printed) - figure("True latency", printed)
+    assert abs(miss) < 3.5 * figure("standard error", printed) < 0.1
+    assert figure("gained", printed) > 10
+
+
+def assert_the_gate_holds(printed):
+    assert figure("Largest spike", printed) == pytest.approx(-600, abs=10)
+    assert 2 <= figure("Rejected", printed) <= 10
+    assert figure("with the gate", printed) < 1
+    assert figure("without it", printed) > 10
+    assert figure("later GPS fixes", printed) < 8
+
+
+@pytest.mark.slow
+def test_rocket(tmp_path):
+    printed = printed_by("rocket", tmp_path)
+    assert_the_gate_holds(printed)
+    assert figure("RMS altitude error", printed) < 0.015 * figure("Apogee", printed)
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_rocket_rejects_the_recorded_spike_and_keeps_tracking(tmp_path):
+    printed = printed_by("rocket", tmp_path, "--data", FLIGHT)
+    assert_the_gate_holds(printed)
+    assert figure("at t =", printed) == 29.6
+    assert figure("RMS miss of the", printed) > 200  # fixes, all the way down
+    assert figure("Apogee", printed) == pytest.approx(4133, abs=10)  # by GPS alone
+
+
+def assert_the_fit_helps(printed):
+    assert "Converged" in printed
+    error = figure("fitted RMS position error", printed)
+    assert error < figure("guessed RMS position error", printed)
+    assert error < 2.5 * figure("fitted claim of that error", printed)
+
+
+@pytest.mark.slow
+def test_fit_drive(tmp_path):
+    printed = printed_by("fit_drive", tmp_path)
+    assert_the_fit_helps(printed)
+    for name, truth in {"acceleration": 0.5, "speed": 1e-5, "gps": 12}.items():
+        value, error = map(float, re.search(rf"{name} +(\S+) \+- (\S+)", printed).groups())
+        assert abs(value - truth) < 3.5 * error < 2 * truth
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_fit_drive_on_the_recorded_drive(tmp_path):
+    printed = printed_by("fit_drive", tmp_path, "--data", DRIVE)
+    assert_the_fit_helps(printed)
+    # The fit never sees the reference, yet finds the fixes' mean square error against it.
+    assert figure("gps", printed) == pytest.approx(3.525**2, rel=0.1)
+    assert figure("fitted RMS position error", printed) < 1.1
+    assert figure("fitted levels the log-likelihood is", printed) > 7757.066  # navigation.py's
+
+
+@pytest.mark.slow
+def test_posterior(tmp_path):
+    printed = printed_by("posterior", tmp_path)
+    assert figure("divergent", printed) == 0
+    for name, tolerance in {"Q": 0.12, "R": 0.03}.items():
+        on_a_grid = figure(f"{name} on a grid", printed)
+        assert figure(f"mean of {name}", printed) == pytest.approx(on_a_grid, rel=tolerance)
