@@ -19,6 +19,7 @@ from problems import (
     with_memory,
     with_samples,
 )
+from running import figure, printed_by
 from scipy import special
 
 import cfilt
@@ -192,3 +193,27 @@ def test_probabilities_keep_their_digits_over_a_long_record_in_float32(float32):
     totals = np.cumsum(-(values[:, None] ** 2 / variances + np.log(variances)) / 2, axis=0)
     assert estimate.probabilities.dtype == jnp.float32
     assert_close(estimate.probabilities, special.softmax(totals, axis=1), 2e-3)
+
+
+@pytest.mark.slow
+def test_tracking_a_past_state_beside_a_mask():
+    tau, at, mask = 1.1, np.array([1.5, 2.7, 4.5]), np.eye(4, 2, dtype=bool)
+    problems = [each._replace(anomalies={"fix": mask}) for each in candidates(two_channels, 0)]
+    estimate = run("filter", problems, PRIOR, at=at, track=[tau])
+    expected = mixtures.bank("filter", problems, PRIOR, at)
+    assert_mixture(estimate, expected)
+    pairs = [dense.tracked(problem, [tau], at) for problem in problems]
+    for row, weights in enumerate(expected.probabilities):
+        mean, cov = mixtures.merged(weights, *([pair[k][row, 0] for pair in pairs] for k in (0, 1)))
+        assert_close(estimate.tracked.mean[row, 0], mean[2:])
+        assert_close(estimate.tracked.cov[row, 0], cov[2:, 2:])
+        assert_close(estimate.tracked.cross_cov[row, 0], cov[:2, 2:])
+
+
+@pytest.mark.slow
+def test_the_example_finds_the_frequency(tmp_path):
+    printed = printed_by("unknown_parameter", tmp_path)
+    miss = figure("Posterior mean", printed) - figure("True frequency", printed)
+    assert abs(miss) < 3.5 * figure("standard deviation of", printed) < 0.35
+    assert figure("the bank", printed) < 1.2 * figure("the true model", printed)
+    assert figure("the bank", printed) < figure("(1.35 rad/s)", printed)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from mixtures import assert_mixture, bank_of, candidates, run
 from problems import VERBS, assert_close, data_of, plane, scalar, stepped, two_channels
+from running import figure, printed_by
 from scipy import linalg, stats
 
 import cfilt
@@ -68,7 +69,13 @@ def test_the_error_against_every_sequence_of_modes():
                 found.log_likelihood - exact.log_likelihood,
             )
             errors[verb].append([abs(difference).max() for difference in differences])
-    print({verb: (np.median(errors[verb], 0), np.max(errors[verb], 0)) for verb in VERBS})
+    quoted = {
+        "filter": ([0.02, 0.13, 0.06, 0.08], [0.11, 0.18, 0.09, 0.30]),
+        "smooth": ([0.02, 0.14, 0.07, 0.08], [0.11, 0.18, 0.13, 0.30]),
+    }
+    for verb, (median, worst) in quoted.items():
+        np.testing.assert_allclose(np.median(errors[verb], 0), median, rtol=0, atol=0.005)
+        np.testing.assert_allclose(np.max(errors[verb], 0), worst, rtol=0, atol=0.005)
 
 
 @pytest.mark.parametrize("verb", VERBS)
@@ -169,3 +176,25 @@ def test_the_gradient_of_the_smoother():
 
     assert_close(summary(1.0)[1], (summary(1 + 1e-5)[0] - summary(1 - 1e-5)[0]) / 2e-5, 1e-8)
     assert np.isfinite(summary(0.0)[1])
+
+
+@pytest.mark.slow
+def test_modes_behind_a_gate_all_skip_the_same_spike():
+    times, values = np.arange(1.0, 7), np.array([0.1, 3, 2, 900, 4, 6])
+    bank = bank_of(problems := modes_of(times, values), PRIOR, RATES, {"y": cfilt.Gate(1e-3)})
+    estimate, spike = cfilt.filter(bank, data_of(problems[0])), values == 900
+    np.testing.assert_array_equal(estimate.members.innovations["y"].rejected[..., 0], [spike] * 2)
+    expected = textbook_filter(modes_of(times[~spike], values[~spike]), PRIOR, RATES)
+    for field in ("probabilities", "mean", "cov"):
+        assert_close(getattr(estimate, field)[~spike], getattr(expected, field))
+
+
+@pytest.mark.slow
+def test_the_example_beats_every_single_model(tmp_path):
+    printed = printed_by("maneuver", tmp_path)
+    names = "IMM smoother", "IMM filter", "best single model", "agile model", "quiet model"
+    errors = [figure(name, printed) for name in names]
+    assert errors == sorted(errors)
+    assert errors[1] < 0.85 * errors[2]
+    assert figure("in turns", printed) > 0.8
+    assert figure("elsewhere", printed) < 0.1
