@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy import optimize, stats
 from statsmodels.datasets import macrodata, nile
@@ -355,3 +356,24 @@ def test_a_switching_bank_agrees_with_statsmodels():
     ]:
         flat = np.hstack([abs(np.diag(found["rates"])), found["mean"], found["R"]])
         np.testing.assert_allclose(flat, expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_another_optimizer_fits_the_probabilities_of_a_bank_behind_a_progress_bar(capsys):
+    """Each record comes plainly from one member, so the fit is the binomial share."""
+    pytest.importorskip("tqdm")
+    models = [
+        cfilt.Model(cfilt.LinearMap(1, 0), {"y": cfilt.DiscreteSensor(1, 1)}, cfilt.Gaussian(m, 0))
+        for m in (0, 20)
+    ]
+
+    def build(odds):
+        return cfilt.Bank(models, jnp.array([odds, 1]) / (1 + odds))
+
+    data = [{"y": cfilt.Series([0], [y])} for y in [0.0] * 6 + [20.0] * 2]
+    fit = cfilt.fit(build, cfilt.Positive(0.1), data, optimizer=optax.adam(0.1), progress=True)
+    jax.effects_barrier()
+    assert fit.converged
+    assert fit.params == pytest.approx(3, rel=1e-3)
+    assert fit.standard_errors == pytest.approx(3 * (1 / 6 + 1 / 2) ** 0.5, rel=2e-3)
+    assert f"fit: {fit.steps} steps" in capsys.readouterr().err
