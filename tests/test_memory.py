@@ -205,6 +205,16 @@ def test_simulated_samples_have_the_joint_distribution():
 
 
 @slow
+def test_simulated_samples_of_a_map_have_the_joint_distribution():
+    rng = np.random.default_rng(0)
+    memory = {
+        "fix": (Memory(rng.normal(size=(2, 2)), lag=0.5, start=1.5, capacity=4),),
+        "gauge": (Memory(rng.normal(size=(1, 2)), at=1.25),),
+    }
+    assert_distribution(stepped(0)._replace(memory=memory))
+
+
+@slow
 def test_a_long_log_reuses_its_slots():
     rng, times = np.random.default_rng(0), np.cumsum(np.tile([0.1, 0.1, 0.3], 40))
     problem = scalar(times, rng.normal(size=120), F=-0.5, t0=-1.0)
