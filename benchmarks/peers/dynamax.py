@@ -1,5 +1,8 @@
 """dynamax, under `jax.jit`, which drops the outputs that are not returned."""
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from dynamax.linear_gaussian_ssm import inference
 
 from benchmarks.problems import Matrices, Problem, with_gradient
@@ -27,6 +30,37 @@ def gradient(problem: Problem) -> Call:
         return inference.lgssm_filter(_params(matrices), values).marginal_loglik
 
     return compiled(with_gradient(log_likelihood), problem.matrices, problem.values)
+
+
+def bank(members: Matrices, values: np.ndarray) -> Call:
+    """Equally likely members, on the leading axis: their probabilities, and the mixture."""
+
+    def member(matrices, values):
+        F, Q, H, R, mean, cov = matrices
+        posterior = inference.lgssm_filter(_params(matrices), values)
+        means, covs = posterior.filtered_means, posterior.filtered_covariances
+        # dynamax returns only the total likelihood, and a bank needs each sample's.
+        predicted = jnp.concatenate([mean[None], means[:-1] @ F.T])
+        spread = jnp.concatenate([cov[None], F @ covs[:-1] @ F.T + Q])
+        densities = _log_densities(values - predicted @ H.T, H @ spread @ H.T + R)
+        return means, covs, jnp.cumsum(densities)
+
+    def mixture(members, values):
+        means, covs, totals = jax.vmap(member, (0, None))(members, values)
+        shares = jax.nn.softmax(totals, axis=0)
+        mean = (shares[..., None] * means).sum(0)
+        apart = means - mean
+        cov = (shares[..., None, None] * (covs + apart[..., None] * apart[..., None, :])).sum(0)
+        return shares.T, mean, cov
+
+    return compiled(mixture, members, values)
+
+
+def _log_densities(residuals, covs):
+    """Of two outputs, less a constant. In closed form, so that it adds little to dynamax's time."""
+    (u, v), ((a, b), (_, d)) = residuals.T, covs.T
+    determinant = a * d - b * b
+    return -((d * u * u - 2 * b * u * v + a * v * v) / determinant + jnp.log(determinant)) / 2
 
 
 def _params(matrices: Matrices) -> inference.ParamsLGSSM:
