@@ -7,12 +7,13 @@ from benchmarks.problems import Matrices, Problem, with_gradient
 from benchmarks.timing import Call, compiled
 
 
-def model_of(matrices: Matrices, *, discrete_time: bool) -> cfilt.Model:
+def model_of(matrices: Matrices, *, discrete_time: bool, t0: float | None = None) -> cfilt.Model:
     dynamics = cfilt.LinearMap if discrete_time else cfilt.LinearSDE
     return cfilt.Model(
         dynamics=dynamics(matrices.F, matrices.Q),
         sensors={"y": cfilt.DiscreteSensor(matrices.H, matrices.R)},
         prior=cfilt.Gaussian(matrices.mean, matrices.cov),
+        t0=t0,
     )
 
 

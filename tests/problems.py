@@ -15,7 +15,7 @@ import cfilt
 VERBS = ("filter", "smooth")
 
 
-def model_of(problem, gates=None):
+def model_of(problem, gates=None, diffuse=False):
     def coefficient_of(part):
         return cfilt.PerSample(part.array) if isinstance(part, dense.PerSample) else part
 
@@ -32,7 +32,7 @@ def model_of(problem, gates=None):
     return cfilt.Model(
         kind(**problem.dynamics._asdict()),
         {name: sensor_of(name, sensor) for name, sensor in problem.sensors.items()},
-        cfilt.Gaussian(problem.mean, problem.cov),
+        cfilt.Gaussian(problem.mean, problem.cov, diffuse=diffuse),
         problem.t0,
     )
 

@@ -4,6 +4,7 @@ import functools
 
 import dense
 import jax
+import jax.extend
 import numpy as np
 import pytest
 from problems import (
@@ -130,3 +131,33 @@ def test_through_kalman_bucy():
     found = jax.jit(jax.vmap(lambda p: run("filter", p, method=method)))(stack(problems))
     for k, problem in enumerate(problems):
         assert_same(member(found, k), run("filter", problem, method=method), 1e-8)
+
+
+def test_covariances_are_computed_once_where_the_same_values_are_missing():
+    problem = two_channels(0)
+
+    def with_values(values):
+        return with_samples(problem, "fix", values=values)
+
+    def smooth(values):
+        return run("smooth", with_values(values), throw=False)
+
+    def carries(program):
+        """The shapes that the scans carry."""
+        for equation in program.eqns:
+            if equation.primitive.name == "scan":
+                yield from (var.aval.shape for var in equation.outvars)
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from carries(inner)
+
+    alike = np.arange(1.0, 8)[:, None, None] * problem.data["fix"].values
+    unlike = np.where(np.arange(7)[:, None, None] == 3, np.nan, alike)
+    traced = jax.jit(jax.vmap(smooth)).trace(alike)
+    assert {(3, 3), (7, 3)} <= set(carries(traced.jaxpr.jaxpr))
+    compiled = traced.lower().compile()
+    for values in alike, unlike:
+        found = compiled(values)
+        for k in 0, 3:
+            assert_same(
+                jax.tree.map(lambda x, k=k: x[k], found), dense.smooth(with_values(values[k]))
+            )

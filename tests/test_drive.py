@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -43,3 +44,9 @@ def test_a_real_drive():
     tracks = np.array([fixes["north"], filtered.mean[:, 0], smoothed.mean[:, 0]])
     errors = np.sqrt(np.mean((tracks - truth) ** 2, axis=1))
     np.testing.assert_allclose(errors, [3.525, 2.015, 0.968], rtol=0, atol=5e-4)
+
+    with jax.enable_x64(False):
+        for verb, exact in (cfilt.filter, filtered), (cfilt.smooth, smoothed):
+            single = verb(model, data, at=fixes["t"]).mean
+            assert single.dtype == np.float32
+            np.testing.assert_allclose(single, np.asarray(exact.mean), rtol=0, atol=0.05)

@@ -1,5 +1,7 @@
 """Answers known in closed form. They hold the oracle to account as well as cfilt."""
 
+import functools
+
 import dense
 import jax
 import numpy as np
@@ -12,11 +14,11 @@ import cfilt
 ONE = np.ones((1, 1))
 
 
-@pytest.fixture(params=["cfilt", "oracle"])
+@pytest.fixture(params=["covariance", "factored", "oracle"])
 def solve(request):
-    if request.param == "cfilt":
-        return run
-    return lambda verb, problem: getattr(dense, verb)(problem)
+    if request.param == "oracle":
+        return lambda verb, problem: getattr(dense, verb)(problem)
+    return functools.partial(run, method=cfilt.Kalman(request.param))
 
 
 def variances(estimate):
@@ -95,7 +97,10 @@ def wide_prior(variance):
 
 
 def test_a_wide_prior(solve):
+    """A covariance of 1e8 is rounded by 1.5e-8, so only a square root keeps the last digit."""
     first = variances(solve("smooth", wide_prior(1e8)))[0]
+    assert_close(first, [0.24561069, 0.00769870], np.spacing(1e8))
+    first = variances(run("smooth", wide_prior(1e8), method=cfilt.Kalman("factored")))[0]
     assert_close(first, [0.24561069, 0.00769870], 5e-9)
 
 

@@ -63,6 +63,33 @@ def _log_densities(residuals, covs):
     return -((d * u * u - 2 * b * u * v + a * v * v) / determinant + jnp.log(determinant)) / 2
 
 
+def study(problem: Problem, key: jax.Array, runs: int) -> Call:
+    """The RMSE and the mean NEES of each row. The covariances are computed once here too."""
+
+    def errors(key, matrices):
+        params = _params(matrices)
+        states, values = inference.lgssm_joint_sample(params, key, len(problem.times))
+        posterior = inference.lgssm_filter(params, values)
+        error = posterior.filtered_means - states
+        return error**2, jnp.einsum(
+            "ti,tij,tj->t", error, jnp.linalg.inv(posterior.filtered_covariances), error
+        )
+
+    def averages(key, matrices):
+        squares, nees = jax.vmap(errors, (0, None))(jax.random.split(key, runs), matrices)
+        return jnp.sqrt(squares.mean(0)), nees.mean(0)
+
+    return compiled(averages, key, problem.matrices)
+
+
+def sweep(problem: Problem, scales: jax.Array) -> Call:
+    def likelihood(scale, matrices, values):
+        params = _params(matrices._replace(Q=scale * matrices.Q))
+        return inference.lgssm_filter(params, values).marginal_loglik
+
+    return compiled(jax.vmap(likelihood, (0, None, None)), scales, problem.matrices, problem.values)
+
+
 def _params(matrices: Matrices) -> inference.ParamsLGSSM:
     F, Q, H, R, mean, cov = matrices
     return inference.make_lgssm_params(mean, cov, F, Q, H, R)

@@ -5,15 +5,21 @@ from typing import NamedTuple
 
 from benchmarks.report import Row
 from benchmarks.sections import (
+    banks,
+    batches,
     channels,
+    factored,
     fitting,
     gate,
     irregular,
     jump,
     memory,
+    nonlinear,
+    online,
     plain_call,
     regular,
     scaling,
+    selection,
     sliding,
 )
 
@@ -34,6 +40,14 @@ SECTIONS = {
     "memory": Section(memory.run),
     "gate": Section(gate.run),
     "sliding": Section(sliding.run),
+    "selection": Section(selection.run),
+    "banks": Section(banks.run, peer="dynamax"),
     "fitting": Section(fitting.run, peer="statsmodels"),
     "jump": Section(jump.run, peer="scipy"),
+    "batches": Section(batches.against_dynamax, peer="dynamax"),
+    "study": Section(batches.alone),
+    "factored": Section(factored.against_covariance),
+    "cuthbert": Section(factored.against_cuthbert, peer="cuthbert"),
+    "online": Section(online.run, peer="filterpy"),
+    "nonlinear": Section(nonlinear.run, peer="cd_dynamax"),
 }

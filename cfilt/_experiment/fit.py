@@ -71,7 +71,8 @@ def fit(
         build: From parameters to a `Model` or a `Bank`.
         params: Where to start: any pytree, whose numbers are all fitted. Wrap a value in
             `Positive`, `PositiveDefinite` or `Generator` to keep it so; `build` gets it unwrapped.
-        data: One record, as `filter` takes it, or a list of independent ones.
+        data: One record, as `filter` takes it, or independent ones: a list, or from `batch`, which
+            compiles once for all lengths.
         inputs: As in `filter`; or a list, with one entry per record.
         method: As in `filter`.
         penalty: A function of the parameters, subtracted from the log-likelihood. For a prior,

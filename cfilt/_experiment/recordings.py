@@ -1,5 +1,6 @@
 """One record or many, grouped so that the filter is compiled once for each shape."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +46,8 @@ class _Pinned:
 
 def as_recordings(data: Data | Sequence[Data], inputs: Any) -> list[Recording]:
     wanted = "a dict from sensor names to Series"
-    records = [data] if isinstance(data, Mapping) else data
+    records: Any = (_unstacked(data) or [data]) if isinstance(data, Mapping) else data
+    inputs = _unstacked(inputs) or inputs
     require_kind(records, list | tuple, "data", f"{wanted}, or a list of such dicts")
     if not records:
         raise ValueError("data is an empty list: there is nothing to fit to.")
@@ -55,6 +57,14 @@ def as_recordings(data: Data | Sequence[Data], inputs: Any) -> list[Recording]:
     if len(each) != len(records):
         raise ValueError(f"inputs has {len(each)} entries, but data has {len(records)} records.")
     return [Recording(dict(record), u) for record, u in zip(records, each, strict=True)]
+
+
+def _unstacked(given: Any) -> list[Any]:
+    """The records that `batch` has stacked; none if it is anything else."""
+    each = list(given.values()) if isinstance(given, Mapping) else [given]
+    if not each or not all(isinstance(s, Series) and len(s._times.shape) == 2 for s in each):
+        return []
+    return [jax.tree.map(operator.itemgetter(k), given) for k in range(len(each[0]._times))]
 
 
 def batches_of(recordings: list[Recording], model: Model | Bank) -> list[Batch]:

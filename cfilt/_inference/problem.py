@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._inference.methods import AbstractMethod, KalmanBucy, is_factored
 from cfilt._math.belief import Belief, Unknown
-from cfilt._math.elimination import square_root
 from cfilt._math.matrices import pad_to, restrict
 from cfilt._math.ode import Integrator
+from cfilt._math.roots import Root
 from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import Motion
 from cfilt._model.gaussian import prior_coefficients
@@ -78,7 +78,7 @@ class Problem:
             cov = restrict(cov, jnp.asarray(~reach.any(1)))
             unknown = Unknown(jnp.asarray(reach), jnp.eye(len(diffuse), dtype=self.dtype))
         if is_factored(self.method, self.dtype):
-            root = square_root(lax.stop_gradient(cov))
+            root = Root.of(cov)
         return Belief(mean, cov, root, unknown)
 
     def values(self, channel: Channel) -> Float[Array, "samples m"]:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._math.elimination import square_root
-from cfilt._math.matrices import matmul, pad_to, restrict
+from cfilt._math.matrices import matmul, restrict
+from cfilt._math.roots import Root
 from cfilt._math.transition import Moments, Transition, move
 
 
@@ -27,14 +27,9 @@ class Unknown(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """In the factored form, values come from `root` and derivatives flow through `cov`.
-
-    A factor has no derivative where its rank changes, and a covariance always has one.
-    """
-
     mean: Float[Array, " n"]
     cov: Float[Array, "n n"]
-    root: Float[Array, "n k"] | None = None
+    root: Root | None = None  # in the factored form
     unknown: Unknown | None = None
 
     @property
@@ -49,7 +44,7 @@ class Belief(NamedTuple):
 
     def holding(self, moments: Moments) -> "Belief":
         """Other moments, in the same form."""
-        root = None if self.root is None else square_root(lax.stop_gradient(moments.cov))
+        root = None if self.root is None else Root.of(moments.cov)
         return Belief(*moments, root, self.unknown)
 
 
@@ -59,11 +54,7 @@ def unbounded(cov: Float[Array, "m m"], unknown: Bool[Array, " m"]) -> Float[Arr
 
 def predict(belief: Belief, transition: Transition, noisy: int) -> Belief:
     """Cross a gap whose noise is zero outside the leading `noisy` components."""
-    root, unknown = belief.root, belief.unknown
-    if root is not None:
-        fixed = lax.stop_gradient(transition)
-        fresh = pad_to(square_root(fixed.noise[:noisy, :noisy]), len(root), noisy)
-        root = jnp.concatenate([fixed.times(root), fresh], axis=1)
+    root, unknown = belief.root and belief.root.moved(transition, noisy), belief.unknown
     if unknown is not None:
         sizes = transition._replace(matrix=abs(transition.matrix)).times(abs(unknown.reach))
         unknown = unknown._replace(reach=_unless_canceled(transition.times(unknown.reach), sizes))

@@ -13,7 +13,8 @@ from cfilt._math.elimination import Elimination, eliminate, inverse_root, recipr
 from cfilt._math.failures import failure_if
 from cfilt._math.loops import rarely
 from cfilt._math.matrices import diagonal, matmul, matvec, restrict, sandwich, symmetrize, vecmat
-from cfilt._math.roots import squared, sweep, valued
+from cfilt._math.roots import squared, valued
+from cfilt._math.sweep import sweep
 
 # A variance that shrinks below this share of itself has lost digits in the subtraction.
 _CANCELED = 1 / 64
@@ -64,7 +65,7 @@ def innovate(belief: Belief, reading: Reading) -> Innovation:
     cross = matmul(H, belief.cov)
     cov = matmul(cross, H.T) + R
     if belief.root is not None:
-        cov = valued(squared(matmul(H, belief.root)) + R, cov)
+        cov = valued(squared(matmul(H, belief.root.factor)), belief.root.between(H, H)) + R
     magnitude = matvec(H * H, abs(diagonal(belief.cov))) + diagonal(R)
     floor = lax.stop_gradient(rounding_level(R) * magnitude)
     return Innovation(reading.value - matvec(H, belief.mean), cov, cross, floor)
@@ -95,36 +96,28 @@ def _factored(
 ) -> Update:
     """The formulas give only derivatives. On the decorrelated reading, they do not cancel."""
     H, R, _, usable = reading
-    W, pivots, found, root = sweep(*lax.stop_gradient((belief.root, H, R)), usable, floor)
+    root = belief.root
+    assert root is not None
+    W, pivots, found, factor = sweep(root.factor, *lax.stop_gradient((H, R)), usable, floor)
     plain, identity = matvec(W, residual), jnp.eye(len(W), dtype=W.dtype)
     H, R = matmul(W, H), sandwich(W, R)
-    cross = matmul(H, belief.cov)
-    S, cross = valued((jnp.diag(pivots), pivots[:, None] * found), (matmul(cross, H.T) + R, cross))
+    states = jnp.eye(len(factor), dtype=W.dtype)
+    S = valued(jnp.diag(pivots), root.between(H, H) + R)
+    cross = valued(pivots[:, None] * found, root.between(H, states))
     factors = eliminate(restrict(S, pivots > 0))
     factors = valued(Elimination(identity, pivots, jnp.diag(pivots)), factors)
     gain = valued(found, factors.solve(cross))
-    cov = valued(squared(root), joseph(belief.cov, gain, H, R))
+    root = root.updated(factor, states - matmul(gain.T, H), gain, R)
     failure = rarely(
         (usable & (pivots == 0)).any(),
         lambda: _judge_skipped(reading, floor, factors._replace(decorrelate=W), plain),
         failures.no_failure(),
     )
-    posterior = Belief(belief.mean + vecmat(plain, gain), cov, root, belief.unknown)
+    posterior = Belief(belief.mean + vecmat(plain, gain), root.cov(), root, belief.unknown)
     update = _scored(
         posterior, H, gain, factors, matvec(factors.decorrelate, plain), floor, failure
     )
     return update._replace(gain=matmul(W.T, gain))
-
-
-def joseph(
-    P: Float[Array, "n n"],
-    gain: Float[Array, "m n"],
-    H: Float[Array, "m n"],
-    R: Float[Array, "m m"],
-) -> Float[Array, "n n"]:
-    """The covariance after an update with any gain."""
-    half = P - matmul(gain.T, matmul(H, P))
-    return symmetrize(half - matmul(matmul(half, H.T) - matmul(gain.T, R), gain))
 
 
 def _scored(

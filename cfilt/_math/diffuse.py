@@ -17,7 +17,7 @@ from cfilt._math.conditioning import Innovation, Reading, Update, condition, inn
 from cfilt._math.elimination import eliminate, entry, rounding_level, square_root
 from cfilt._math.loops import rarely
 from cfilt._math.matrices import matmul, matvec, outer, restrict, sandwich, symmetrize, vecmat
-from cfilt._math.roots import narrowed, squared, valued
+from cfilt._math.sweep import narrowed
 
 
 class _Split(NamedTuple):
@@ -81,9 +81,9 @@ def _pinned(belief: Belief, reading: Reading, gain: Float[Array, "m n"]) -> Beli
     rest = jnp.eye(len(mean), dtype=mean.dtype) - matmul(gain.T, H)
     canceled = abs(rest) <= rounding_level(rest) * matmul(abs(gain.T), abs(H))
     rest -= lax.stop_gradient(jnp.where(canceled, rest, 0))
-    cov = symmetrize(sandwich(rest, belief.cov) + sandwich(gain.T, R))
     if belief.root is None:
+        cov = symmetrize(sandwich(rest, belief.cov) + sandwich(gain.T, R))
         return belief._replace(mean=mean, cov=cov)
-    rest, gain, R = lax.stop_gradient((rest, gain, restrict(R, usable)))
-    root = narrowed(jnp.hstack([matmul(rest, belief.root), matmul(gain.T, square_root(R))]))
-    return Belief(mean, valued(squared(root), cov), root, belief.unknown)
+    rows = [matmul(rest, belief.root.factor), matmul(gain.T, square_root(restrict(R, usable)))]
+    root = belief.root.updated(narrowed(lax.stop_gradient(jnp.hstack(rows))), rest, gain, R)
+    return Belief(mean, root.cov(), root, belief.unknown)

@@ -1,22 +1,25 @@
-"""The factored form: conditioning by making the rows of a square root orthogonal.
+"""The factored form of a covariance.
 
-Nothing here is differentiated. `valued` joins each result to the derivative of its formula.
+Values come from a square root. But that has no derivative where its rank changes, and a derivative
+of the covariance itself would lose the digits that the root has saved. So derivatives flow through
+the covariance in a basis that makes it diagonal. XLA drops that part where none is asked for.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from cfilt._math.elimination import entry, inverse_root, reciprocal, rounding_level, square_root
-from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict
+from cfilt._math.elimination import entry, square_root
+from cfilt._math.matrices import diagonal, matmul, outer, pad_to, sandwich, symmetrize
+from cfilt._math.transition import Transition
 
 T = TypeVar("T")
-
-_LIBRARY_ROWS = 24  # from here on LAPACK's QR is the faster
+Square = Float[Array, "n n"]
 
 
 @jax.custom_jvp
@@ -34,63 +37,50 @@ def squared(root: Float[Array, "n k"]) -> Float[Array, "n n"]:
     return matmul(root, root.T)
 
 
-class Sweep(NamedTuple):
-    decorrelate: Float[Array, "m m"]
-    pivots: Float[Array, " m"]  # the variances of the decorrelated innovation; zero if skipped
-    gain: Float[Array, "m n"]  # transposed, for that innovation
-    root: Float[Array, "n n"]
+class Root(NamedTuple):
+    """The covariance is `factor factor'`, and also `basis core basis' + noise`."""
+
+    factor: Float[Array, "n k"]
+    basis: Square
+    core: Square
+    noise: Square | None = None  # only between a gap and its sample
+
+    @staticmethod
+    def of(cov: Square) -> "Root":
+        return _rooted(square_root(lax.stop_gradient(cov)), lambda into: sandwich(into, cov))
+
+    def cov(self) -> Square:
+        return valued(squared(self.factor), symmetrize(sandwich(self.basis, self.core)))
+
+    def between(self, left: Float[Array, "i n"], right: Float[Array, "j n"]) -> Float[Array, "i j"]:
+        """`left P right'`, for its derivatives."""
+        found = matmul(matmul(matmul(left, self.basis), self.core), matmul(right, self.basis).T)
+        return found if self.noise is None else found + matmul(matmul(left, self.noise), right.T)
+
+    def moved(self, transition: Transition, noisy: int) -> "Root":
+        fixed, size = lax.stop_gradient(transition), len(self.factor)
+        fresh = pad_to(square_root(fixed.noise[:noisy, :noisy]), size, noisy)
+        factor = jnp.concatenate([fixed.times(self.factor), fresh], axis=1)
+        return Root(factor, transition.times(self.basis), self.core, transition.noise)
+
+    def updated(
+        self, factor: Square, rest: Square, gain: Float[Array, "m n"], R: Float[Array, "m m"]
+    ) -> "Root":
+        """`rest P rest' + gain' R gain`, whose triangular `factor` has been found."""
+
+        def in_basis(into: Square) -> Square:
+            kept = matmul(into, rest)
+            return self.between(kept, kept) + sandwich(matmul(into, gain.T), R)
+
+        return _rooted(factor, in_basis)
 
 
-def sweep(
-    root: Float[Array, "n k"],
-    H: Float[Array, "m n"],
-    R: Float[Array, "m m"],
-    usable: Bool[Array, " m"],
-    floor: Float[Array, " m"],
-) -> Sweep:
-    """Take from the state's rows their part along each of the innovation's, by Gram-Schmidt."""
-    (n, k), m = root.shape, len(H)
-    noise = square_root(restrict(R, usable))
-    seen = jnp.where(usable[:, None], matmul(H, root), 0)
-
-    def clear(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        samples, states, gain = carry
-        row = entry(samples, j)
-        along, here = row[: k + m], np.arange(m) == j
-        pivot = (along * along).sum()
-        weighted = along * reciprocal(jnp.where(pivot > entry(floor, j), pivot, 0))
-        later = jnp.where(j < np.arange(m), matvec(samples[:, : k + m], weighted), 0)
-        share = matvec(states, weighted)
-        gain = jnp.where(here[:, None], share[None, :], gain)
-        return samples - outer(later, row), states - outer(share, along), gain
-
-    start = (
-        jnp.concatenate([seen, noise, np.eye(m, dtype=H.dtype)], axis=1),
-        jnp.pad(root, ((0, 0), (0, m))),
-        jnp.zeros((m, n), H.dtype),
-    )
-    samples, states, gain = lax.fori_loop(0, m, clear, start)
-    pivots = (samples[:, : k + m] ** 2).sum(1)
-
-    # What a noiseless reading has settled must be exactly zero, as in the covariance form.
-    noiseless = (usable & (diagonal(noise) == 0)).any()
-    settled = (states**2).sum(1) <= rounding_level(H) ** 2 * (root**2).sum(1)
-    states = jnp.where((noiseless & settled)[:, None], 0, states)
-    return Sweep(samples[:, k + m :], jnp.where(pivots > floor, pivots, 0), gain, narrowed(states))
-
-
-def narrowed(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """A square root of `rows rows'` that has only as many columns as rows."""
-    n = len(rows)
-    if n >= _LIBRARY_ROWS:
-        return jnp.linalg.qr(rows.T, mode="r").T
-
-    def take_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, root = carry
-        row = entry(rows, j)
-        unit = row * inverse_root((row * row).sum())
-        column = jnp.where(j <= np.arange(n), matvec(rows, unit), 0)
-        root = jnp.where((np.arange(n) == j)[None, :], column[:, None], root)
-        return rows - outer(column, unit), root
-
-    return lax.fori_loop(0, n, take_column, (rows, jnp.zeros((n, n), rows.dtype)))[1]
+def _rooted(factor: Square, in_basis: Callable[[Square], Square]) -> Root:
+    """The basis has the factor's columns, but an axis wherever a pivot is mere rounding."""
+    n, pivots = len(factor), diagonal(factor)
+    real = pivots**2 > float(jnp.finfo(factor.dtype).eps) ** (4 / 3) * (factor**2).sum(1)
+    below = jnp.tril(factor * jnp.where(real, 1 / jnp.where(real, pivots, 1), 0)[None, :], -1)
+    identity = np.eye(n, dtype=factor.dtype)
+    into = lax.fori_loop(0, n - 1, lambda j, X: X - outer(entry(below.T, j), entry(X, j)), identity)
+    core = valued(squared(matmul(into, factor)), symmetrize(in_basis(into)))
+    return Root(factor, below + identity, core)

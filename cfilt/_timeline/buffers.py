@@ -15,7 +15,7 @@ _BLANK = Series(np.zeros(0), np.zeros(0))
 
 
 def packed(times: Times) -> Float[Array, "*shape 3"]:
-    return jnp.stack(Times.join([times]).words, -1, widest_float()).reshape(*times.shape, -1)
+    return jnp.stack(Times.join([times]).words, -1, dtype=widest_float()).reshape(*times.shape, -1)
 
 
 def unpacked(words: Float[Array, "*shape 3"], kind: Kind) -> Times:

@@ -1,6 +1,5 @@
 """A model and its stamps, reduced to what decides the covariances."""
 
-import copy
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -13,6 +12,7 @@ from cfilt._inference.admission import admit
 from cfilt._inference.engine import Engine, make_engine
 from cfilt._inference.methods import AbstractMethod, Kalman
 from cfilt._math.ode import Integrator
+from cfilt._math.pytrees import altered
 from cfilt._math.times import is_traced
 from cfilt._model.model import Model
 from cfilt._timeline.blank import blank_data
@@ -72,14 +72,6 @@ def _centered(model: Model) -> Model:
         sensors=sensors,
         prior=altered(model.prior, mean=mean),
     )
-
-
-def altered(module: T, **fields: Any) -> T:
-    """A copy with other fields, which are not checked again."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 def require_concrete(values: Any, verb: str) -> None:

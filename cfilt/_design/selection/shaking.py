@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfilt._design.selection.plan import Plan, altered
+from cfilt._design.selection.plan import Plan
 from cfilt._design.selection.rank import doubt_of
+from cfilt._math.pytrees import altered
 from cfilt._model.coefficients import Coefficient, PerSample, Value, shape_of
 from cfilt._model.dynamics import LinearSDE, Motion
 from cfilt._model.model import channels_of

@@ -12,7 +12,7 @@ from cfilt._inference.forward import Step, run_forward
 from cfilt._inference.problem import Problem
 from cfilt._inference.verdict import verdict
 from cfilt._math.failures import NOT_FINITE
-from cfilt._math.matrices import diagonal
+from cfilt._math.matrices import diagonal, pad_to
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
 from cfilt._model.coefficients import Coefficient
@@ -44,17 +44,19 @@ def sweep(
     if len(masks) > 1:
         engine = _with_shared_crossings(engine)
 
-    def keep(step: Step) -> tuple[Array, Array]:
-        return (D * step.update.belief.cov[:n, :n]).sum(), step.crossing.failure
+    def keep(step: Step) -> tuple[Array, Array, Array]:
+        _, cov, _, unknown = step.update.belief
+        counts = unknown is not None and (unknown.through(pad_to(D, len(cov))) != 0).any()
+        return (D * cov[:n, :n]).sum(), jnp.asarray(counts), step.crossing.failure
 
     def evaluate(mask: Array) -> tuple[Array, Array]:
         kept = take(jnp.append(mask, False), owners)
         schedule = reader.schedule._replace(value=jnp.where(kept, reader.schedule.value, jnp.nan))
         own = engine._replace(reader=reader._replace(schedule=schedule))
-        trace, (J, uncrossed) = run_forward(own, keep)
+        trace, (J, unknown, uncrossed) = run_forward(own, keep)
         unbounded = _unbounded(J, trace.failures, D)
         failures = jnp.where(unbounded, uncrossed, trace.failures)
-        return take(jnp.where(unbounded, jnp.inf, J), rows), failures
+        return take(jnp.where(unbounded | unknown, jnp.inf, J), rows), failures
 
     # On a CPU this keeps each scan one native loop, and is faster than `vmap`.
     J, failures = lax.map(evaluate, masks)

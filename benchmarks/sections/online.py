@@ -1,0 +1,44 @@
+"""One compiled step of a stream, called from Python, against filterpy's predict and update."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import cfilt
+from benchmarks import ours, problems
+from benchmarks.report import Row, if_fused, speedup
+from benchmarks.timing import race
+
+SIZE, SAMPLES = (4, 2), 2000
+
+
+def run() -> Iterator[Row]:
+    from filterpy.kalman import KalmanFilter
+
+    problem = problems.regular(*SIZE, SAMPLES)
+    model = ours.model_of(problem.matrices, discrete_time=True, t0=-1)
+    start, samples = cfilt.online.init(model), list(zip(problem.times, problem.values, strict=True))
+
+    @jax.jit
+    def step(state, t, value):
+        state, update = cfilt.online.step(model, state, "y", t, value, throw=False)
+        return state, update.mean, update.cov
+
+    def stream():
+        state = start
+        for t, value in samples:
+            state, mean, cov = step(state, t, value)
+            mean = np.asarray(mean)  # a live program waits for each estimate
+        return mean, cov
+
+    def by_filterpy():
+        peer = KalmanFilter(*SIZE)
+        peer.F, peer.Q, peer.H, peer.R, peer.x, peer.P = problem.matrices
+        for _, value in samples:
+            peer.predict()
+            peer.update(value)
+        return peer.x, peer.P
+
+    times = race(stream, by_filterpy) / SAMPLES
+    yield speedup(f"{SIZE} one step of a stream / filterpy", *times, at_least=if_fused(1))
