@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._math.elimination import reciprocal, rounding_level
-from cfilt._math.matrices import diagonal, matvec, outer, restrict
+from cfilt._math.elimination import eliminate, reciprocal
+from cfilt._math.matrices import diagonal, matvec, restrict
 
 Gains = Float[Array, "*times n m"]
 Metric = Float[Array, "*times nm nm"]
@@ -63,19 +62,8 @@ def whitener(
 
     An entry does not matter if it multiplies an innovation that is zero, or a copy of another.
     """
-    size, places = len(metric), jnp.arange(len(metric))
-    least = rounding_level(metric) * abs(diagonal(metric))
-
-    # As in `eliminate`, but with masks: XLA has failed to compile its slices at some sizes here.
-    def clear_column(j: Array, rows: Array) -> Array:
-        row = jnp.where((places == j)[:, None], rows, 0).sum(0)
-        pivot = jnp.where((places == j) & (row[:size] > least), row[:size], 0).sum()
-        return rows - outer(jnp.where(places > j, row[:size] * reciprocal(pivot), 0), row)
-
-    rows = jnp.concatenate([restrict(metric, free), jnp.eye(size, dtype=metric.dtype)], axis=1)
-    rows = lax.fori_loop(0, size - 1, clear_column, rows)
-    pivots = jnp.where(diagonal(rows) > least, diagonal(rows), 0)
-    return jnp.sqrt(reciprocal(pivots))[:, None] * rows[:, size:], pivots > 0
+    decorrelate, pivots, _ = eliminate(restrict(metric, free))
+    return jnp.sqrt(reciprocal(pivots))[:, None] * decorrelate, pivots > 0
 
 
 def _step(
