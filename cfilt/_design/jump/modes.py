@@ -31,6 +31,17 @@ def admit_bank(bank: Bank) -> None:
         raise ValueError(f"A {kind} clashes with the jump filter, which needs a LinearSDE.")
     if not model.sensors:
         raise ValueError("The jump filter needs a ContinuousSensor, but the models have none.")
+    if model.shared:
+        raise ValueError(
+            "Model(shared=) clashes with the jump filter, which needs the noises of the dynamics "
+            "and of the sensors to be independent."
+        )
+    for part in coefficients_of(model):
+        if part.colored:
+            raise ValueError(
+                f"{part.name} is a kernel, which clashes with the jump filter: it needs white "
+                "noise. Give an intensity, and make colored noise part of the state."
+            )
     for channel in channels_of(model):
         clashes = {
             "a DiscreteSensor": (not channel.continuous, "reads continuous signals only"),
