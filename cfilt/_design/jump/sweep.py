@@ -33,26 +33,29 @@ def best_schedule(
 ) -> tuple[Point, Int[Array, ""]]:
     """The point's details are its `Course`."""
 
-    def refine(gain: Gains, tolerance: Scalar) -> tuple[Gains, Point]:
+    def refine(state: tuple[Gains, Scalar], tolerance: Scalar) -> tuple[tuple, tuple]:
+        gain, ceiling = state
         point = descend(
             lambda gain: point_along(horizon, bound, gain),
             rule,
             gain,
             bound,
-            done=lambda point: point.share(point.step) < tolerance,
+            done=lambda p: (p.share(p.step) < tolerance) | (abs(p.gain).max() > ceiling),
             max_steps=max_steps,
             noise=float(jnp.finfo(start.dtype).eps) ** 0.45,
         )
-        return point.gain, point
+        peak = abs(point.gain).max()
+        return (point.gain, jnp.where(peak > 0, 2 * peak, jnp.inf)), (point, peak > ceiling)
 
+    # The steps also become small where the gain runs away, but then it never stops moving. It is
+    # not followed far, since the equations grow stiffer with it.
     tolerances = jnp.asarray(_TOLERANCES[start.dtype.itemsize], start.dtype)
-    _, points = lax.scan(refine, start, tolerances)
-    rough, point = points.gain[0], jax.tree.map(lambda leaf: leaf[1], points)
-    # The steps also become small where the gain runs away, but then it never stops moving.
+    _, (points, escaped) = lax.scan(refine, (start, jnp.full((), jnp.inf, start.dtype)), tolerances)
+    rough, point = (jax.tree.map(lambda leaf, k=k: leaf[k], points) for k in range(2))
+    runaway = escaped[1] & (rough.share(rough.step) < tolerances[0])
     settled = jnp.isfinite(point.cost) & (point.share(point.step) < tolerances[1])
-    runaway = abs(point.gain).max() > 2 * abs(rough).max() + jnp.where(rough.any(), 0, jnp.inf)
-    converged = settled & ~runaway & (point.share(point.gain - rough) < 0.2)
-    return point, outcome_of(started=True, converged=converged, runaway=settled & runaway)
+    converged = settled & ~escaped[1] & (point.share(point.gain - rough.gain) < 0.2)
+    return point, outcome_of(started=True, converged=converged, runaway=runaway)
 
 
 def point_along(horizon: Horizon, bound: Gains, gain: Gains) -> Point:
