@@ -1,5 +1,6 @@
 """The one caller of diffrax."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,9 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._math.failures import SOLVE_FAILED, failure_if
+from cfilt._math.retracing import Field, retrace
+from cfilt._math.roots import valued
 
 T = TypeVar("T")
 
@@ -83,33 +86,68 @@ def integrate(
     scale = lax.stop_gradient(ravel_pytree(typical)[0])
     scale = jnp.where(scale > jnp.finfo(flat.dtype).tiny ** 0.5, scale, 1)
 
-    def field(fraction: Any, y: Array, _: Any) -> Array:
+    def field(fraction: Array, y: Array) -> Array:
         t = start + (fraction * length).astype(start.dtype)
         return ravel_pytree(rate(t, unravel(y * scale)))[0] * (length / scale)
 
-    rtol, atol = _DEFAULT_TOLERANCES[flat.dtype.itemsize]
-    zero, one = jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype)
-    longest = one
+    longest = jnp.ones((), flat.dtype)
     if integrator.max_step_size is not None:
-        longest = jnp.minimum(one, integrator.max_step_size / abs(lax.stop_gradient(length)))
+        longest = jnp.minimum(longest, integrator.max_step_size / abs(lax.stop_gradient(length)))
+    if isinstance(integrator.solver, diffrax.AbstractERK):
+        explicit = eqx.filter_closure_convert(field, longest, flat)
+        end, solved = _solve_explicitly(explicit, flat / scale, longest, integrator=integrator)
+    else:  # the only adjoint with both modes of differentiation
+        end, solved, _ = _solve(integrator, field, flat / scale, longest, diffrax.DirectAdjoint())
+    end = end * scale
+    return unravel(end), failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
+
+
+def _solve(
+    integrator: Integrator,
+    field: Field,
+    start: Float[Array, " k"],
+    longest: Float[Array, ""],
+    adjoint: diffrax.AbstractAdjoint,
+    *,
+    steps: bool = False,
+) -> tuple[Float[Array, " k"], Bool[Array, ""], Float[Array, " steps"]]:
+    """The end, whether it was reached, and with `steps` where each of them ended."""
+    rtol, atol = _DEFAULT_TOLERANCES[start.dtype.itemsize]
     controller = diffrax.PIDController(
         rtol=integrator.rtol or rtol, atol=integrator.atol or atol, dtmax=longest
     )
+    saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda *_: None)]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: field(t, y)),
             integrator.solver,
-            t0=zero,
-            t1=one,
+            t0=jnp.zeros_like(longest),
+            t1=jnp.ones_like(longest),
             dt0=longest,
-            y0=flat / scale,
+            y0=start,
+            saveat=diffrax.SaveAt(subs=saved if steps else saved[:1]),
             stepsize_controller=controller,
-            adjoint=diffrax.DirectAdjoint(),  # the only one with both modes of differentiation
+            adjoint=adjoint,
             max_steps=integrator.max_steps,
             throw=False,
         )
-    assert solution.ys is not None
-    end = solution.ys[-1] * scale
     # Out of steps, diffrax returns a finite state from the wrong time.
-    failed = (solution.result != diffrax.RESULTS.successful) | ~jnp.isfinite(end).all()
-    return unravel(end), failure_if(failed, SOLVE_FAILED)
+    return solution.ys[0][-1], solution.result == diffrax.RESULTS.successful, solution.ts[-1]
+
+
+@eqx.filter_custom_jvp
+def _solve_explicitly(
+    field: Field, start: Float[Array, " k"], longest: Float[Array, ""], *, integrator: Integrator
+) -> tuple[Float[Array, " k"], Bool[Array, ""]]:
+    return _solve(integrator, field, start, longest, diffrax.ForwardMode())[:2]
+
+
+@_solve_explicitly.def_jvp
+def _(primals: Any, tangents: Any, *, integrator: Integrator) -> Any:
+    """Along the steps that diffrax took. Its own loop is far slower to differentiate."""
+    field, start, longest = jax.tree.map(lax.stop_gradient, primals)
+    end, solved, ends = _solve(integrator, field, start, longest, diffrax.ForwardMode(), steps=True)
+    tableau = integrator.solver.tableau  # type: ignore[attr-defined]
+    again = functools.partial(retrace, tableau, ends)
+    formula, change = eqx.filter_jvp(again, primals[:2], tangents[:2])
+    return (valued(end, formula), solved), (change, None)
