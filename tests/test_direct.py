@@ -11,6 +11,7 @@ from scipy import integrate, linalg
 
 import cfilt
 from cfilt import colored
+from cfilt._design.direct.scales import log_radius
 
 PAPER, SECOND = (0.01, 7.55e-7, 0.00432, 407.9, 0.029), (0.01, 1.0, 1.0, 10.0, 5.0)
 ROWS = 41  # tests that share a shape share a compilation
@@ -130,6 +131,7 @@ def drifting_kernel(t, s, xp=jnp):
     )
 
 
+@pytest.mark.slow
 def test_a_varying_system_with_correlated_functions_matches_quadrature():
     G, D, times = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([0.7, 2.0])
     model = cfilt.Model(
@@ -191,12 +193,12 @@ def two_sensor_gain(t):
     """(26), with the integrals (23) and (24) in closed form."""
 
     def with_x(variance, rate, feed):
-        fading = F - rate * np.eye(2)
-        return variance * linalg.solve(fading, linalg.expm(fading * t) - np.eye(2)) @ feed
+        roots, V = np.linalg.eig(F - rate * np.eye(2))
+        return variance * ((V * np.expm1(roots * t) / roots) @ np.linalg.inv(V)).real @ feed
 
     Kwx = L @ with_x(2.0, 0.7, L).T + G @ with_x(1.5, 1.1, G).T + 0.3 * L @ L.T
     Kv, Kvx = np.diag([0.5 + 0.1 * t, 0.8]) + 1.5 * D @ D.T, D @ with_x(1.5, 1.1, G).T
-    return (1.5 * G @ D.T + Kwx @ H.T) @ linalg.inv(Kv + Kvx @ H.T)
+    return (1.5 * G @ D.T + Kwx @ H.T) @ np.linalg.inv(Kv + Kvx @ H.T)
 
 
 def test_correlated_built_in_kernels_give_the_gain_26():
@@ -249,19 +251,22 @@ def test_the_filter_holds_samples_and_inputs_and_skips_what_is_missing(kernel):
 
 
 @pytest.mark.slow
-def test_simulation_confirms_the_error_covariance(optimized):
-    model, ticks, runs = two_sensors(), np.linspace(0, 3, 61), 8000
-
-    def error(key):
-        truth, data = cfilt.simulate(key, model, {"a": ticks, "b": ticks}, at=ticks[20::20])
-        estimate = cfilt.filter(model, data, at=ticks[20::20], method=colored.Direct())
-        return truth.states - estimate.mean
-
-    errors = np.asarray(jax.vmap(error)(jax.random.split(jax.random.key(0), runs)))
-    for drawn, cov in zip(
-        errors.swapaxes(0, 1), colored.error_covariance(model, None, ticks[20::20]), strict=True
-    ):
-        white = linalg.solve_triangular(np.linalg.cholesky(cov), drawn.T, lower=True)
+def test_simulation_confirms_the_error_covariance():
+    model, ticks, runs = two_sensors(), span(2), 10_000
+    truth, data = jax.vmap(
+        lambda key: cfilt.simulate(key, model, {"a": ticks, "b": ticks}, at=ticks)
+    )(jax.random.split(jax.random.key(0), runs))
+    signal = np.concatenate([data["a"].values - 0.4, data["b"].values], axis=2)
+    gains = np.asarray(colored.direct_gain(model, ticks))
+    covs, mean = colored.error_covariance(model, None, ticks), np.array([[1.0], [-2.0]])
+    for k in range(1, ROWS):  # the filter, by the trapezoid rule
+        gain, step = (gains[k - 1] + gains[k]) / 2, ticks[1]
+        M = F - gain @ H
+        change = M @ mean + gain @ signal[:, k].T
+        mean = mean + np.linalg.inv(np.eye(2) / step - M / 2) @ change
+        white = np.linalg.inv(np.linalg.cholesky(covs[k])) @ (
+            np.asarray(truth.states)[:, k].T - mean
+        )
         assert_allclose(white @ white.T / runs, np.eye(2), atol=4 * np.sqrt(2 / runs))
 
 
@@ -320,8 +325,6 @@ def test_an_unstable_gain_is_given_on_request():
 
 
 def test_the_spectral_radius_ignores_transient_growth():
-    from cfilt._design.direct.scales import log_radius
-
     for M in ([[0, 1e3], [0, 0]], [[-0.1, 1e4], [0, -0.2]], [[0.02, 3], [-3, 0.02]]):
         found = log_radius(np.stack([linalg.expm(np.array(M))] * 4), np.arange(4) > 0)
         assert_allclose(found, 3 * linalg.eigvals(M).real.max(), atol=1e-4)
@@ -403,3 +406,17 @@ def test_a_mistake_is_named(mistake, message):
 def test_an_unresolved_kernel_is_a_failure(kernel, message):
     with pytest.raises(RuntimeError, match=message):
         gain_of(scalar(1.0, 1.0, 1e6, 1.0, 1.0, kernel=kernel))
+
+
+def test_a_grid_is_either_accurate_or_refused():
+    parameters, refused = (0.5, 1.0, 1.0, 1.0, 5.0), []
+    for step in (0.02, 0.1, 0.2, 0.4, 1, 10, 1000):
+        times = span(500 * step)
+        found = colored.error_covariance(
+            scalar(*parameters, kernel=as_function), None, times, throw=False
+        )
+        if np.isnan(found).all():
+            refused.append(step)
+        else:
+            assert_allclose(found, colored.error_covariance(scalar(*parameters), None, times), 1e-4)
+    assert 0.1 < min(refused) <= 1  # half of the shortest time constant is enough

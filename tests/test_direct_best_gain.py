@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from running import DRIVE, figure, needs_recordings, printed_by
 from scipy import linalg, optimize
 from test_direct import PAPER, SECOND, as_function, scalar, settled, span
 
