@@ -116,3 +116,33 @@ def test_a_stationary_gain_refuses_what_does_not_settle():
         colored.best_gain(scalar(*SECOND, kernel=lambda variance, _: colored.RandomWalk(variance)))
     with pytest.raises(ValueError, match="weight must be positive semidefinite"):
         colored.best_gain(scalar(*SECOND), weight=-1)
+
+
+def claimed_and_real(label, printed):
+    line = next(line for line in printed.splitlines() if line.strip().startswith(label))
+    return figure("claims", line), figure("real", line)
+
+
+@pytest.mark.slow
+def test_the_example_shows_which_filters_are_honest(tmp_path):
+    printed = printed_by("colored_noise", tmp_path)
+    claim, real = claimed_and_real("white-noise filter", printed)
+    assert claim < 0.8 * real
+    # Three standard errors of a mean over 100 runs; the direct filter's error changes slowly.
+    for label, variance, scatter in [
+        ("direct filter", 8.44779, 0.17),
+        ("tuned gain", 2.03114, 0.06),
+        ("optimum", 1.95239, 0.06),
+    ]:
+        claim, real = claimed_and_real(label, printed)
+        assert_allclose(claim, np.sqrt(variance), rtol=0.01)
+        assert_allclose(real, claim, rtol=scatter)
+
+
+@pytest.mark.slow
+@needs_recordings
+def test_the_example_on_a_recorded_drive(tmp_path):
+    printed = printed_by("colored_noise", tmp_path, "--data", DRIVE)
+    assert_allclose(claimed_and_real("filtered, white", printed), [1.650, 2.015], atol=2e-3)
+    assert_allclose(claimed_and_real("filtered, colored", printed), [3.407, 1.392], atol=5e-3)
+    assert_allclose(claimed_and_real("smoothed, colored", printed), [2.459, 0.943], atol=5e-3)
