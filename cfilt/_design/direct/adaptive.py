@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from cfilt._design.direct.cells import Cells
@@ -88,7 +89,8 @@ def _typical(filter: Filter, cell: Cells, first: _State) -> _State:
     offsets = cell.length * jnp.asarray([0.381966, 1], cell.length.dtype)
     sampled = jax.vmap(lambda offset: _system(filter, cell, offset, first.X))(offsets)
     (now, loop), first = lax.stop_gradient((jax.tree.map(lambda x: abs(x).max(0), sampled), first))
-    duration = lax.stop_gradient(jnp.minimum(cell.length, 1 / fastest_rate(loop.M)))
+    rate = fastest_rate(block_diag(now.F, loop.M, loop.designed, filter.plant.shaping))
+    duration = lax.stop_gradient(jnp.minimum(cell.length, 1 / rate))
     sigma, spread = deviations(now.colored), reach(loop.M, duration)
 
     def explained(cross: Array) -> Array:
