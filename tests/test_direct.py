@@ -331,12 +331,13 @@ def test_the_spectral_radius_ignores_transient_growth():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", [built_in, as_function])
-def test_it_lowers_for_a_gpu(kernel):
+def test_it_lowers_for_a_gpu():
+    """With functions only: diffrax's own error callback cannot be lowered for an absent device."""
+
     def cov(model):
         return colored.error_covariance(model, None, span(4), throw=False)
 
-    lowered = jax.jit(cov).trace(two_sensors(kernel)).lower(lowering_platforms=("cuda",))
+    lowered = jax.jit(cov).trace(two_sensors(as_function)).lower(lowering_platforms=("cuda",))
     assert "lapack" not in lowered.as_text()
     assert "geev" not in lowered.as_text()
 

@@ -14,7 +14,7 @@ from cfilt import colored
 
 F, L, H = np.array([[-0.4, 1.0], [-0.8, -0.6]]), np.array([[0.0], [1.0]]), np.array([[1.0, 0.5]])
 PROCESS, SENSOR = (1.0, 0.7), (2.0, 3.0)  # variance and rate
-SAMPLES, STAMPS, FEW = 100_000, 10_000, 2_500
+SAMPLES, STAMPS, FEW = 100_000, 10_000, 2_000
 
 
 def run() -> Iterator[Row]:

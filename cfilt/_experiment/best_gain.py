@@ -92,7 +92,8 @@ def _best_gain(model: Model, times: Times | None, weight: AnyArray, options: Opt
     W = _checked_weight(model, weight, checks).at(None, plant.dtype)
     if times is None:
         _require_stationary(plant)
-        now, horizon = plant.at(jnp.zeros((), widest_float()), jnp.zeros((), plant.dtype)), jnp.inf
+        now = plant.at(jnp.zeros((), widest_float()), jnp.zeros((), plant.dtype))
+        horizon = jnp.full((), jnp.inf, plant.dtype)
     else:
         check_times(model, times, checks)
         horizon = jnp.asarray(times[-1] - start_of(model, times), plant.dtype)

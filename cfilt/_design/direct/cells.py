@@ -59,7 +59,7 @@ def cut(
     offset, length = since * gaps[gap], (until - since) * gaps[gap]
     elapsed = before[gap] + offset
     if held is not None:
-        held = jax.tree.map(lambda x: jnp.insert(x, 0, 0, axis=0)[gap], held)
+        held = jax.tree.map(lambda x: jnp.concatenate([_blank(x), x])[gap], held)
         held = held._replace(opens=held.opens & first[:, None])
     ramp = None
     if gains is not None:
@@ -68,3 +68,8 @@ def cut(
         ramp = left + slope * offset[:, None, None], slope
     late = elapsed + length / 2 > after[-1] / 2
     return Cells(jnp.asarray(starts.value)[gap] + offset, elapsed, length, late, held, ramp), last
+
+
+def _blank(per_gap: Array) -> Array:
+    """An entry for the empty gap that ends at the start."""
+    return jnp.zeros((1, *per_gap.shape[1:]), per_gap.dtype)

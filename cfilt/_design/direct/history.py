@@ -10,6 +10,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -19,7 +20,7 @@ _checkpoint = partial(jax.checkpoint, prevent_cse=False)
 
 
 def sum_over_past(
-    kernel: Callable[[Array, Array], Float[Array, "k k"]],
+    kernel: Callable[[Array, Array], list[Array]],
     times: Float[Array, "steps 2"],
     matrices: Float[Array, "steps d d"],
     weights: Float[Array, "steps d k"],
@@ -27,7 +28,7 @@ def sum_over_past(
 ) -> Float[Array, "steps d k"]:
     """`Cov(y, n)` after each of the first `count` steps of `y = matrix y + weight n(start)`.
 
-    `times` holds each step's start and end.
+    `times` holds each step's start and end, and `kernel` gives the blocks of a diagonal.
     """
     steps, d, k = weights.shape
     width = math.isqrt(steps - 1) + 1
@@ -42,7 +43,12 @@ def sum_over_past(
     def against(t: Array, nodes: Array, weights: Float[Array, "d width k"]) -> Array:
         # A node that is still to come has no weight, but must not ask the kernel for `s > t`.
         values = jax.vmap(lambda s: kernel(t, jnp.where(s < t, s, t)))(nodes)
-        return jnp.einsum("djk,jlk->dl", weights, values, precision="highest")
+        parts = jnp.split(weights, np.cumsum([K.shape[1] for K in values[:-1]], dtype=int), axis=2)
+        sums = [
+            jnp.einsum("djk,jlk->dl", part, K, precision="highest")
+            for part, K in zip(parts, values, strict=True)
+        ]
+        return jnp.concatenate(sums, axis=1)
 
     def moved(matrix: Array, weights: Array) -> Array:
         return matmul(matrix, weights.reshape(d, -1)).reshape(weights.shape)

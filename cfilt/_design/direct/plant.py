@@ -86,8 +86,9 @@ class Plant:
         first, *rest = (value if value.ndim else value * identity for value in values)
         return sum(rest, first)
 
-    def kernel(self, t: Time, s: Time) -> Float[Array, "k k"]:
-        return block_diag(*(self.covariance(noise, t, s) for noise in self.functions))
+    def kernel(self, t: Time, s: Time) -> list[Float[Array, "k k"]]:
+        """The covariance of each noise that is given by functions. They are independent."""
+        return [self.covariance(noise, t, s) for noise in self.functions]
 
     def at(self, t: Time, elapsed: Float[Array, ""]) -> Instant:
         shaped, unshaped, white = [], [], jnp.zeros((self.n + self.m,) * 2, self.dtype)
@@ -97,7 +98,7 @@ class Plant:
             white += sandwich(feed, shaping.white if noise.colored else noise.at(t, self.dtype))
         colored = self._first + elapsed * self._growth
         if self.functions:
-            colored = block_diag(colored, self.kernel(t, t))
+            colored = block_diag(colored, *self.kernel(t, t))
         G, D = jnp.split(jnp.concatenate(shaped + unshaped, axis=1), [self.n])
         H = jnp.concatenate([channel.H.at(t, self.dtype) for channel in self.channels])
         return Instant(self.motion.F.at(t, self.dtype), H, G, D, colored, white)

@@ -34,7 +34,7 @@ def settled_covariance(
 
 
 def starting_gains(
-    now: Instant, shaping: Float[Array, "k k"], horizon: Float[Array, ""] | float
+    now: Instant, shaping: Float[Array, "k k"], horizon: Float[Array, ""]
 ) -> tuple[Float[Array, "starts n m"], Gain]:
     """Zero, then Kalman's gains for white noise on every state; and a typical size for each entry.
 

@@ -28,7 +28,7 @@ class _Steps(NamedTuple):
     times: Float[Array, "steps 2"]  # the start and the end
     half: Float[Array, "steps 1 1"]  # of the length
     colored: Float[Array, "steps 2 k k"]
-    count: Int[Array, ""]  # those after it have no length
+    used: Int[Array, ""]  # the steps after these have no length
 
 
 def extrapolate(
@@ -109,7 +109,7 @@ def _cross_covariance(
         return (matmul(matmul(matrix, cross) + fresh, fading.T),) * 2
 
     weights = early + each(carried, previous(late))  # on the noise at each step's start
-    past = sum_over_past(plant.kernel, steps.times, carried, weights[..., shaped:], steps.count)
+    past = sum_over_past(plant.kernel, steps.times, carried, weights[..., shaped:], steps.used)
     if shaped:
         fresh = each(weights, steps.colored[:, 0])[..., :shaped]
         entries = carried, fresh, _cayley(plant.shaping[None], steps.half)

@@ -137,10 +137,11 @@ def _evaluate(
     checks = Deferred()
     plant = checked_plant(model, checks, gain)
     check_times(model, times, checks)
-    given, gains = None if gain is None else gain_coefficient(model, gain, "", checks), None
+    given = None if gain is None else gain_coefficient(model, gain, "", checks)
+    gains = None
     if given is not None and given.per_sample:
-        given, gains = None, given.samples.astype(plant.dtype)
-    filter = Filter(plant, given, gain_only=gain_only)
+        gains = given.samples.astype(plant.dtype)
+    filter = Filter(plant, given if gains is None else None, gain_only=gain_only)
     course = follow(filter, start_of(model, times), times, options, checks, gains=gains)
     status = checks.status()
     return *spoiled((course.gain, course.moments.cov), status), status
