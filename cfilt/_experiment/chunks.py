@@ -48,8 +48,8 @@ def mesh_of(devices: Sequence[Any] | None) -> Mesh | None:
 def run_chunks(
     trial: Trial,
     key: PRNGKeyArray,
-    first: Int[Array, ""],
-    runs: Int[Array, ""],
+    first: Any,
+    runs: Any,
     chunks: int,
     size: int,
     mesh: Mesh | None,

@@ -1,5 +1,6 @@
 """`monte_carlo`: how good a filter is, over many simulated runs."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -91,10 +92,11 @@ def monte_carlo(
     else:
         chunks = min(chunks, _CHUNKS_PER_CALL)
         firsts = np.arange(0, runs, chunks * size, dtype=np.int32)
-        totals = None
-        for first in with_bar(firsts, count, "monte_carlo", progress):
-            more = run_chunks(trial, key, np.asarray(first), count, chunks, size, mesh)
-            totals = jax.block_until_ready(more if totals is None else _joined(totals, more))
+        parts = (
+            jax.block_until_ready(run_chunks(trial, key, first[...], count, chunks, size, mesh))
+            for first in with_bar(firsts, count, "monte_carlo", progress)
+        )
+        totals = functools.reduce(_joined, parts)
     study = study_of(totals, int(runs), confidence)
     if throw and not is_traced(study) and not np.asarray(study.status.ok):
         thrown(None, study.status._prefixed(f"{int(study.failed):,} of {runs:,}: "))

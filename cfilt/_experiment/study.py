@@ -82,11 +82,8 @@ def study_of(totals: Totals, runs: int, confidence: float) -> Study:
         return bias, *jax.tree.map(root, (square, variance)), *rest, reduced
 
     preface = "Runs failed; with throw=False they are counted and left out. The first: "
+    bias, rmse, std, nees, nis, reduced = figures(Average.value)
+    bounds, status = Bounds(*figures(interval)), totals.status._prefixed(preface)
     return Study(
-        totals.times,
-        *figures(Average.value),
-        bounds=Bounds(*figures(interval)),
-        runs=runs,
-        failed=totals.failed,
-        status=totals.status._prefixed(preface),
+        totals.times, bias, rmse, std, nees, nis, reduced, bounds, runs, totals.failed, status
     )

@@ -90,7 +90,9 @@ def _scores(truth: Truth, estimate: Estimate) -> Scores:
     white = jax.vmap(standardize)(error, estimate.cov, known)
     nees = (jnp.where(jnp.isnan(white), 0, white) ** 2).sum(1)
     return Scores(
-        *(jnp.where(known, each, jnp.nan) for each in (error, error**2, variance)),
+        jnp.where(known, error, jnp.nan),
+        jnp.where(known, error**2, jnp.nan),
+        jnp.where(known, variance, jnp.nan),
         jnp.where(known.all(1), nees, jnp.nan),
         {name: own.nis for name, own in estimate.innovations.items()},
     )

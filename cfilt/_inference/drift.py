@@ -12,7 +12,6 @@ from cfilt._math.matrices import matvec, pad_to, sandwich
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.model import sources_of
 from cfilt._model.series import Series
-from cfilt._timeline.epochs import take
 from cfilt._timeline.record import input_function
 from cfilt._timeline.streams import INPUT, Event, Stream
 
@@ -81,5 +80,4 @@ def held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:
     inputs, timeline = problem.record.inputs, problem.timeline
     if not isinstance(inputs, Series):
         return jnp.zeros((len(timeline), 0), problem.dtype)
-    values = jnp.asarray(inputs.values, problem.dtype).reshape(len(inputs.values), -1)
-    return take(values, jnp.maximum(timeline.passed(INPUT) - 1, 0))
+    return timeline.held(INPUT, inputs).astype(problem.dtype)

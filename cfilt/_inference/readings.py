@@ -25,7 +25,7 @@ class Sighting(NamedTuple):
 
     recorded: Reading
     clean: Reading
-    shift: Float[Array, " m"] | float  # what linearizing took from the value
+    shift: Float[Array, " m"]  # what linearizing took from the value
 
 
 class Reader(NamedTuple):
@@ -108,7 +108,7 @@ def make_reader(problem: Problem) -> Reader:
         # Unlike the values, a mask may be the same for a whole `vmap`, and so the covariances too.
         usable = jnp.ones(width, bool) if foreknown else ~jnp.isnan(entry.value)
         usable = usable if entry.ignored is None else usable & ~entry.ignored
-        recorded, shift = Reading(H, R, entry.value, usable), 0.0
+        recorded, shift = Reading(H, R, entry.value, usable), jnp.zeros(width, dtype)
         if bender is not None and around is not None:
             recorded, shift = bender.bend(entry.bending, recorded, around)
         clean = recorded if entry.projection is None else recorded.along(entry.projection)

@@ -5,14 +5,12 @@ much as a new sample can reach back, so that each step can run the batch filter 
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from cfilt._inference.admission import admit_method
@@ -61,6 +59,7 @@ def init(
     window: Mapping[str, Any] | None = None,
     inputs: Any = None,
     method: AbstractMethod | None = None,
+    throw: bool = True,
 ) -> State:
     """The state of a stream before its first sample.
 
@@ -74,6 +73,7 @@ def init(
         window: The `window` of a continuous sensor, by its name.
         inputs: `u` at `t0`, which `set_inputs` changes; or a function of `t`.
         method: `Kalman()`, `Extended()` or `Unscented()`.
+        throw: Raise if the model's values are invalid. If false, every step is refused instead.
     """
     first = first_of(model)
     method = admit_method(first, method)
@@ -82,7 +82,7 @@ def init(
         raise ValueError(f"{name} clashes with cfilt.online. Use Kalman, Extended or Unscented.")
     if (t0 is None) == (first._t0 is None):
         raise ValueError("A stream needs t0: state it in the model or to init, and only once.")
-    start = first._t0 if t0 is None else as_times(t0, "t0", ndim=0)
+    start: Any = first._t0 if t0 is None else as_times(t0, "t0", ndim=0)
     horizon, window = as_scalar(horizon, "horizon"), {} if window is None else window
     message = "horizon must be finite and not negative."
     AT_ONCE.forbid(lambda xp, h: ~(xp.isfinite(h) & (h >= 0)), horizon, message=message)
@@ -99,15 +99,15 @@ def init(
     if inputs is not None:
         inputs = (as_value if callable(inputs) else as_floats)(inputs, "inputs")
     state, status = _init(model, start, horizon, windows, inputs, rows, method)
-    return thrown(state, status)
+    return thrown(state, status) if throw else state
 
 
 @eqx.filter_jit
 def _init(
     model: Model | Bank,
     t0: Times,
-    horizon: Array,
-    windows: dict[str, Array],
+    horizon: Any,
+    windows: dict[str, Any],
     inputs: Any,
     rows: tuple[int, ...],
     method: AbstractMethod,
@@ -142,8 +142,7 @@ def times_of(state: State) -> tuple[Times, ...]:
 def next_mark(model: Model, state: State, latest: Times) -> Times:
     """Earlier than any epoch that a sample still to come can add."""
     lags, windows = (
-        functools.reduce(jnp.maximum, spans, 0.0)
-        for spans in (_lags(model), state._windows.values())
+        jnp.max(jnp.array([0.0, *spans])) for spans in (_lags(model), state._windows.values())
     )
     reach = jnp.asarray(state._horizon + lags + windows)
     reach = jnp.where(reach > 0, 1.001 * reach + 2 * rounding_of(latest, reach), 0)
@@ -160,7 +159,7 @@ def laid_out(model: Model | Bank, state: State, mark: Times, at: Times) -> tuple
     data = {k: b.as_samples(kind, state._windows.get(k)) for k, b in sorted(state._buffers.items())}
     inputs = state._inputs.as_inputs(t0) if isinstance(state._inputs, Buffer) else state._inputs
     capacities = tuple(
-        ((name, term), min(memory.capacity or np.inf, len(data[name].values)))
+        ((name, term), min(filter(None, [memory.capacity, len(data[name].values)])))
         for name, sensor in first.sensors.items()
         for term, memory in enumerate(sensor.memory)
         if memory.lag is not None

@@ -14,7 +14,7 @@ from cfilt._inference.stream_state import State, first_of, laid_out, next_mark, 
 from cfilt._inference.switching import either
 from cfilt._math.pytrees import altered, pytree
 from cfilt._math.times import Times, add_exactly
-from cfilt._model.arrays import as_floats, require_kind
+from cfilt._model.arrays import AnyArray, as_floats, require_kind
 from cfilt._model.bank import Bank
 from cfilt._model.dates import as_times
 from cfilt._model.deferred import Deferred
@@ -101,7 +101,7 @@ def _take(
 
 @eqx.filter_jit
 def _advance(
-    model: Model | Bank, state: State, name: str | None, t: Times, value: Array
+    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
 ) -> tuple[State, Update]:
     owner, old = (
         ("inputs", state._inputs) if name is None else (f"sensor {name!r}", state._buffers[name])
@@ -112,7 +112,7 @@ def _advance(
         )
     (t0, mark, latest), first, checks = times_of(state), first_of(model), Deferred()
     t, slack = Times(t.words, t.kind | state._kind), (step_of(first.dynamics) or 0.0) / 2
-    buffer, place = old.with_sample(t, value.astype(old.values.dtype).reshape(-1))
+    buffer, place = old.with_sample(t, jnp.asarray(value, old.values.dtype).reshape(-1))
     _check_recent(state, t, slack, f"{owner}: sample {{index}}", checks)
     checks.forbid(
         lambda _, covered: ~covered,
@@ -133,11 +133,11 @@ def _advance(
     clock = jnp.stack([packed(each) for each in (t0, mark, latest)])
     settled = jnp.stack([high, state._settled[1] + jax.lax.stop_gradient(error)])
     new = dataclasses.replace(new, _saved=found.saved, _clock=clock, _settled=settled)
-    status = altered(first_failure(checks.status(), found.estimate.status), _index=old.count)
+    status = altered(first_failure(checks.status(), found.estimate.status), _index=old.taken)
     estimate = _in_all(found.estimate, state)
     rows = estimate.mean, estimate.cov, estimate.innovations.get(name or ""), estimate.probabilities
-    mean, cov, *rest = jax.tree.map(lambda part: part[0], rows)
-    update = Update(latest, mean, cov, estimate.log_likelihood, *rest, status)
+    mean, cov, innovations, shares = jax.tree.map(lambda part: part[0], rows)
+    update = Update(latest, mean, cov, estimate.log_likelihood, innovations, shares, status)
     return either(status.ok, new, state), spoiled(update, status)
 
 

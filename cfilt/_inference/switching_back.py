@@ -71,9 +71,9 @@ def _step_back(switching: Switching, state: _State, entry: tuple[Leg, Array]) ->
     mixed, _, routes = switching.mix(origin, until.length)
     departure = mixed if evidence is None else absorb(mixed, evidence).belief
     given_mode = retrodict(Belief(*departure), until.transition).apply(anchor.belief)
-    pairs = everyone(unmixed(everyone(origin.belief), mixed, given_mode))
+    beliefs, fits = everyone(unmixed(everyone(origin.belief), mixed, given_mode))
     informed = state.informed | anchors
-    smoothed = either(informed, _by_origin(*pairs, routes, anchor.weights), origin)
+    smoothed = either(informed, _by_origin(beliefs, fits, routes, anchor.weights), origin)
     return _State(smoothed, anchor, until, informed)
 
 

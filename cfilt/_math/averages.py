@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class Average(NamedTuple):
-    count: Int[Array, "*shape"]
+    number: Int[Array, "*shape"]
     mean: Float[Array, "*shape"]  # zero where nothing was counted
     squares: Float[Array, "*shape"]  # of the deviations from the mean, summed
 
@@ -18,15 +18,15 @@ class Average(NamedTuple):
         return Average(count, mean, (jnp.where(counted, values - mean[None], 0) ** 2).sum(0))
 
     def joined(self, other: "Average") -> "Average":
-        count, apart = self.count + other.count, other.mean - self.mean
-        share = other.count.astype(apart.dtype) / jnp.maximum(count, 1).astype(apart.dtype)
-        between = apart**2 * share * self.count.astype(apart.dtype)
+        count, apart = self.number + other.number, other.mean - self.mean
+        share = other.number.astype(apart.dtype) / jnp.maximum(count, 1).astype(apart.dtype)
+        between = apart**2 * share * self.number.astype(apart.dtype)
         return Average(count, self.mean + share * apart, self.squares + other.squares + between)
 
     def value(self) -> Float[Array, "*shape"]:
-        return jnp.where(self.count > 0, self.mean, jnp.nan)
+        return jnp.where(self.number > 0, self.mean, jnp.nan)
 
     def standard_error(self) -> Float[Array, "*shape"]:
         """Of the mean; NaN for fewer than two values."""
-        count = self.count.astype(self.mean.dtype)
+        count = self.number.astype(self.mean.dtype)
         return jnp.where(count > 1, jnp.sqrt(self.squares / (count * (count - 1))), jnp.nan)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -38,7 +37,7 @@ def by_tangent(function: Function, mean: Float[Array, " n"]) -> Affine:
     def along(direction: Array) -> tuple[Array, Array, Array]:
         return jax.jvp(function, (mean,), (direction,), has_aux=True)
 
-    axes = np.eye(len(mean), dtype=mean.dtype)
+    axes = jnp.eye(len(mean), dtype=mean.dtype)
     value, slope, noise = jax.vmap(along, out_axes=(None, 1, None))(axes)
     return Affine(value, slope, noise, jnp.zeros_like(noise))
 

@@ -119,11 +119,11 @@ def _solve(
     saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda *_: None)]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: field(t, y)),
+            diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, y.dtype), y)),
             integrator.solver,
-            t0=jnp.zeros_like(longest),
-            t1=jnp.ones_like(longest),
-            dt0=longest,
+            t0=0.0,  # Python's numbers, or diffrax would check them by a callback to the host
+            t1=1.0,
+            dt0=1.0,
             y0=start,
             saveat=diffrax.SaveAt(subs=saved if steps else saved[:1]),
             stepsize_controller=controller,
@@ -145,7 +145,9 @@ def _solve_explicitly(
 @_solve_explicitly.def_jvp
 def _(primals: Any, tangents: Any, *, integrator: Integrator) -> Any:
     """Along the steps that diffrax took. Its own loop is far slower to differentiate."""
-    field, start, longest = jax.tree.map(lax.stop_gradient, primals)
+    field, start, longest = jax.tree.map(
+        lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, primals
+    )
     end, solved, ends = _solve(integrator, field, start, longest, diffrax.ForwardMode(), steps=True)
     tableau = integrator.solver.tableau  # type: ignore[attr-defined]
     again = functools.partial(retrace, tableau, ends)

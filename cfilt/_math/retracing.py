@@ -25,10 +25,14 @@ def retrace(
     tableau: Any, ends: Float[Array, " steps"], field: Field, start: Float[Array, " k"]
 ) -> Float[Array, " k"]:
     """From time 0 to 1. `ends` is infinite for the steps that were not taken."""
+    ends = ends.astype(start.dtype)
     count = len(np.trim_zeros(tableau.b_sol, "b"))
-    rows = [np.pad(row, (0, count - len(row))) for row in ([], *tableau.a_lower[: count - 1])]
+    rows = [
+        np.zeros(count),
+        *(np.pad(row, (0, count - len(row))) for row in tableau.a_lower[: count - 1]),
+    ]
     a, b, c = (
-        np.asarray(part, start.dtype)[:count]
+        jnp.asarray(np.asarray(part, start.dtype)[:count])
         for part in (rows, tableau.b_sol, np.append(0, tableau.c))
     )
 

@@ -80,6 +80,10 @@ class Times:
         high, middle, low = self._wide(self._namespace())
         return _in_units(high + middle + low, self.kind)
 
+    def as_instants(self, start: "Times") -> Array:
+        """As a function of time gets them: dates count from the start."""
+        return jnp.asarray(self - start if self.kind.dated else self.value)
+
     def as_given(self) -> Any:
         """In the kind that the user gave. Traced dates have none, and stay as they are."""
         if is_traced(self):

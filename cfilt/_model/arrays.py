@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,6 +64,13 @@ def as_probability(value: Any, name: str) -> float:
     if is_traced(value) or not 0 < as_scalar(value, name).item() < 1:
         raise ValueError(f"{name} must be a constant between 0 and 1, but is {value}.")
     return float(value)
+
+
+def common_precision(*trees: Any) -> np.dtype:
+    """The dtype that JAX gives all their floats together, and at least float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(1.0, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
+    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
 
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:

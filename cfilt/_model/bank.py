@@ -33,9 +33,8 @@ class Bank(eqx.Module):
     rates: Float[AnyArray, "models models"] | None
 
     def __init__(self, models: Iterable[Model], probabilities: Any = None, rates: Any = None):
-        if not isinstance(models, _Stack):
-            models = _stack_of(models)
-        self._members, self._axes, count = models.members, models.axes, models.count
+        stacked = models if isinstance(models, _Stack) else _stack_of(models)
+        self._members, self._axes, count = stacked.members, stacked.axes, stacked.count
         given = np.full(count, 1 / count) if probabilities is None else probabilities
         self.probabilities = as_floats(given, "Bank: probabilities")
         self.rates = None if rates is None else as_floats(rates, "Bank: rates")

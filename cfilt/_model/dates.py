@@ -15,7 +15,9 @@ _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D
 
 def as_times(value: Any, name: str, ndim: int | None, *, dates: bool = True) -> Times:
     """`ndim` is 0 or 1; or None, for one time or several as one axis."""
-    times = value if isinstance(value, Times) else _dates(value, name) if dates else None
+    times = value if isinstance(value, Times) else _dates(value, name)
+    if times is not None and times.kind.dated and not dates:
+        raise ValueError(f"{name}: dates clash with a design. Count from t0, in numbers.")
     if times is None:
         array = as_numbers(value, name)
         if array.dtype == np.bool_:

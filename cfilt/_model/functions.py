@@ -1,7 +1,7 @@
 """A user's functions of time, and of the state."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -53,7 +53,7 @@ def returned_shape(function: Callable[..., Any], times: int, name: str) -> tuple
 
 
 def shape_from(
-    function: Callable[..., Any], shapes: list[tuple[int, ...] | None], name: str, wanted: str
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...] | None], name: str, wanted: str
 ) -> tuple[int, ...]:
     """What a function returns for arguments of these shapes."""
     arguments = [None if s is None else jax.ShapeDtypeStruct(s, widest_float()) for s in shapes]

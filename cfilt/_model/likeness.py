@@ -33,9 +33,9 @@ def require_alike(first: Model, other: Model, number: int) -> None:
     ours, others = parts_of(first), parts_of(other)
     for place in sorted(ours.keys() | others.keys()):
         if place.rpartition(".")[2] not in ("offset", "B", "L"):
-            given = [parts.get(place) is not None for parts in (ours, others)]
+            given = ["absent" if parts.get(place) is None else "given" for parts in (ours, others)]
             if given[0] != given[1]:
-                _refuse(place, *("given" if each else "absent" for each in given), number)
+                _refuse(place, given[0], given[1], number)
 
 
 def _traits(model: Model) -> Iterator[tuple[str, Any]]:

@@ -84,6 +84,7 @@ def linear_dynamics(dynamics: Dynamics, states: int, inputs: int) -> LinearSDE |
     if isinstance(L, Nonlinear):
         L = _nothing(*shape_from(L.h, [(), (states,)], f"{kind}: L", "t and x"))
     options = {"L": L, "B": _nothing(states, inputs) if inputs else None}
+    linear: LinearSDE | LinearMap
     try:
         if isinstance(dynamics, SDE):
             linear = LinearSDE(_nothing(states, states), dynamics.Q, **options)

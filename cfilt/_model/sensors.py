@@ -68,6 +68,8 @@ class DiscreteSensor(AbstractSensor):
             no difference.
     """
 
+    __init__ = AbstractSensor.__init__  # or a type checker would make one from the fields
+
 
 class ContinuousSensor(AbstractSensor):
     """A signal that is always on: `dz = (H x + offset) dt + dv`, with `Cov dv = R dt`.
@@ -75,6 +77,8 @@ class ContinuousSensor(AbstractSensor):
     A sample is the mean of the signal since the sample before, so its noise has the covariance
     `R` divided by that span. The arguments are those of `DiscreteSensor`, with `R` an intensity.
     """
+
+    __init__ = AbstractSensor.__init__
 
 
 class Channel(NamedTuple):

@@ -65,7 +65,7 @@ def _with_defaults(place: str, parts: list[Any]) -> list[Any]:
     if isinstance(given, PerSample):
         default = np.zeros_like(given.array, shape=np.shape(given.array))
     elif place.endswith(".L") and shape:
-        default = np.eye(*shape)
+        default = np.eye(shape[0], shape[1])
     default = default.astype(np.float32)  # so that it has no say in the precision
     filler = PerSample(default) if isinstance(given, PerSample) else default
     return [filler if part is None else part for part in parts]

@@ -27,13 +27,12 @@ class Buffer(NamedTuple):
 
     words: Float[Array, "rows 3"]
     values: Float[Array, "rows m"]
-    count: Int[Array, ""]  # of all the samples so far
+    taken: Int[Array, ""]  # how many samples, in all
 
     @staticmethod
     def filled(rows: int, t0: Times, value: Float[Array, " m"], count: int) -> "Buffer":
-        return Buffer(
-            *(jnp.tile(row[None], (rows, 1)) for row in (packed(t0), value)), jnp.int32(count)
-        )
+        words, values = (jnp.tile(row[None], (rows, 1)) for row in (packed(t0), value))
+        return Buffer(words, values, jnp.int32(count))
 
     def with_sample(self, t: Times, value: Float[Array, " m"]) -> tuple["Buffer", Int[Array, ""]]:
         """The oldest row makes room. The new one goes after any with the same stamp."""
@@ -45,14 +44,14 @@ class Buffer(NamedTuple):
             return jnp.where(rows == place, new[None], moved)
 
         words, values = inserted(self.words, packed(t)), inserted(self.values, value)
-        return Buffer(words, values, self.count + 1), place
+        return Buffer(words, values, self.taken + 1), place
 
     def covers(self, mark: Times, slack: float) -> Bool[Array, ""]:
         """Does it still hold all from `mark` on, and the one sample before?"""
-        return (self.count <= len(self.words)) | (mark - unpacked(self.words[0], mark.kind) > slack)
+        return (self.taken <= len(self.words)) | (mark - unpacked(self.words[0], mark.kind) > slack)
 
     def as_samples(self, kind: Kind, window: Any) -> Series:
-        extent = jnp.stack([self.count - len(self.words), self.count])
+        extent = jnp.stack([self.taken - len(self.words), self.taken])
         times = unpacked(self.words, kind)
         return altered(_BLANK, _times=times, values=self.values, window=window, _extent=extent)
 

@@ -15,6 +15,7 @@ from cfilt._math.kinds import Kind
 from cfilt._math.loops import take_later
 from cfilt._math.times import Times, widest_float
 from cfilt._model.arrays import AnyArray
+from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.merge import merge, sorting_order
 from cfilt._timeline.stamps import rounding_of
@@ -42,8 +43,7 @@ class Timeline:
         return list(self.sizes).index(stream)
 
     def instants(self, times: Times) -> Float[Array, "..."]:
-        """As a function of time gets them: dates count from the start."""
-        return jnp.asarray(times - self.start if times.kind.dated else times.value)
+        return times.as_instants(self.start)
 
     def departures(self) -> Float[Array, " epochs"]:
         """When each gap starts."""
@@ -53,6 +53,11 @@ class Timeline:
         """How many of the stream's epochs come before each epoch."""
         here = (self.stream == self.number(stream)).astype(jnp.int32)
         return jnp.cumsum(here, dtype=jnp.int32) - here
+
+    def held(self, stream: Stream, series: Series) -> Array:
+        """The series' latest row in each gap."""
+        values = jnp.reshape(series.values, (len(series.values), -1))
+        return take(values, jnp.maximum(self.passed(stream) - 1, 0))
 
     def open_spans(self, sensor: str) -> tuple[Int[Array, " epochs"], Bool[Array, " epochs"]]:
         """For each gap: a continuous sensor's next sample, and whether its span holds the gap."""

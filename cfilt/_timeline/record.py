@@ -4,15 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
 from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
-from cfilt._model.arrays import AnyArray, as_scalar, require_kind
+from cfilt._model.arrays import AnyArray, as_scalar, common_precision, require_kind
 from cfilt._model.checks import Checks
 from cfilt._model.coefficients import Coefficient, Value, as_value, shape_of
 from cfilt._model.dates import as_times
@@ -148,7 +145,4 @@ def working_precision(model: Model, record: Record, *, with_values: bool = True)
     inputs = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
     values = [series.values for series in record.data.values()] if with_values else []
     coefficients = [part.value for part in coefficients_of(linear_part(model))]
-    leaves = jax.tree.leaves([coefficients, nonlinear_parts(model), values, inputs])
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(1.0, *filter(eqx.is_inexact_array, leaves))
-    return dtype if dtype.itemsize >= 4 else np.dtype(np.float32)
+    return common_precision(coefficients, nonlinear_parts(model), values, inputs)

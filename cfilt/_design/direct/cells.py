@@ -67,7 +67,7 @@ def cut(
         slope = (right - left) * reciprocal(gaps)[gap, None, None]
         ramp = left + slope * offset[:, None, None], slope
     late = elapsed + length / 2 > after[-1] / 2
-    return Cells(jnp.asarray(starts.value)[gap] + offset, elapsed, length, late, held, ramp), last
+    return Cells(starts.as_instants(start)[gap] + offset, elapsed, length, late, held, ramp), last
 
 
 def _blank(per_gap: Array) -> Array:

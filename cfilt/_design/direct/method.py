@@ -5,17 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from cfilt._design.direct.cells import Held
 from cfilt._design.direct.equations import Filter
 from cfilt._design.direct.follow import STEPS, Options, follow
 from cfilt._design.direct.plant import Plant, refuse_clashes
 from cfilt._design.direct.verbs import as_gain, checked_plant, gain_coefficient
-from cfilt._inference.estimate import Estimate, Innovations
+from cfilt._inference.estimate import Estimate
+from cfilt._inference.innovations import innovation_of_span
 from cfilt._inference.methods import AbstractFixedGain
-from cfilt._math.elimination import eliminate
-from cfilt._math.matrices import restrict
 from cfilt._math.ode import Integrator
 from cfilt._model.arrays import as_count
 from cfilt._model.coefficients import Value
@@ -24,7 +22,14 @@ from cfilt._model.model import Model
 from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.epochs import Timeline, make_timeline, take
-from cfilt._timeline.record import Record, check_record_shapes, check_record_values, input_function
+from cfilt._timeline.instants import check_instants
+from cfilt._timeline.record import (
+    Record,
+    check_inputs_known,
+    check_record_shapes,
+    check_record_values,
+    input_function,
+)
 from cfilt._timeline.streams import INPUT, Event, Stream
 from cfilt._timeline.time_checks import check_clock
 
@@ -69,13 +74,13 @@ class Direct(AbstractFixedGain):
         samples = [series.values for series in record.data.values()]
         plant = checked_plant(model, checks, self.gain, driving, samples)
         check_record_values(record, checks)
-        if isinstance(record.inputs, Series):
-            checks.finite(driving, "inputs: the value of sample {index}")
+        check_inputs_known(record, checks)
         check_clock(clock, checks)
         otherwise = ", or be a function of t"
         gain = None if self.gain is None else gain_coefficient(model, self.gain, otherwise, checks)
 
         timeline = make_timeline(clock)
+        check_instants(model, record, timeline, checks)
         mean, cov = follow(
             Filter(plant, gain, input_function(model, record)),
             timeline.start,
@@ -93,7 +98,7 @@ class Direct(AbstractFixedGain):
             if (stamps := clock.sensors.get(name)) is not None:
                 values = jnp.asarray(record.data[name].values, plant.dtype).reshape(expected.shape)
                 spans = jnp.asarray(stamps.times - stamps.openings(), plant.dtype)
-            innovations[name] = jax.vmap(_innovation)(values, spans, expected, spread)
+            innovations[name] = jax.vmap(innovation_of_span)(values, spans, expected, spread)
 
         times, rows = timeline.rows()
         mean, cov = take(mean[:, :n], rows), take(cov[:, :n, :n], rows)
@@ -120,23 +125,5 @@ def _held(plant: Plant, timeline: Timeline, record: Record) -> Held:
         goes_on = is_open & jnp.append(False, is_open[:-1] & (pending[1:] == pending[:-1]))
         opens = opens.at[:, own].set(~goes_on[:, None])
     if isinstance(record.inputs, Series):
-        values = jnp.asarray(record.inputs.values, plant.dtype)
-        inputs = take(values.reshape(len(values), -1), jnp.maximum(timeline.passed(INPUT) - 1, 0))
+        inputs = timeline.held(INPUT, record.inputs).astype(plant.dtype)
     return Held(signal, inputs, opens)
-
-
-def _innovation(
-    value: Float[Array, " m"], span: Float[Array, ""], expected: Array, cov: Array
-) -> Innovations:
-    """From the integral of `H xhat + offset` over the span, and the covariance of its error."""
-    known, length = ~jnp.isnan(value) & (span > 0), jnp.where(span > 0, span, 1)
-    residual, cov = jnp.where(known, value - expected / length, 0), cov / length**2
-    nis = (residual * eliminate(restrict(cov, known)).solve(residual[:, None])[:, 0]).sum()
-    return Innovations(
-        jnp.where(known, residual, jnp.nan),
-        jnp.where(span > 0, cov, jnp.nan),
-        jnp.where(known.any(), nis, jnp.nan),
-        jnp.zeros(len(value), bool),
-        None,
-        None,
-    )

@@ -14,8 +14,9 @@ from jaxtyping import Array, Float
 from cfilt._math.matrices import matmul, sandwich
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.dynamics import LinearMap, Motion
+from cfilt._model.gaussian import require_proper
 from cfilt._model.kernels import Covariance, Shaping, Sum, White, terms_of
-from cfilt._model.model import Model, channels_of, sources_of, state_size
+from cfilt._model.model import Model, channels_of, nonlinear_parts, sources_of, state_size
 
 Time = Float[Array, ""]
 INSTEAD = "Use cfilt.filter's default method, which is optimal for the built-in kernels."
@@ -36,6 +37,9 @@ def refuse_clashes(model: Model) -> None:
 
     if isinstance(model.dynamics, LinearMap):
         refuse("A LinearMap", f"They need continuous time. {INSTEAD}")
+    for name in nonlinear_parts(model):
+        refuse(name[0].upper() + name[1:], "Use Extended() or Unscented().")
+    require_proper(model.prior, "the direct filter, whose error it would make infinite")
     if not model.sensors:
         refuse("A model without sensors", "Give it a ContinuousSensor.")
     for channel in channels_of(model):
@@ -44,6 +48,8 @@ def refuse_clashes(model: Model) -> None:
             refuse(f"{owner}: a DiscreteSensor", f"They need a ContinuousSensor. {INSTEAD}")
         if channel.memory:
             refuse(f"{owner}: memory")
+        if channel.angles:
+            refuse(f"{owner}: angles")
         if channel.gate is not None:
             refuse(f"{owner}: a Gate")
         for part in channel.given:

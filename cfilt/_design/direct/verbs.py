@@ -3,8 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,13 +11,13 @@ from cfilt._design.direct.follow import STEPS, Options, follow
 from cfilt._design.direct.plant import Plant, gain_shape, refuse_clashes
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
-from cfilt._model.arrays import require_kind
+from cfilt._model.arrays import common_precision, require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
+from cfilt._model.dates import as_times
 from cfilt._model.deferred import Deferred
 from cfilt._model.model import Model, check_shapes, check_values, coefficients_of
 from cfilt._model.status import Status, spoiled, thrown
-from cfilt._timeline.record import as_instants
 
 
 def direct_gain(
@@ -77,7 +75,7 @@ def error_covariance(
 
 def admit(model: Model, times: Any) -> Times:
     admit_model(model)
-    if (instants := as_instants(times, "times")) is None or not len(instants):
+    if not len(instants := as_times(times, "times", ndim=None, dates=False)):
         raise ValueError("times must hold at least one time.")
     check_times(model, instants, AT_ONCE)
     return instants
@@ -124,10 +122,7 @@ def checked_plant(model: Model, checks: Checks, *others: Any) -> Plant:
     """In the precision that JAX gives the model and the `others` together."""
     check_shapes(model)
     check_values(model, checks)
-    leaves = jax.tree.leaves([[part.value for part in coefficients_of(model)], others])
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(1.0, *filter(eqx.is_inexact_array, leaves))
-    return Plant(model, dtype if dtype.itemsize >= 4 else np.dtype(np.float32))
+    return Plant(model, common_precision([part.value for part in coefficients_of(model)], others))
 
 
 @eqx.filter_jit

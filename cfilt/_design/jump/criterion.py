@@ -82,7 +82,7 @@ def make_criterion(
         as_value(alpha, "alpha"),
         as_value(1.0 if weight is None else weight, "weight"),
         as_floats(0.0 if terminal_weight is None else terminal_weight, "terminal_weight"),
-        None if times is None else as_times(times, "times", ndim=1),
+        None if times is None else as_times(times, "times", ndim=1, dates=False),
         integrator or Integrator(),
     )
     count, (n, _) = len(bank), modes.gain_shape(bank)

@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from cfilt._design.jump import held
 from cfilt._design.jump.criterion import require_shape
@@ -14,11 +13,11 @@ from cfilt._design.jump.judging import gain_shapes
 from cfilt._design.jump.modes import admit_bank, check_modes, gain_shape, precision_of, priors_of
 from cfilt._design.jump.running import Filter, run
 from cfilt._inference.admission import admit
-from cfilt._inference.estimate import Estimate, Innovations
+from cfilt._inference.estimate import Estimate
+from cfilt._inference.innovations import innovation_of_span
 from cfilt._inference.methods import Kalman
-from cfilt._math.elimination import eliminate
-from cfilt._math.matrices import restrict, symmetrize
 from cfilt._math.ode import Integrator
+from cfilt._math.times import Times
 from cfilt._math.transition import Moments
 from cfilt._model.arrays import require_kind
 from cfilt._model.bank import Bank, member
@@ -30,6 +29,7 @@ from cfilt._model.series import Series, check_series_shape
 from cfilt._model.status import Complaint, spoiled, thrown
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.epochs import take
+from cfilt._timeline.instants import check_instants
 from cfilt._timeline.record import Record, check_record_shapes, check_record_values, input_function
 from cfilt._timeline.streams import Event, Stream
 from cfilt._timeline.time_checks import check_clock
@@ -102,6 +102,7 @@ def _filter(
     K, inputs = Coefficient("gain", gain, gain_shape(bank)), input_function(model, record)
     timeline = held.timeline_with(clock, modes)
     check_record_values(record, checks)
+    check_instants(model, record, timeline, checks)
     check_clock(clock, checks)
     held.check_modes_told(modes, len(bank), clock.origin(), checks)
     check_modes(bank, checks, timeline.departures())
@@ -117,7 +118,11 @@ def _filter(
         held.held_in_gaps(timeline, channels, record, modes, dtype),
     )
     failed = trail.failures > 0
-    checks.add([_FAILED], jnp.int32(failed.any()), time=timeline.times[jnp.argmax(failed)].value)
+    checks.add(
+        [_FAILED],
+        jnp.int32(failed.any()),
+        time=timeline.instants(timeline.times[jnp.argmax(failed)]),
+    )
 
     innovations, first = {}, 0
     for number, channel in enumerate(channels):
@@ -131,28 +136,20 @@ def _filter(
         if (stamps := clock.sensors.get(channel.name)) is not None:
             values = jnp.asarray(record.data[channel.name].values, dtype).reshape(mean.shape)
             spans = jnp.asarray(stamps.times - stamps.openings(), dtype)
-        innovations[channel.name] = jax.vmap(_innovation)(values, spans, mean, cov)
+        innovations[channel.name] = jax.vmap(innovation_of_span)(values, spans, mean, cov)
 
     rows, status = held.rows_of(timeline), checks.status()
     mean, cov = (take(part, rows) for part in trail.estimates)
     undefined = jnp.full((), jnp.nan, dtype)
     return spoiled(
-        Estimate(timeline.times[rows], mean, cov, undefined, innovations, None, status), status
-    )
-
-
-def _innovation(
-    value: Float[Array, " m"], span: Float[Array, ""], mean: Array, cov: Array
-) -> Innovations:
-    """From the moments of the signal's integral over the span."""
-    known, length = ~jnp.isnan(value) & (span > 0), jnp.where(span > 0, span, 1)
-    residual, cov = jnp.where(known, value - mean / length, 0), symmetrize(cov) / length**2
-    nis = (residual * eliminate(restrict(cov, known)).solve(residual[:, None])[:, 0]).sum()
-    return Innovations(
-        jnp.where(known, residual, jnp.nan),
-        jnp.where(span > 0, cov, jnp.nan),
-        jnp.where(known.any(), nis, jnp.nan),
-        jnp.zeros(len(value), bool),
-        None,
-        None,
+        Estimate(
+            Times(timeline.times[rows].words, clock.row_kind()),
+            mean,
+            cov,
+            undefined,
+            innovations,
+            None,
+            status,
+        ),
+        status,
     )

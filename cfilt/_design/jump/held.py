@@ -71,15 +71,11 @@ def first_mode(clock: Clock, modes: Series) -> Int[Array, ""]:
 def held_in_gaps(
     timeline: Timeline, channels: list[Channel], record: Record, modes: Series, dtype: np.dtype
 ) -> Held:
-    def latest(series: Series, stream: Stream) -> Array:
-        values = jnp.reshape(series.values, (len(series.values), -1))
-        return take(values, jnp.maximum(timeline.passed(stream) - 1, 0))
-
     inputs = jnp.zeros((len(timeline), 0), dtype)
     if isinstance(record.inputs, Series):
-        inputs = latest(record.inputs, INPUT).astype(dtype)
+        inputs = timeline.held(INPUT, record.inputs).astype(dtype)
     signals, opens = zip(*(_signal(timeline, c, record, dtype) for c in channels), strict=True)
-    mode = latest(modes, _SWITCH)[:, 0].astype(jnp.int32)
+    mode = timeline.held(_SWITCH, modes)[:, 0].astype(jnp.int32)
     return Held(mode, jnp.concatenate(signals, axis=1), inputs, jnp.stack(opens, axis=1))
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +10,12 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from cfilt._design.jump.chain import Rates, balanced
-from cfilt._model.arrays import require_kind
+from cfilt._model.arrays import common_precision, require_kind
 from cfilt._model.bank import Bank, check_chain, member, split_members
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import LinearSDE, Motion
-from cfilt._model.gaussian import prior_coefficients
+from cfilt._model.gaussian import prior_coefficients, require_proper
 from cfilt._model.model import Model, channels_of, coefficients_of, state_size
 
 T = TypeVar("T")
@@ -46,6 +45,7 @@ def admit_bank(bank: Bank) -> None:
         clashes = {
             "a DiscreteSensor": (not channel.continuous, "reads continuous signals only"),
             "Memory": (bool(channel.memory), "keeps no past state"),
+            "angles": (bool(channel.angles), "is linear"),
             "a Gate": (channel.gate is not None, "gives every sample the same gain"),
             "PerSample": (any(c.per_sample for c in channel.given), "needs a function of t"),
         }
@@ -83,6 +83,7 @@ def matrices_of(model: Model, t: Instant, dtype: np.dtype) -> tuple[Array, Array
 
 def priors_of(bank: Bank, dtype: np.dtype) -> list[Array]:
     """Each mode's mean, and its covariance."""
+    require_proper(member(bank, 0).prior, "the jump filter, whose error it would make infinite")
     return each_mode(bank, lambda m: [c.at(None, dtype) for c in prior_coefficients(m.prior)])
 
 
@@ -93,9 +94,7 @@ def chain_of(bank: Bank, dtype: np.dtype) -> tuple[Rates, Float[Array, " modes"]
 
 def precision_of(bank: Bank, *others: Any) -> np.dtype:
     values = [part.value for part in coefficients_of(member(bank, 0))]
-    leaves = filter(eqx.is_inexact_array, jax.tree.leaves([values, others]))
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(1.0, *leaves)
+    return common_precision(values, others)
 
 
 def check_modes(bank: Bank, checks: Deferred, instants: Float[Array, " times"] | None) -> None:

@@ -39,9 +39,9 @@ class Accuracy(eqx.Module):
     status: Status
 
     @property
-    def times(self) -> Float[AnyArray, " rows"]:
-        """The time of each row: in NumPy's float64, unless it is traced."""
-        return self._times.value
+    def times(self) -> Any:
+        """As in `Estimate`."""
+        return self._times.as_given()
 
     def __repr__(self) -> str:
         if not isinstance(self.final, jax.Array | np.ndarray) or is_traced(self):

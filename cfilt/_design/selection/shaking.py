@@ -58,10 +58,10 @@ def doubts(plan: Plan, x64: bool) -> tuple[float, float]:
 
 def shaken(plan: Plan, rng: np.random.Generator, doubt: float) -> Plan:
     """Each entry changed by a random share of about `doubt`. A zero stays zero."""
-    stamps = [series.times for series in plan.record.data.values()]
+    stamps = [series._times.value for series in plan.record.data.values()]
     pace = max(((len(t) - 1) / np.ptp(t) for t in stamps if np.ptp(t) > 0), default=1.0)
 
-    def shake(value: Value) -> Value:
+    def shake(value: Any) -> Value:
         if isinstance(value, PerSample):
             return PerSample(shake(value.array))
         shape = shape_of(value, "a coefficient")
