@@ -1,0 +1,1 @@
+"""The plots. Only their calls import matplotlib."""

@@ -1,0 +1,11 @@
+"""Plots of estimates and studies. Calling one needs matplotlib, the extra `cfilt[plot]`.
+
+Each draws on `ax`, or else on a new figure, and returns the axes: one `Axes`, or an array of
+stacked ones.
+"""
+
+from cfilt._plot.banks import probabilities
+from cfilt._plot.estimates import estimate, innovations
+from cfilt._plot.studies import nees, rmse
+
+__all__ = ["estimate", "innovations", "nees", "probabilities", "rmse"]
