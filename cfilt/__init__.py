@@ -1,7 +1,9 @@
 """Differentiable state estimation in JAX."""
 
-from cfilt import colored, jump, online, selection
+from cfilt import colored, jump, online, plot, selection
+from cfilt._design.steady import SteadyState, steady_state
 from cfilt._experiment.constraints import Generator, Positive, PositiveDefinite
+from cfilt._experiment.diagnostics import Diagnosis, SensorDiagnosis, diagnose
 from cfilt._experiment.fit import Fit, fit
 from cfilt._experiment.monte_carlo import monte_carlo
 from cfilt._experiment.posterior import Trajectories, sample_posterior
@@ -30,6 +32,7 @@ __all__ = [
     "Bank",
     "Bounds",
     "ContinuousSensor",
+    "Diagnosis",
     "DiscreteSensor",
     "Estimate",
     "Extended",
@@ -51,8 +54,10 @@ __all__ = [
     "PerSample",
     "Positive",
     "PositiveDefinite",
+    "SensorDiagnosis",
     "Series",
     "Status",
+    "SteadyState",
     "Study",
     "Tracked",
     "Trajectories",
@@ -60,14 +65,17 @@ __all__ = [
     "Unscented",
     "batch",
     "colored",
+    "diagnose",
     "filter",
     "fit",
     "jump",
     "log_likelihood",
     "monte_carlo",
     "online",
+    "plot",
     "sample_posterior",
     "selection",
     "simulate",
     "smooth",
+    "steady_state",
 ]
