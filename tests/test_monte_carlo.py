@@ -102,7 +102,7 @@ def test_the_jump_filter_is_as_good_as_its_design():
 
 
 def test_a_progress_bar_counts_the_runs(capsys):
-    cfilt.monte_carlo(KEY, WALK, STAMPS, runs=100, chunk_size=2, progress=True)
+    cfilt.monte_carlo(KEY, WALK, STAMPS, runs=100, chunk_size=1, progress=True)
     assert "100/100" in capsys.readouterr().err
 
 

@@ -7,10 +7,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cfilt._design.steady_doubling import Square, radius, riccati_limit
-from cfilt._math.conditioning import joseph
 from cfilt._math.discretize import Drift, expand
 from cfilt._math.elimination import Elimination, eliminate, reciprocal
-from cfilt._math.matrices import diagonal, matmul, matvec, sandwich
+from cfilt._math.matrices import diagonal, matmul, matvec, sandwich, symmetrize
 
 Gain = Float[Array, "n m"]
 
@@ -43,7 +42,7 @@ class Discrete(NamedTuple):
         return self.surprise(P).solve(matmul(self.H, P)).T
 
     def filtered(self, P: Square) -> Square:
-        return joseph(P, self.gain(P).T, self.H, self.R)
+        return _joseph(P, self.gain(P).T, self.H, self.R)
 
     def loop(self, gain: Gain) -> Loop:
         ahead = gain + matmul(self.change, gain)
@@ -106,3 +105,14 @@ def _passed_on(change: Square, variances: Float[Array, " n"]) -> Float[Array, " 
     return lax.fori_loop(
         1, len(change), lambda _, v: jnp.where(v > 0, v, matvec(change**2, v)), variances
     )
+
+
+def _joseph(
+    P: Float[Array, "n n"],
+    gain: Float[Array, "m n"],
+    H: Float[Array, "m n"],
+    R: Float[Array, "m m"],
+) -> Float[Array, "n n"]:
+    """The covariance after an update with any gain."""
+    half = P - matmul(gain.T, matmul(H, P))
+    return symmetrize(half - matmul(matmul(half, H.T) - matmul(gain.T, R), gain))

@@ -1,5 +1,6 @@
 """Many runs, a chunk at a time and across devices. Only their averages are kept."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -86,5 +87,7 @@ def run_chunks(
 
 def _average(values: Array, counted: Bool[Array, " runs"], *, skip_nan: bool) -> Average:
     values = values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
-    counted = jnp.broadcast_to(jnp.expand_dims(counted, range(1, values.ndim)), values.shape)
-    return Average.of(values, counted & ~jnp.isnan(values) if skip_nan else counted)
+    # Flat, since XLA is slow over a short last axis.
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
+    counted = counted[:, None] & (~jnp.isnan(flat) | (not skip_nan))
+    return jax.tree.map(lambda part: part.reshape(values.shape[1:]), Average.of(flat, counted))

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cfilt._experiment.wandering import make_wanderer
@@ -18,6 +17,7 @@ from cfilt._math.elimination import square_root
 from cfilt._math.failures import NOT_FINITE, failure_if
 from cfilt._math.linearize import wrapped
 from cfilt._math.matrices import matvec, pad_to
+from cfilt._math.normals import standard_normal
 from cfilt._math.times import Times
 from cfilt._math.transition import Moments
 from cfilt._model.gaussian import require_proper
@@ -60,7 +60,7 @@ def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Dr
 
     def advance(state: Array, entry: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         gap, sample, kick, error, mode = entry
-        transition, failure, _ = crosser.cross(gap, exactly(state))
+        transition, failure, *_ = crosser.cross(gap, exactly(state))
         state = transition.times_vector(state) + transition.shift + _colored(transition.noise, kick)
         reading = reader.read(sample, exactly(state)).recorded
         # The blank values are zero, so a reading holds minus the offset, or NaN for no sample.
@@ -72,11 +72,11 @@ def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Dr
 
     shapes = [(layout.states,), (len(timeline), noisy), (len(timeline), problem.width)]
     first, kicks, errors = (
-        jax.random.normal(own_key, shape, problem.dtype)
+        standard_normal(own_key, shape, problem.dtype)
         for own_key, shape in zip(jax.random.split(key, 3), shapes, strict=True)
     )
     prior = problem.prior()
-    _, (states, values, failures) = lax.scan(
+    _, (states, values, failures) = problem.scan(
         jax.checkpoint(advance, prevent_cse=False),
         regime.pick(regime.first, prior.mean + _colored(prior.cov, first)),
         (crosser.schedule, reader.schedule, kicks, errors, regime.modes),

@@ -24,8 +24,9 @@ from cfilt._model.bank import Bank, member
 from cfilt._model.model import Model, state_size
 from cfilt._model.status import thrown
 
-_CHUNKS_PER_CALL = 16
-_NUMBERS_PER_CHUNK = {"cpu": 2**19}  # what stays in cache; any other device gets far more
+_CHUNKS_PER_CALL = 64
+_NUMBERS_PER_CHUNK = {"cpu": 2**16}  # what stays in cache; any other device gets far more
+_FEWEST = 8  # runs on one device, which share the work on the covariances
 _MOST_RUNS = 2**30
 
 
@@ -82,7 +83,8 @@ def monte_carlo(
     source = model if truth is None else truth
     simulation = plan_simulation(source, times, at, inputs, window, None, max_jumps)
     record, method = admit_either(model, simulation.blank, method, at=at, inputs=inputs)
-    trial = Trial(simulation, model, record, method, corrupt, estimator, reduce, bool(smooth))
+    options = corrupt, estimator, reduce, bool(smooth), mesh is None
+    trial = Trial(simulation, model, record, method, *options)
 
     size = _chunk_size(trial, chunk_size, int(runs), 1 if mesh is None else mesh.size)
     chunks, count = math.ceil(runs / size), np.asarray(runs, np.int32)
@@ -113,6 +115,6 @@ def _chunk_size(trial: Trial, stated: int | None, runs: int, devices: int) -> in
         members, model = (len(model), member(model, 0)) if isinstance(model, Bank) else (1, model)
         rows = sum(len(series.values) for series in record.data.values()) + len(record.at or ())
         budget = _NUMBERS_PER_CHUNK.get(jax.default_backend(), 2**26)
-        stated = devices * max(budget // (members * state_size(model) * max(rows, 1)), 1)
+        stated = devices * max(budget // (members * state_size(model) * max(rows, 1)), _FEWEST)
         stated = math.ceil(runs / math.ceil(runs / stated))
     return devices * math.ceil(min(as_count(stated, "chunk_size"), runs) / devices)

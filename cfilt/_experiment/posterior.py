@@ -118,7 +118,7 @@ def _draw(key: PRNGKeyArray, engine: Engine, draws: int, n: int) -> tuple[Trajec
         return matmul(square_root(cov), jax.random.normal(key, (size, draws), problem.dtype))
 
     def retreat(errors: Array, entry: tuple[Any, PRNGKeyArray]) -> tuple[Array, Array]:
-        filtered, _, (transition, _, evidence) = retraced(engine, entry[0])
+        filtered, _, (transition, _, evidence, _) = retraced(engine, entry[0])
         if evidence is not None:
             filtered = filtered.holding(absorb(filtered.moments, evidence).belief)
         gain, _, given = retrodict(filtered, transition)

@@ -1,5 +1,6 @@
 """Drawing states and samples from a model."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from cfilt._math.pytrees import altered
 from cfilt._math.times import Times
 from cfilt._model.arrays import as_count, require_kind
 from cfilt._model.bank import Bank, member
-from cfilt._model.model import Model, state_size
+from cfilt._model.model import Model, nonlinear_parts, state_size
 from cfilt._model.series import Series
 from cfilt._model.status import Status, spoiled, thrown
 from cfilt._timeline.blank import blank_data
@@ -95,12 +96,13 @@ class Simulation(eqx.Module):
     method: AbstractMethod
     room: int = eqx.field(static=True)  # for jumps
 
-    def draw(self, key: PRNGKeyArray) -> tuple[Truth, dict[str, Array]]:
+    def draw(self, key: PRNGKeyArray, *, mapped: bool = False) -> tuple[Truth, dict[str, Array]]:
         """Inside compiled code. A failure is in the status, and not yet marked with NaN."""
         model, record, method = self.model, self.record, self.method
         if isinstance(model, Bank):
             drawn, model = draw_from_bank(key, model, record, method, self.room), member(model, 0)
         else:
+            record = dataclasses.replace(record, mapped=mapped and bool(nonlinear_parts(model)))
             dtype = working_precision(model, record, with_values=False)
             drawn = draw(key, make_problem(model, record, method, dtype))
         states = drawn.states[:, : state_size(model)]

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from cfilt._experiment.simulate import Simulation, Truth
 from cfilt._inference.estimate import Estimate
-from cfilt._inference.innovations import standardize
 from cfilt._inference.methods import AbstractMethod
+from cfilt._inference.sharing import values_matter
 from cfilt._inference.verbs import estimate_of_either
+from cfilt._math.elimination import eliminate, inverse_root
+from cfilt._math.matrices import restrict
 from cfilt._model.arrays import require_kind
 from cfilt._model.bank import Bank
 from cfilt._model.model import Model
@@ -22,6 +24,8 @@ from cfilt._model.status import Status, first_failure
 from cfilt._timeline.record import Record
 
 Data = dict[str, Series]
+
+_FEW_STATES = 12
 
 
 class Scores(NamedTuple):
@@ -43,9 +47,10 @@ class Trial(eqx.Module):
     estimator: Callable[[Truth, Data], Estimate] | None
     reduce: Callable[[Truth, Estimate], PyTree] | None
     smooth: bool = eqx.field(static=True)
+    in_turn: bool = eqx.field(static=True)  # may runs that share nothing go one after another?
 
     def __call__(self, key: PRNGKeyArray) -> tuple[Scores, PyTree, Truth, Status]:
-        truth, values = self.simulation.draw(key)
+        truth, values = self.simulation.draw(key, mapped=self.in_turn)
         data = self.simulation.data(values)
         if self.corrupt is not None:
             data = self._corrupted(jax.random.fold_in(key, 4), data)
@@ -78,17 +83,19 @@ class Trial(eqx.Module):
     def _estimate(self, data: Data) -> Estimate:
         own = {name: data[name] for name in self.record.data}
         missing: Any = None
-        if self.corrupt is None:  # so that all runs share the covariances
+        shares = self.corrupt is None and not values_matter(self.model)
+        if shares:
             missing = {name: jnp.zeros(series.values.shape, bool) for name, series in own.items()}
-        record = dataclasses.replace(self.record, data=own, missing=missing)
+        record = dataclasses.replace(
+            self.record, data=own, missing=missing, mapped=self.in_turn and not shares
+        )
         return estimate_of_either(self.model, record, self.method, smooth=self.smooth)
 
 
 def _scores(truth: Truth, estimate: Estimate) -> Scores:
     variance = jnp.diagonal(estimate.cov, axis1=1, axis2=2)
     known, error = jnp.isfinite(variance), estimate.mean - truth.states
-    white = jax.vmap(standardize)(error, estimate.cov, known)
-    nees = (jnp.where(jnp.isnan(white), 0, white) ** 2).sum(1)
+    nees = _squared_norms(jax.vmap(_whitener)(estimate.cov, known), error)
     return Scores(
         jnp.where(known, error, jnp.nan),
         jnp.where(known, error**2, jnp.nan),
@@ -96,3 +103,15 @@ def _scores(truth: Truth, estimate: Estimate) -> Scores:
         jnp.where(known.all(1), nees, jnp.nan),
         {name: own.nis for name, own in estimate.innovations.items()},
     )
+
+
+def _whitener(cov: Float[Array, "n n"], known: Bool[Array, " n"]) -> Float[Array, "n n"]:
+    decorrelate, pivots, _ = eliminate(restrict(cov, known))
+    return inverse_root(pivots)[:, None] * decorrelate
+
+
+def _squared_norms(W: Float[Array, "rows n n"], x: Float[Array, "rows n"]) -> Float[Array, " rows"]:
+    """Of `W x`, with `W` lower triangular. Short sums are written out: XLA reduces them slowly."""
+    if (n := x.shape[1]) > _FEW_STATES:
+        return (jnp.einsum("rij,rj->ri", W, x, precision="highest") ** 2).sum(1)
+    return jnp.asarray(sum(sum(W[:, i, j] * x[:, j] for j in range(i + 1)) ** 2 for i in range(n)))

@@ -66,7 +66,7 @@ def run_backward(engine: Engine, last: Belief, footprints: Footprint) -> Moments
         return _step_back(engine, carry, entry), _result(engine, carry)
 
     body = jax.checkpoint(retreat, prevent_cse=False)
-    return lax.scan(body, _turn_around(last), entries, reverse=True)[1]
+    return engine.problem.scan(body, _turn_around(last), entries, reverse=True)[1]
 
 
 def run_lagged(

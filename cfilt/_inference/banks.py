@@ -1,5 +1,6 @@
 """The work of each verb for a bank, inside compiled code: one model's, mapped over the members."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -78,6 +79,7 @@ def over_members(
     """The members' results, and the status of the checks on the bank as a whole."""
     checks, coupled = Deferred(), coupled_by(bank, record) is not None
     check_bank(bank, record, method, checks)
+    record = dataclasses.replace(record, mapped=record.mapped and not coupled)
 
     def run(model: Model, probability: Float[Array, ""]) -> T:
         engine = make_engine(model, record, method)

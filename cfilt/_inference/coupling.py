@@ -19,7 +19,6 @@ class Coupling:
 
     schedule: Any = None
     start: Any = None
-    joins_gaps = False  # may a step cross several gaps at once?
 
     def depart(
         self, state: Any, entry: Any, belief: Belief, cross: Callable[[Moments], Crossing]

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from cfilt._inference.drift import drift_at, driven_at, held_inputs, varying_parts
 from cfilt._inference.field import Field, Gap, bends_within_gaps, gaps_of
 from cfilt._inference.handover import make_handover
-from cfilt._inference.methods import KalmanBucy
+from cfilt._inference.methods import KalmanBucy, is_factored
 from cfilt._inference.problem import Problem
 from cfilt._inference.signals import make_signal
 from cfilt._math import discretize
 from cfilt._math.discretize import Drift
+from cfilt._math.elimination import square_root
 from cfilt._math.evidence import Evidence
 from cfilt._math.failures import GAP_TOO_LONG, failure_if
 from cfilt._math.loops import rarely, repeat
@@ -31,6 +32,7 @@ class Crossing(NamedTuple):
     transition: Transition
     failure: Int[Array, ""]
     evidence: Evidence | None = None  # from continuous signals, under `KalmanBucy`
+    noise_root: Float[Array, "moving moving"] | None = None  # for the factored form
 
 
 class Crosser(NamedTuple):
@@ -72,6 +74,8 @@ def with_handover(problem: Problem, inner: Crosser) -> Crosser:
 
     def cross(entry: tuple[Any, Any], belief: Moments | None) -> Crossing:
         crossing = inner.cross(entry[0], belief)
+        if is_factored(problem.method, problem.dtype) and crossing.noise_root is None:
+            crossing = crossing._replace(noise_root=_root_of(crossing.transition.noise))
         return crossing._replace(transition=hand_over(crossing.transition, entry[1]))
 
     return Crosser((inner.schedule, handovers), cross, inner.costly)
@@ -130,12 +134,18 @@ def _by_kalman_bucy(problem: Problem) -> Crosser:
 
 def _by_powers(problem: Problem) -> Crosser:
     A, B, Q = problem.motion.at(None, problem.dtype)
+    root = _root_of(Q) if is_factored(problem.method, problem.dtype) else None
 
     def cross(entry: tuple[Array, Array], _: Any) -> Crossing:
         count, held = entry
         step = Transition(A, matvec(B, problem.motion.forcing(held)), Q)
         too_long = failure_if(count > _STEPS_OF_A_CONSTANT_MAP, GAP_TOO_LONG)
-        return Crossing(discretize.power(step, count), too_long)
+        whole = discretize.power(step, count)
+        if root is None:
+            return Crossing(whole, too_long)
+        return Crossing(
+            whole, too_long, None, rarely(count != 1, lambda: _root_of(whole.noise), root)
+        )
 
     return Crosser((_counts(problem), held_inputs(problem)), cross)
 
@@ -164,6 +174,10 @@ def _by_steps(problem: Problem) -> Crosser:
     n, length = problem.layout.states, problem.clock.step or 0.0
     stand = standstill(n, problem.dtype)
     return Crosser((gaps_of(problem), _counts(problem)), cross, bends_within_gaps(problem))
+
+
+def _root_of(noise: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    return square_root(jax.lax.stop_gradient(noise))
 
 
 def _counts(problem: Problem) -> Int[Array, " epochs"]:

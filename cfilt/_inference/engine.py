@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import lax
-
 from cfilt._inference.coupling import Coupling
 from cfilt._inference.crossing import Crosser, make_crosser
 from cfilt._inference.gating import Gates, make_gates
@@ -30,5 +28,5 @@ def make_engine(model: Model, record: Record, method: AbstractMethod) -> Engine:
     problem = make_problem(model, record, method, working_precision(model, record))
     crosser, reader = make_crosser(problem), make_reader(problem)
     parallel = is_parallel(method) and len(problem.timeline) > 1
-    scan = functools.partial(scan_in_parallel, crosser, reader) if parallel else lax.scan
+    scan = functools.partial(scan_in_parallel, crosser, reader) if parallel else problem.scan
     return Engine(problem, crosser, reader, make_gates(problem), Coupling(), scan)

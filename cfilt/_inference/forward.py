@@ -63,9 +63,10 @@ def step(
     if crossing.evidence is not None:
         absorbed = absorb(belief.moments, crossing.evidence)
         belief, log_density = belief.holding(absorbed.belief), absorbed.log_density
-    layout, method = engine.problem.layout, engine.problem.method
-    noisy = layout.size if engine.coupling.joins_gaps else layout.moving
-    predicted = predict(belief, crossing.transition, noisy)
+    predicted, method = (
+        predict(belief, crossing.transition, crossing.noise_root),
+        engine.problem.method,
+    )
 
     recorded, reading, shift = read(predicted.moments)
     innovation = innovate(predicted, reading)

@@ -31,7 +31,7 @@ def scan_in_parallel(
         return stretch_of(transition, reader.read(sample).clean)
 
     def informative(belief: Belief, gap: Any, sample: Any) -> Array:
-        predicted = predict(belief, crosser.cross(gap, None).transition, 0)
+        predicted = predict(belief, crosser.cross(gap, None).transition)
         reading = reader.read(sample).clean
         return ~jnp.isnan(condition(predicted, reading, innovate(predicted, reading)).standardized)
 

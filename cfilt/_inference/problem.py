@@ -1,6 +1,8 @@
 """A model and a record, checked and laid out in time."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._inference.methods import AbstractMethod, KalmanBucy, is_factored
+from cfilt._math.batching import scan_in_turn
 from cfilt._math.belief import Belief, Unknown
 from cfilt._math.matrices import pad_to, restrict
 from cfilt._math.ode import Integrator
@@ -60,6 +63,11 @@ class Problem:
     @property
     def integrator(self) -> Integrator:
         return self.method.integrator or Integrator()
+
+    @property
+    def scan(self) -> Callable[..., tuple[Any, Any]]:
+        in_turn = self.record.mapped and len(self.timeline) and jax.default_backend() == "cpu"
+        return scan_in_turn if in_turn else lax.scan
 
     @property
     def width(self) -> int:

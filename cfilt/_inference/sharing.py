@@ -4,10 +4,10 @@ They depend on the values only through which of them are missing.
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -19,21 +19,34 @@ from cfilt._timeline.record import Record
 T = TypeVar("T")
 
 
-def can_share(model: Model | Bank, record: Record) -> bool:
-    if not is_batched([series.values for series in record.data.values()]):
-        return False
-    if isinstance(model, Bank):
-        if model.rates is not None:
-            return False
-        model = model._members
+class Mapped(enum.Enum):
+    """What a `vmap` around a call maps over."""
+
+    NOTHING = enum.auto()
+    VALUES = enum.auto()
+    MORE = enum.auto()
+
+
+def mapped_in(model: Model | Bank, record: Record) -> Mapped:
+    """To be asked before `jit` hides it."""
+    if not is_batched((model, record)):
+        return Mapped.NOTHING
     stamps = [series._times for series in record.data.values()]
-    gated = any(sensor.gate is not None for sensor in model.sensors.values())
-    arrays = [leaf for leaf in jax.tree.leaves((model, stamps)) if isinstance(leaf, jax.Array)]
-    return not (gated or nonlinear_parts(model) or is_batched(arrays))
+    return Mapped.MORE if values_matter(model) or is_batched((model, stamps)) else Mapped.VALUES
 
 
-def sharing_covariances(run: Callable[[Record], T], record: Record) -> T:
-    own = {name: jnp.isnan(series.values) for name, series in record.data.items()}
-    alike, common = in_common(own)
-    masked = jax.jit(lambda missing: run(dataclasses.replace(record, missing=missing)))
-    return lax.cond(alike, lambda: masked(common), lambda: masked(own))
+def values_matter(model: Model | Bank) -> bool:
+    """Do the covariances depend on them?"""
+    if isinstance(model, Bank):
+        return model.rates is not None or values_matter(model._members)
+    return bool(nonlinear_parts(model)) or any(s.gate is not None for s in model.sensors.values())
+
+
+def run_mapped(run: Callable[[Record], T], record: Record, mapped: Mapped) -> T:
+    apart = dataclasses.replace(record, mapped=mapped is not Mapped.NOTHING)
+    if mapped is not Mapped.VALUES or not record.data:
+        return run(apart)
+    alike, missing = in_common({name: jnp.isnan(s.values) for name, s in record.data.items()})
+    return lax.cond(
+        alike, lambda: run(dataclasses.replace(record, missing=missing)), lambda: run(apart)
+    )

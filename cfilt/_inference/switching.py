@@ -67,8 +67,6 @@ class _State(NamedTuple):
 
 
 class Switching(Voting):
-    joins_gaps = True
-
     def __init__(self, probability: Float[Array, ""], rates: Array, problem: Problem):
         super().__init__(probability)
         size, dtype = problem.layout.size, problem.dtype
@@ -93,7 +91,7 @@ class Switching(Voting):
         crossing = cross(move(mixed, state.since.transition))
         since = Span(chain(state.since.transition, crossing.transition), length)
         leg = Leg(Modes(belief.moments, state.weights), crossing, entry)
-        whole = crossing._replace(transition=since.transition)
+        whole = crossing._replace(transition=since.transition, noise_root=None)
         return _State(state.anchor, since, predicted, leg), belief.holding(mixed), whole
 
     def agree(self, state: _State, suspects: Suspects, false_alarm: Float[Array, ""]) -> Suspects:

@@ -62,7 +62,7 @@ def run_switching_smoother(engine: Engine) -> tuple[Estimate, Trace, Standing]:
 
 
 def _step_back(switching: Switching, state: _State, entry: tuple[Leg, Array]) -> _State:
-    (origin, (transition, _, evidence), length), anchors = entry
+    (origin, (transition, _, evidence, _), length), anchors = entry
     renewed = state.smoothed, switching.no_time
     anchor, until = either(anchors, renewed, (state.anchor, state.until))
     whole = transition._replace(matrix=transition.dense(), stay=None)

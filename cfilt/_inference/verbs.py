@@ -13,7 +13,7 @@ from cfilt._inference.forward import run_forward
 from cfilt._inference.members import admit_either
 from cfilt._inference.methods import AbstractFixedGain, AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
-from cfilt._inference.sharing import can_share, sharing_covariances
+from cfilt._inference.sharing import Mapped, mapped_in, run_mapped
 from cfilt._inference.unwhitening import unwhitened
 from cfilt._inference.verdict import verdict
 from cfilt._model.bank import Bank, member
@@ -50,7 +50,7 @@ def filter(
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
     """
     record, method = admit_either(model, data, method, at=at, inputs=inputs, track=track)
-    estimate = _estimate(model, record, method, False, bool(noise), can_share(model, record))
+    estimate = _estimate(model, record, method, False, bool(noise), mapped_in(model, record))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -71,7 +71,7 @@ def smooth(
     those of `filter`.
     """
     record, method = admit_either(model, data, method, at=at, inputs=inputs, lag=lag)
-    estimate = _estimate(model, record, method, True, bool(noise), can_share(model, record))
+    estimate = _estimate(model, record, method, True, bool(noise), mapped_in(model, record))
     return thrown(estimate, estimate.status) if throw else estimate
 
 
@@ -89,7 +89,7 @@ def log_likelihood(
     can step back; `throw=True` raises it with its cause.
     """
     record, method = admit_either(model, data, method, inputs=inputs)
-    value, status = _log_likelihood(model, record, method, can_share(model, record))
+    value, status = _log_likelihood(model, record, method, mapped_in(model, record))
     return thrown(value, status) if throw else value
 
 
@@ -122,18 +122,18 @@ def _estimate(
     method: AbstractMethod,
     smooth: bool,
     noise: bool,
-    shared: bool,
+    mapped: Mapped,
 ) -> Estimate:
     def run(record: Record) -> Estimate:
         return estimate_of_either(model, record, method, smooth=smooth, noise=noise)
 
-    estimate = sharing_covariances(run, record) if shared else run(record)
+    estimate = run_mapped(run, record, mapped)
     return spoiled(estimate, estimate.status)
 
 
 @eqx.filter_jit
 def _log_likelihood(
-    model: Model | Bank, record: Record, method: AbstractMethod, shared: bool
+    model: Model | Bank, record: Record, method: AbstractMethod, mapped: Mapped
 ) -> tuple[Float[Array, ""], Status]:
     def run(record: Record) -> tuple[Float[Array, ""], Status]:
         if isinstance(model, Bank):
@@ -143,7 +143,7 @@ def _log_likelihood(
         return trace.log_densities.sum(), verdict(engine.problem, trace.failures)
 
     _refuse(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
-    value, status = sharing_covariances(run, record) if shared else run(record)
+    value, status = run_mapped(run, record, mapped)
     return spoiled(value, status), status
 
 

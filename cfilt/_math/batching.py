@@ -1,7 +1,9 @@
 """What a function can find out about the `vmap` around it."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -23,7 +25,8 @@ def is_batched(part: Any, beside: Any = None) -> bool:
         return jnp.zeros(()), False
 
     if is_traced(part):
-        probe(*lax.stop_gradient((part, beside)))
+        traced = [leaf for leaf in jax.tree.leaves(part) if is_traced(leaf)]
+        probe(*lax.stop_gradient((traced, beside)))
     return any(found)
 
 
@@ -34,7 +37,7 @@ def in_common(masks: T) -> tuple[Bool[Array, ""], T]:
 
 
 @in_common.def_vmap
-def _(_size: int, batched: Any, masks: T) -> tuple[tuple[Array, T], Any]:
+def _across_members(_size: int, batched: Any, masks: T) -> tuple[tuple[Array, T], Any]:
     firsts = jax.tree.map(lambda mask, own: mask[0] if own else mask, masks, batched[0])
     same = jax.tree.map(
         lambda mask, first: (
@@ -47,3 +50,33 @@ def _(_size: int, batched: Any, masks: T) -> tuple[tuple[Array, T], Any]:
     alike, (firsts, same) = in_common((firsts, jnp.stack(jax.tree.leaves(same)).all()))
     found = alike & same, firsts
     return found, jax.tree.map(lambda _: False, found)
+
+
+def scan_in_turn(body: Callable[..., Any], start: Any, entries: Any, reverse: bool = False) -> Any:
+    """`lax.scan`, which under `vmap` takes one member after another.
+
+    On a CPU each member's scan is then one native loop, which batching would break up. JAX cannot
+    transpose that, so derivatives are batched as usual.
+    """
+    first = jax.tree.map(lambda part: part[0], entries)
+    return _in_turn(
+        (eqx.filter_closure_convert(body, start, first), start, entries), reverse=reverse
+    )
+
+
+@eqx.filter_custom_jvp
+def _in_turn(arguments: Any, *, reverse: bool) -> Any:
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    return jax.custom_batching.sequential_vmap(lambda own: _scan(eqx.combine(own, rest), reverse))(
+        arrays
+    )
+
+
+@_in_turn.def_jvp
+def _(primals: Any, tangents: Any, *, reverse: bool) -> Any:
+    return eqx.filter_jvp(lambda arguments: _scan(arguments, reverse), primals, tangents)
+
+
+def _scan(arguments: Any, reverse: bool) -> Any:
+    body, start, entries = arguments
+    return lax.scan(lambda carry, entry: body(carry, entry), start, entries, reverse=reverse)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cfilt._math.elimination import square_root
 from cfilt._math.matrices import matmul, restrict
-from cfilt._math.roots import Root
+from cfilt._math.roots import Root, squared, valued
 from cfilt._math.transition import Moments, Transition, move
 
 
@@ -52,13 +53,20 @@ def unbounded(cov: Float[Array, "m m"], unknown: Bool[Array, " m"]) -> Float[Arr
     return jnp.where(jnp.diag(unknown), jnp.inf, restrict(cov, ~unknown))
 
 
-def predict(belief: Belief, transition: Transition, noisy: int) -> Belief:
-    """Cross a gap whose noise is zero outside the leading `noisy` components."""
-    root, unknown = belief.root and belief.root.moved(transition, noisy), belief.unknown
+def predict(
+    belief: Belief, transition: Transition, noise_root: Float[Array, "k k"] | None = None
+) -> Belief:
+    """`noise_root`, if known, is a square root of the noise, which is zero beyond it."""
+    (mean, cov), root, unknown = move(belief.moments, transition), belief.root, belief.unknown
+    if root is not None:
+        if noise_root is None:
+            noise_root = square_root(lax.stop_gradient(transition.noise))
+        root = root.moved(transition, noise_root)
+        cov = valued(squared(root.factor), cov)
     if unknown is not None:
         sizes = transition._replace(matrix=abs(transition.matrix)).times(abs(unknown.reach))
         unknown = unknown._replace(reach=_unless_canceled(transition.times(unknown.reach), sizes))
-    return Belief(*move(belief.moments, transition), root, unknown)
+    return Belief(mean, cov, root, unknown)
 
 
 def exact_product(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:

@@ -64,9 +64,11 @@ def innovate(belief: Belief, reading: Reading) -> Innovation:
     H, R = reading.H, reading.R
     cross = matmul(H, belief.cov)
     cov = matmul(cross, H.T) + R
+    variances = abs(diagonal(belief.cov))
     if belief.root is not None:
         cov = valued(squared(matmul(H, belief.root.factor)), belief.root.between(H, H)) + R
-    magnitude = matvec(H * H, abs(diagonal(belief.cov))) + diagonal(R)
+        variances = (belief.root.factor**2).sum(1)
+    magnitude = matvec(H * H, variances) + diagonal(R)
     floor = lax.stop_gradient(rounding_level(R) * magnitude)
     return Innovation(reading.value - matvec(H, belief.mean), cov, cross, floor)
 

@@ -57,10 +57,9 @@ class Root(NamedTuple):
         found = matmul(matmul(matmul(left, self.basis), self.core), matmul(right, self.basis).T)
         return found if self.noise is None else found + matmul(matmul(left, self.noise), right.T)
 
-    def moved(self, transition: Transition, noisy: int) -> "Root":
-        fixed, size = lax.stop_gradient(transition), len(self.factor)
-        fresh = pad_to(square_root(fixed.noise[:noisy, :noisy]), size, noisy)
-        factor = jnp.concatenate([fixed.times(self.factor), fresh], axis=1)
+    def moved(self, transition: Transition, noise_root: Float[Array, "k k"]) -> "Root":
+        fresh = pad_to(noise_root, len(self.factor), len(noise_root))
+        factor = lax.stop_gradient(jnp.concatenate([transition.times(self.factor), fresh], axis=1))
         return Root(factor, transition.times(self.basis), self.core, transition.noise)
 
     def updated(

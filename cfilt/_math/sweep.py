@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.elimination import entry, inverse_root, reciprocal, rounding_level, square_root
-from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict
+from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict, vecmat
 
 _LIBRARY_ROWS = 24  # from here on LAPACK's QR is the faster
 
@@ -65,11 +65,12 @@ def narrowed(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
         return jnp.linalg.qr(rows.T, mode="r").T
 
     def take_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, root = carry
-        row = entry(rows, j)
-        unit = row * inverse_root((row * row).sum())
-        column = jnp.where(j <= np.arange(n), matvec(rows, unit), 0)
-        root = jnp.where((np.arange(n) == j)[None, :], column[:, None], root)
-        return rows - outer(column, unit), root
+        rows, upper = carry
+        row = lax.dynamic_index_in_dim(rows, j, 1, keepdims=False, allow_negative_indices=False)
+        products = jnp.where(j <= np.arange(n), vecmat(row, rows), 0)
+        upper = lax.dynamic_update_index_in_dim(upper, products, j, 0, allow_negative_indices=False)
+        return rows - outer(row, products * reciprocal(entry(products, j))), upper
 
-    return lax.fori_loop(0, n, take_column, (rows, jnp.zeros((n, n), rows.dtype)))[1]
+    # Transposed, so that each sum runs over all the rows at once.
+    upper = lax.fori_loop(0, n, take_column, (rows.T, jnp.zeros((n, n), rows.dtype)))[1]
+    return upper.T * inverse_root(diagonal(upper))[None, :]

@@ -29,6 +29,7 @@ class Record:
     capacities: tuple[tuple[tuple[str, int], int], ...] = static(default=())
     # Where the values are NaN, if that is known apart from them, as for a whole batch at once.
     missing: dict[str, Bool[AnyArray, "samples *components"]] | None = None
+    mapped: bool = static(default=False)  # is it under a `vmap` whose members share no covariance?
     marks: Times | None = None  # where a stream resumes, and where it saves its state
 
 
