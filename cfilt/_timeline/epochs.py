@@ -23,6 +23,8 @@ from cfilt._timeline.streams import QUERY, Event, Stream, make_streams
 
 T = TypeVar("T")
 
+_SHORT = 64
+
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
@@ -145,6 +147,8 @@ class Timeline:
         positions = jnp.arange(len(self), dtype=jnp.int32)
         if self.source is None:
             return positions
+        if len(self) <= _SHORT:  # a scatter is a library call, which a stream's step must avoid
+            return (self.source[None, :] == positions[:, None]).argmax(1).astype(jnp.int32)
         return jnp.zeros_like(positions).at[self.source].set(positions, unique_indices=True)
 
 
