@@ -102,6 +102,28 @@ def log_likelihood(problem):
     return Posterior(Joint(problem).readings).log_likelihood
 
 
+def smooth_diffuse(problem, diffuse):
+    """The smoothed moments and the likelihood, by generalized least squares for the start."""
+    known = ~np.array(diffuse)
+    problem = problem._replace(cov=problem.cov * np.outer(known, known))
+    base = smooth(problem)
+    steps = np.eye(len(known))[~known]
+
+    def moved(step):
+        return smooth(problem._replace(mean=problem.mean + step))
+
+    def height(step):
+        return moved(step).log_likelihood - base.log_likelihood
+
+    slope = np.array([(height(s) - height(-s)) / 2 for s in steps])
+    precision = np.array([[height(a) + height(b) - height(a + b) for a in steps] for b in steps])
+    reach = np.stack([moved(s).mean - base.mean for s in steps], axis=2)
+    best = np.linalg.solve(precision, slope)
+    cov = base.cov + reach @ np.linalg.inv(precision) @ reach.swapaxes(1, 2)
+    gained = (slope @ best - np.linalg.slogdet(precision)[1]) / 2
+    return base.mean + reach @ best, cov, base.log_likelihood + gained
+
+
 def estimate(problem, at, known_until):
     """Each `x(t)`, given the samples stamped up to `known_until(t)`."""
     times = stamps(problem) if at is None else np.asarray(at, float)

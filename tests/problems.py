@@ -243,3 +243,14 @@ def varying(seed):
     }
     inputs = Swell(*rng.normal(size=(2, 1)))
     return problem._replace(dynamics=SDE(F, Q, L, B, offset), sensors=sensors, inputs=inputs)
+
+
+class Linear(eqx.Module):
+    """A linear function, to be passed off as a nonlinear one."""
+
+    matrix: np.ndarray
+    offset: np.ndarray
+    B: np.ndarray | None = None
+
+    def __call__(self, t, x, u=None):
+        return self.matrix @ x + self.offset + (0 if u is None else self.B @ u)

@@ -52,7 +52,9 @@ def equation_10(p, before, after):
     def weight(m, P):
         return np.sqrt(np.linalg.det(P)) * np.exp(m @ np.linalg.solve(P, m) / 2)
 
-    p = p * [weight(*new[:2]) / weight(*old[:2]) for old, new in zip(before, after, strict=True)]
+    p = np.asarray(p) * [
+        weight(*new[:2]) / weight(*old[:2]) for old, new in zip(before, after, strict=True)
+    ]
     return p / p.sum()
 
 
@@ -119,6 +121,6 @@ def test_the_probabilities_solve_the_ito_equation():
             before, states = states, [at_the_fix(state) for state in states]
             p = equation_10(p, before, states)
         expected[t] = p
-    assert abs(p - PRIOR).max() > 0.1
+    assert abs(p - PRIOR).max() > 100 * 2e-4  # or the next line would show little
     rows = np.array([0, 2, 3, 4])
     assert_close(run(signal).probabilities[rows], [expected[t] for t in AT[rows]], 2e-4)

@@ -19,7 +19,8 @@ LIBRARY_CALL = re.compile(r" (?:custom-call|dot|scatter)\(|kind=kCustom")
 
 def library_calls_in_loops(function, *arguments):
     """The instructions that would split a loop, in all that the compiled loops can reach."""
-    text = jax.jit(function).lower(*arguments).compile().as_text()
+    usual = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else None
+    text = jax.jit(function).lower(*arguments).compile(usual).as_text()
     computations = dict(re.findall(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S))
     pending, reached = re.findall(r"\bbody=(%[\w.-]+)", text), set()
     assert pending, "the program has no loop"

@@ -21,32 +21,12 @@ import cfilt
 FORMS = ["covariance", "factored"]
 
 
-def flat(problem, diffuse):
-    """The smoothed moments and the likelihood, by generalized least squares for the start."""
-    known = ~np.array(diffuse)
-    problem = problem._replace(cov=problem.cov * np.outer(known, known))
-    base = dense.smooth(problem)
-    steps = np.eye(len(known))[~known]
-
-    def moved(step):
-        return dense.smooth(problem._replace(mean=problem.mean + step))
-
-    def height(step):
-        return moved(step).log_likelihood - base.log_likelihood
-
-    slope = np.array([(height(s) - height(-s)) / 2 for s in steps])
-    precision = np.array([[height(a) + height(b) - height(a + b) for a in steps] for b in steps])
-    reach = np.stack([moved(s).mean - base.mean for s in steps], axis=2)
-    best = np.linalg.solve(precision, slope)
-    cov = base.cov + reach @ np.linalg.inv(precision) @ reach.swapaxes(1, 2)
-    gained = (slope @ best - np.linalg.slogdet(precision)[1]) / 2
-    return base.mean + reach @ best, cov, base.log_likelihood + gained
-
-
 def assert_flat(problem, diffuse, **options):
     found = cfilt.smooth(model_of(problem, diffuse=diffuse), data_of(problem), **options)
     for pair in zip(
-        (found.mean, found.cov, found.log_likelihood), flat(problem, diffuse), strict=True
+        (found.mean, found.cov, found.log_likelihood),
+        dense.smooth_diffuse(problem, diffuse),
+        strict=True,
     ):
         assert_close(*pair, 1e-8)
 
@@ -83,7 +63,9 @@ def test_the_gradient():
         found = cfilt.smooth(model_of(problem(scale), diffuse=True), data_of(problem(1)))
         return found.mean.sum() + found.cov.sum() + found.log_likelihood
 
-    above, below = (sum(map(np.sum, flat(problem(1 + h), [True] * 2))) for h in (1e-4, -1e-4))
+    above, below = (
+        sum(map(np.sum, dense.smooth_diffuse(problem(1 + h), [True] * 2))) for h in (1e-4, -1e-4)
+    )
     assert_close(jax.grad(score)(1.0), (above - below) / 2e-4, 1e-6)
 
 

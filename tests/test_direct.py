@@ -244,9 +244,10 @@ def test_the_filter_holds_samples_and_inputs_and_skips_what_is_missing(kernel):
     assert_allclose(found.mean, [path[t][:2] for t in at], atol=1e-8, rtol=0)
     assert_allclose(found.cov, [path[t][4:].reshape(8, 8)[:2, :2] for t in at], atol=1e-8, rtol=0)
     residual, variance = 0.5 - path[2.0][3] / 0.5, path[2.0][-1] / 0.25
-    last = jax.tree.map(lambda x: x[-1].item(), found.innovations["b"])
+    own = found.innovations["b"]
+    last = [part[-1].item() for part in (own.residual, own.cov, own.nis)]
     expected = [residual, variance, residual**2 / variance]
-    assert_allclose([last.residual, last.cov, last.nis], expected, rtol=1e-7)
+    assert_allclose(last, expected, rtol=1e-7)
     assert np.isnan(found.innovations["a"].nis).tolist() == [True, False, True, False]
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import (
+    Linear,
     assert_close,
     assert_same,
     data_of,
@@ -23,15 +24,6 @@ import cfilt
 slow = pytest.mark.slow
 EXTENDED, UNSCENTED = cfilt.Extended(), cfilt.Unscented()
 METHODS = pytest.mark.parametrize("method", [EXTENDED, UNSCENTED], ids=["extended", "unscented"])
-
-
-class Linear(eqx.Module):
-    matrix: np.ndarray
-    offset: np.ndarray
-    B: np.ndarray | None = None
-
-    def __call__(self, t, x, u=None):
-        return self.matrix @ x + self.offset + (0 if u is None else self.B @ u)
 
 
 def disguised(problem):

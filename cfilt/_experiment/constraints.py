@@ -17,12 +17,12 @@ class AbstractConstraint(eqx.Module):
     value: Float[AnyArray, "..."]
 
     @abc.abstractmethod
-    def free(self) -> Float[Array, "..."]:
+    def _free(self) -> Float[Array, "..."]:
         """The value in coordinates that have no unit and no bound; not finite if it is invalid."""
 
     @abc.abstractmethod
-    def constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
-        """The inverse of `free`."""
+    def _constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The inverse of `_free`."""
 
 
 class Positive(AbstractConstraint):
@@ -37,10 +37,10 @@ class Positive(AbstractConstraint):
         AT_ONCE.finite(self.value, "Positive: value")
         AT_ONCE.forbid(lambda _, v: v <= 0, self.value, message="Positive: value must be above 0.")
 
-    def free(self) -> Float[Array, "..."]:
+    def _free(self) -> Float[Array, "..."]:
         return jnp.log(self.value)
 
-    def constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+    def _constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.exp(free)
 
 
@@ -58,13 +58,13 @@ class PositiveDefinite(AbstractConstraint):
         AT_ONCE.covariance(self.value, name)
         AT_ONCE.forbid(_singular, self.value, message=f"{name} is singular. Add to its diagonal.")
 
-    def free(self) -> Float[Array, " entries"]:
+    def _free(self) -> Float[Array, " entries"]:
         value = jnp.asarray(self.value)
         factor = jnp.linalg.cholesky(value)
         slopes = (factor / jnp.diag(factor)[:, None])[np.tril_indices(len(value), -1)]
         return jnp.concatenate([jnp.log(jnp.diag(value)), jnp.arcsinh(slopes)])
 
-    def constrained(self, free: Float[Array, " entries"]) -> Float[Array, "n n"]:
+    def _constrained(self, free: Float[Array, " entries"]) -> Float[Array, "n n"]:
         n = len(self.value)
         rows = jnp.eye(n, dtype=free.dtype).at[np.tril_indices(n, -1)].set(jnp.sinh(free[n:]))
         scale = jnp.exp(free[:n] / 2) / jnp.linalg.norm(rows, axis=1)
@@ -92,11 +92,11 @@ class Generator(AbstractConstraint):
             message=f"{name} must have rows that sum to zero, but row {{index}} does not.",
         )
 
-    def free(self) -> Float[Array, " jumps"]:
+    def _free(self) -> Float[Array, " jumps"]:
         rates = jnp.asarray(self.value)[self._jumps()]
         return jnp.log(jnp.where(rates == 0, 1, rates))
 
-    def constrained(self, free: Float[Array, " jumps"]) -> Float[Array, "n n"]:
+    def _constrained(self, free: Float[Array, " jumps"]) -> Float[Array, "n n"]:
         rates = jnp.zeros(self.value.shape, free.dtype).at[self._jumps()].set(free)
         rates = jnp.exp(jnp.where(self.value > 0, rates, -jnp.inf))
         return rates - jnp.diag(rates.sum(1))

@@ -42,7 +42,7 @@ class Coordinates:
 
     def __init__(self, params: PyTree):
         self._numbers, self.others = eqx.partition(params, _is_fitted, is_leaf=_is_constraint)
-        free = _map(lambda node: node.free() if _is_constraint(node) else node, self._numbers)
+        free = _map(lambda node: node._free() if _is_constraint(node) else node, self._numbers)
         with jax.numpy_dtype_promotion("standard"):
             self.start, self.unravel = ravel_pytree(free)
         leaves = jax.tree.leaves(self._numbers, is_leaf=_is_constraint)
@@ -51,7 +51,7 @@ class Coordinates:
 
     def numbers(self, x: Float[Array, " n"]) -> PyTree:
         def constrain(node: Any, free: Array) -> Array:
-            return node.constrained(free) if _is_constraint(node) else free
+            return node._constrained(free) if _is_constraint(node) else free
 
         return _map(constrain, self._numbers, self.unravel(x))
 

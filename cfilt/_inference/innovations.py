@@ -123,7 +123,7 @@ def _along_directions(
 ) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
     present = ~jnp.isnan(residual)
     anomaly, spread = estimate_anomaly(jnp.where(present, residual, 0), cov, rows)
-    inverse, determined = coordinates(jnp.where(present[:, None], C, 0))
+    inverse, determined = coordinates(C, present)
     known = determined | (C == 0).all(0)
     return (
         jnp.where(known, matvec(inverse, anomaly), jnp.nan),

@@ -62,7 +62,7 @@ class Kalman(AbstractConditioning):
     parallel: bool = eqx.field(static=True)
 
     def __init__(
-        self, form: Form = "auto", parallel: bool = False, *, integrator: Integrator | None = None
+        self, form: Form = "auto", *, parallel: bool = False, integrator: Integrator | None = None
     ):
         AbstractMethod.__init__(self, integrator=integrator)
         require_kind(parallel, bool, "Kalman: parallel", "True or False")

@@ -1,14 +1,14 @@
 """Finding anomalous components, projecting known anomalies away, and estimating them."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.conditioning import Innovation
-from cfilt._math.elimination import eliminate, inverse_root, reciprocal, rounding_level
+from cfilt._math.elimination import eliminate, inverse_root, rounding_level
 from cfilt._math.loops import rarely
 from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict, sandwich, vecmat
 
@@ -56,24 +56,42 @@ def find_suspects(
 
 
 def complement(C: Float[Array, "m r"], present: Bool[Array, " m"]) -> Float[Array, "m m"]:
-    """Orthonormal rows, and zero rows, that span what the present part of `C` cannot reach.
+    """Orthonormal rows, and zero rows, that span what the present part of `C` cannot reach."""
+    rows, _ = _separated(C, present)
+    decorrelate, pivots, _ = eliminate(matmul(rows, rows.T))
+    return inverse_root(pivots)[:, None] * matmul(decorrelate, rows)
+
+
+def coordinates(
+    C: Float[Array, "m r"], present: Bool[Array, " m"]
+) -> tuple[Float[Array, "r m"], Bool[Array, " r"]]:
+    """A left inverse of the present part of `C`, and which of its coordinates are determined."""
+    _, inverse = _separated(C, present)
+    error = abs(matmul(inverse, C) - jnp.eye(len(inverse), dtype=C.dtype))
+    return inverse, (error <= rounding_level(C) ** 0.5 * matmul(abs(inverse), abs(C))).all(1)
+
+
+def _separated(
+    C: Float[Array, "m r"], present: Bool[Array, " m"]
+) -> tuple[Float[Array, "m m"], Float[Array, "r m"]]:
+    """Rows that no column reaches, and for each column a row that only it reaches.
 
     Each column is cleared against its largest entry, so a component that `C` does not touch is
-    kept exactly as it is.
+    kept exactly as it is. No product `C' C` is formed, in which small units would be lost.
     """
-    size, level = len(C), rounding_level(C)
-    start = restrict(jnp.eye(size, dtype=C.dtype), present)
+    (size, count), level = C.shape, rounding_level(C)
 
-    def clear(rows: Array, column: Array) -> tuple[Array, None]:
+    def clear(carry: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Any, None]:
+        (rows, inverse), (column, here) = carry, own
         reach = matvec(rows, column)
         real = abs(reach) > level * matvec(abs(rows), abs(column))
         pivot = (jnp.arange(size) == jnp.where(real, abs(reach), 0).argmax()) & real
         row = vecmat(jnp.where(pivot, 1 / jnp.where(pivot, reach, 1), 0), rows)
-        return jnp.where(pivot[:, None], 0, rows - outer(reach, row)), None
+        inverse = inverse + outer(here - matvec(inverse, column), row)
+        return (jnp.where(pivot[:, None], 0, rows - outer(reach, row)), inverse), None
 
-    rows = lax.scan(clear, start, C.T)[0]
-    decorrelate, pivots, _ = eliminate(matmul(rows, rows.T))
-    return inverse_root(pivots)[:, None] * matmul(decorrelate, rows)
+    start = restrict(jnp.eye(size, dtype=C.dtype), present), jnp.zeros_like(C.T)
+    return lax.scan(clear, start, (C.T, jnp.eye(count, dtype=C.dtype)))[0]
 
 
 def estimate_anomaly(
@@ -84,13 +102,3 @@ def estimate_anomaly(
     explain = matmul(eliminate(matmul(cross, rows.T)).solve(cross).T, rows)
     rest = jnp.eye(len(cov), dtype=cov.dtype) - explain
     return residual - matvec(explain, residual), sandwich(rest, cov)
-
-
-def coordinates(C: Float[Array, "m r"]) -> tuple[Float[Array, "r m"], Bool[Array, " r"]]:
-    """A left inverse of `C`, and which of its coordinates are determined."""
-    gram = matmul(C.T, C)
-    inverse = eliminate(gram).solve(C.T)
-    lengths = jnp.sqrt(lax.stop_gradient(diagonal(gram)))
-    error = matmul(inverse, C) - jnp.eye(len(gram), dtype=C.dtype)
-    scaled = abs(error) * outer(lengths, reciprocal(lengths))
-    return inverse, (lengths > 0) & (scaled < rounding_level(C) ** 0.25).all(1)

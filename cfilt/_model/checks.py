@@ -99,6 +99,8 @@ def dependent_columns(xp: Any, C: Any) -> Any:
     """Is a matrix short of full column rank? In a stack of them, zero columns do not count."""
     largest = abs(C).max(-2, keepdims=True)
     scaled = C / xp.where(largest > 0, largest, 1)
+    widest = abs(scaled).max(-1, keepdims=True)  # nor must the units of the rows matter
+    scaled = scaled / xp.where(widest > 0, widest, 1)
     gram = (scaled[..., None] * scaled[..., None, :]).sum(-3)
     if C.ndim == 3:
         gram = xp.where((largest == 0) & xp.eye(C.shape[-1], dtype=bool)[None], 1, gram)

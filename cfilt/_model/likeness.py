@@ -42,10 +42,10 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the kind of dynamics", type(model.dynamics).__name__
     yield f"the {type(model.dynamics).__name__}'s step", step_of(model.dynamics)
     yield "the time_unit, in nanoseconds,", model._unit
+    yield "the number of states", state_size(model)
     yield "the prior's diffuse mask", list(model.prior.diffuse)
     yield "what is nonlinear", list(nonlinear_parts(model))
     yield "whether L depends on the state", isinstance(model.dynamics.L, Nonlinear)
-    yield "the number of states", state_size(model)
     yield "the list of sensors", sorted(model.sensors)
     for name, sensor in model.sensors.items():
         yield f"the kind of sensor {name!r}", type(sensor).__name__
