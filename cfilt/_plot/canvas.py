@@ -31,15 +31,16 @@ def panels(ax: Any, count: int, *, same_x: bool = True) -> list[Any]:
 
 
 def finished(axes: list[Any], times: Times | None) -> Any:
-    """With legends, which stand above the data, and the time's label. None counts samples."""
+    """With legends and the time's label. None counts samples."""
     shown: list[str] = []
     for ax in axes:
         handles, labels = ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True))
         if entries and list(entries) != shown:
             shown = list(entries)
-            place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
-            ax.legend(entries.values(), shown, ncols=5, frameon=False, fontsize="small", **place)
+            ax.legend(
+                entries.values(), shown, loc="best", ncols=1 + len(shown) // 5, fontsize="small"
+            )
         if times is not None and times.kind.dtype.kind == "M":
             dates, zone = library("dates"), times.kind.zone
             ax.xaxis_date(zone)
