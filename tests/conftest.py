@@ -1,5 +1,6 @@
-"""Compilation is most of what the tests cost, so they turn LLVM's optimizations off."""
+"""Compilation is most of what the tests cost, so they make it as cheap as it can be."""
 
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only fight the other workers
@@ -7,9 +8,13 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only fight the
 import jax
 import pytest
 
+FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", os.getenv("XLA_FLAGS", "")]
 if jax.__version_info__ < (0, 11):  # later versions have only the emitters that compile slowly
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {os.getenv('XLA_FLAGS', '')}"
+    FLAGS.insert(0, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS).strip()
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 20, 100)  # tracing makes objects by the million
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

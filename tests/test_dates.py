@@ -57,6 +57,7 @@ def test_t0_at_and_memory_take_dates_in_the_stated_unit():
     [
         (np.float32(1.9e9 + STEPS), {}, "lost their precision"),
         (np.float32(1e5 + STEPS / 100), {}, "lost their precision"),
+        (1.9e9 + STEPS, {"t0": np.float32(1.9e9)}, "t0: the times have lost"),
         ([START, 1, 2, 3, 4], {}, "mixes dates with numbers: entry 1"),
         (np.where(STEPS == 2, np.datetime64("NaT", "ms"), DATES), {}, "sample 2 is missing"),
         (np.datetime64("1500-01-01") + STEPS, {}, "between the years"),

@@ -37,7 +37,7 @@ def spoil(key, data):
     """Drops a third of the samples, and makes a fifth of the runs fail."""
     values, draws = data["y"].values, jax.random.uniform(key, (9, 1))
     values = jnp.where(draws[:8] < 1 / 3, jnp.nan, values)
-    return {"y": cfilt.Series(data["y"].times, jnp.where(draws[8] < 0.2, jnp.inf, values))}
+    return {"y": data["y"].with_values(jnp.where(draws[8] < 0.2, jnp.inf, values))}
 
 
 def last_errors(truth, estimate):

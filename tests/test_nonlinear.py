@@ -235,3 +235,16 @@ def test_a_nan_is_reported_with_its_time():
     for ends, message in [((1.5, 9), r"t = 2\): the solve"), ((9, 2.5), r"t = 3\): .* not finite")]:
         with pytest.raises(RuntimeError, match=message):
             cfilt.filter(with_parts(*map(Fragile, np.array(ends))), DATA)
+
+
+@slow
+def test_a_simulation_in_float32_beside_float64_and_its_derivative():
+    def end(rate):
+        one = np.float32(1)
+        dynamics = cfilt.SDE(lambda t, x, u: -rate * x**2, 0 * one)
+        model = cfilt.Model(dynamics, {}, cfilt.Gaussian(one, 0 * one), t0=0)
+        return cfilt.simulate(jax.random.key(0), model, {}, at=2.0)[0].states[0, 0]
+
+    value, slope = jax.jvp(end, (0.5,), (1.0,))
+    assert value.dtype == np.float32
+    assert_close([value, slope], [1 / 2, -1 / 2], 1e-5)

@@ -4,7 +4,6 @@ An SDE is taken in short steps. diffrax solves each for the moments of the SDE t
 the path, and the step is drawn from those. That is exact for a linear drift, and without noise.
 """
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +16,7 @@ from cfilt._math.discretize import fastest_rate
 from cfilt._math.elimination import square_root
 from cfilt._math.failures import GAP_TOO_LONG, failure_if, no_failure
 from cfilt._math.linearize import by_tangent
+from cfilt._math.loops import repeat_while
 from cfilt._math.matrices import diagonal, matvec, pad_to
 from cfilt._math.transition import Moments, Transition, move
 from cfilt._math.varying import solve_linearized
@@ -46,12 +46,8 @@ def make_wanderer(problem: Problem, key: PRNGKeyArray) -> Crosser:
             return count + 1, jnp.where(last, gap.length, elapsed + length), z, failure
 
         start = jnp.int32(0), jnp.zeros((), dtype), pad_to(departure.mean[:n], moving), no_failure()
-        _, elapsed, z, failure = eqxi.while_loop(
-            lambda walk: (walk[1] < gap.length) & (walk[3] == 0),
-            advance,
-            start,
-            max_steps=_MOST_STEPS,
-            kind="bounded",
+        _, elapsed, z, failure = repeat_while(
+            lambda walk: (walk[1] < gap.length) & (walk[3] == 0), advance, start, _MOST_STEPS
         )
         unfinished = failure_if(elapsed < gap.length, GAP_TOO_LONG)
         arrival = Transition(jnp.zeros((moving, n), dtype), z, jnp.zeros((moving, moving), dtype))

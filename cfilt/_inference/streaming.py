@@ -16,7 +16,7 @@ from cfilt._math.pytrees import altered, pytree
 from cfilt._math.times import Times, add_exactly
 from cfilt._model.arrays import AnyArray, as_floats, require_kind
 from cfilt._model.bank import Bank
-from cfilt._model.dates import as_times
+from cfilt._model.dates import as_times, check_resolution
 from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
@@ -158,13 +158,7 @@ def _in_all(estimate: Estimate, state: State) -> Estimate:
 def _check_recent(state: State, times: Times, slack: float, name: str, checks: Deferred) -> None:
     t0, _, latest = times_of(state)
     checks.finite(times, f"{name}: its time")
-    if len(times.words) == 1:
-        checks.forbid(
-            lambda _, t: abs(t) * times.resolution > 2,
-            times.words[0],
-            message=f"{name}: its time has lost its precision in {times.words[0].dtype}. Pass it "
-            "into jit as cfilt.online.stamp(t).",
-        )
+    check_resolution(times, name, checks)
     checks.forbid(lambda _, x: x < -slack, times - t0, message=f"{name} is before t0.")
     checks.forbid(
         lambda _, age, allowed: age > allowed,

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.elimination import eliminate, inverse_root
-from cfilt._math.matrices import matmul, matvec, outer, vecmat
+from cfilt._math.matrices import matmul, outer, vecmat
 from cfilt._math.transition import Moments
 
 # Returns its value, and a noise covariance that may depend on the state too.
@@ -65,10 +65,9 @@ def by_sigma_points(
     moves = wrapped(values - center[None], None if angles is None else angles[None])
     odd, even = (moves[:n] - moves[n:]) / 2 - matmul(steps, slope.T), (moves[:n] + moves[n:]) / 2
 
-    rounding = 4 * float(jnp.finfo(mean.dtype).eps) * (abs(center) + matvec(abs(slope), abs(mean)))
-    odd, even = (
-        x - lax.stop_gradient(jnp.where(abs(x) < rounding[None], x, 0)) for x in (odd, even)
-    )
+    sizes = abs(center)[None] + matmul(abs(mean)[None] + abs(steps), abs(slope).T)
+    rounding = 4 * float(jnp.finfo(mean.dtype).eps) * sizes
+    odd, even = (x - lax.stop_gradient(jnp.where(abs(x) < rounding, x, 0)) for x in (odd, even))
     weights = jnp.full(n, spread**-2, mean.dtype)
     bias = vecmat(weights, even)
     return Affine(

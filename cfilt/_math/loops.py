@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
+from equinox.internal import unvmap_any, while_loop
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -66,6 +67,26 @@ def iterate(
         return jax.jvp(lambda s: repeat(body, s, primals[1], widths), primals[:1], tangents[:1])
 
     return loop(start, count)
+
+
+def repeat_while(
+    going: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], start: T, most: int
+) -> T:
+    """At most `most` times. Only derivatives pay for the bounded loop that they need."""
+    explicit = (eqx.filter_closure_convert(function, start) for function in (going, body))
+    return _while((*explicit, start), most=most)
+
+
+@eqx.filter_custom_jvp
+def _while(arguments: Any, *, most: int) -> Any:
+    return while_loop(*arguments, max_steps=most, kind="lax")
+
+
+@_while.def_jvp
+def _(primals: Any, tangents: Any, *, most: int) -> Any:
+    return eqx.filter_jvp(
+        lambda own: while_loop(*own, max_steps=most, kind="bounded"), primals, tangents
+    )
 
 
 @jax.custom_jvp

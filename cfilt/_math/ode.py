@@ -116,10 +116,15 @@ def _solve(
     controller = diffrax.PIDController(
         rtol=integrator.rtol or rtol, atol=integrator.atol or atol, dtmax=longest
     )
+
+    def rate(t: Any, y: Any, _: Any) -> Array:
+        """diffrax works in the widest precision that is enabled."""
+        return field(jnp.asarray(t, start.dtype), y.astype(start.dtype)).astype(y.dtype)
+
     saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda *_: None)]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, y.dtype), y)),
+            diffrax.ODETerm(rate),
             integrator.solver,
             t0=0.0,  # Python's numbers, or diffrax would check them by a callback to the host
             t1=1.0,
@@ -132,7 +137,8 @@ def _solve(
             throw=False,
         )
     # Out of steps, diffrax returns a finite state from the wrong time.
-    return solution.ys[0][-1], solution.result == diffrax.RESULTS.successful, solution.ts[-1]
+    solved = solution.result == diffrax.RESULTS.successful
+    return solution.ys[0][-1].astype(start.dtype), solved, solution.ts[-1]
 
 
 @eqx.filter_custom_jvp

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from cfilt._math.discretize import Drift, fastest_rate
+from cfilt._math.elimination import reciprocal
 from cfilt._math.evidence import Evidence
 from cfilt._math.linearize import Affine
 from cfilt._math.matrices import (
@@ -28,6 +29,8 @@ from cfilt._math.ode import Integrator, integrate
 from cfilt._math.transition import Moments, Transition
 
 Time = Float[Array, ""]
+
+_NOTICED = 0.01  # of a standard deviation
 
 
 class _Scales(NamedTuple):
@@ -74,7 +77,7 @@ def solve_linearized(
 
     peak = jax.tree.map(abs, lax.stop_gradient(drift(start, belief)))
     typical, origin = _scales(peak, gap).transition, _origin(peak)
-    typical = typical._replace(shift=typical.shift + matvec(typical.matrix, abs(mean)))
+    typical = _beside(typical, belief)
     end, failure = integrate(integrator, rate, origin, start, gap, typical)
     shift = end.shift - matvec(end.matrix - origin.matrix, mean)
     return Transition(end.matrix, shift, end.noise, peak.stay()), failure
@@ -134,6 +137,17 @@ def solve_mean(
     peak, divisor = _peak(function, start, length), jnp.where(length > 0, length, 1)
     return integrate(
         integrator, lambda t, _: function(t) / divisor, jnp.zeros_like(peak), start, length, peak
+    )
+
+
+def _beside(typical: Transition, belief: Moments) -> Transition:
+    """Nothing need be finer than the belief can show. A fitted slope has noise below that."""
+    before = jnp.sqrt(abs(diagonal(lax.stop_gradient(belief.cov))))
+    after = matvec(typical.matrix, before) + jnp.sqrt(diagonal(typical.noise))
+    return Transition(
+        typical.matrix + _NOTICED * outer(after, reciprocal(before)),
+        typical.shift + matvec(typical.matrix, abs(belief.mean)),
+        typical.noise + _NOTICED**2 * outer(after, after),
     )
 
 

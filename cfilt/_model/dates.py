@@ -8,6 +8,7 @@ import numpy as np
 from cfilt._math.kinds import NUMBERS, Kind
 from cfilt._math.times import Times, is_traced
 from cfilt._model.arrays import as_numbers
+from cfilt._model.checks import Checks
 
 _DATES = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D": "D", "W": "W"}
@@ -90,3 +91,20 @@ def _one_by_one(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | No
 
     array = np.array([convert(item) for item in items])
     return array if np.iterable(value) else array.reshape(()), zones[0]
+
+
+def check_resolution(times: Times, name: str, checks: Checks) -> None:
+    """Rounding must be small beside the mean gap. Small whole numbers have none."""
+
+    def too_coarse(xp: Any, t: Any) -> Any:
+        gap = (t.max() - t.min()) / max(t.size - 1, 1)
+        rounding = times.resolution * abs(t).max() / 2
+        fractional = (t != xp.rint(t)).any() & (gap > 0) & (rounding > gap / 4)
+        return fractional | ((rounding > 1) & (rounding > gap / 1000))
+
+    if len(times.words) == 1 and times.words[0].size:
+        message = (
+            f"{name}: the times have lost their precision in {times.words[0].dtype}. Give float64, "
+            "integers or dates, outside jit: to a Series, a Model or cfilt.online.stamp."
+        )
+        checks.forbid(too_coarse, times.words[0], message=message)

@@ -4,10 +4,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cfilt._math.pytrees import altered
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray, as_floats, as_numbers, as_scalar
 from cfilt._model.checks import AT_ONCE, Checks, dependent_columns
-from cfilt._model.dates import as_times
+from cfilt._model.dates import as_times, check_resolution
 from cfilt._model.frames import read_table
 
 
@@ -92,6 +93,13 @@ class Series(eqx.Module):
             times, values, anomalous=anomalous, anomaly_directions=anomaly_directions, window=window
         )
 
+    def with_values(self, values: Any) -> "Series":
+        """The same samples with other values. Under `jit` too, the stamps stay exact."""
+        changed = altered(self, values=as_floats(values, "Series: values"))
+        check_series_shape(changed, "Series")
+        check_series(changed, "Series", AT_ONCE)
+        return changed
+
     @property
     def times(self) -> Any:
         """The stamps, in the kind that they were given in. Floats are NumPy's float64."""
@@ -126,23 +134,6 @@ def check_series_shape(series: Series, owner: str) -> None:
         )
 
 
-def check_resolution(times: Times, name: str, checks: Checks) -> None:
-    """Rounding must be small beside the mean gap. Small whole numbers have none."""
-
-    def too_coarse(xp: Any, t: Any) -> Any:
-        largest, gap = abs(t).max(), (t.max() - t.min()) / (len(t) - 1)
-        rounding, distinct = times.resolution * largest / 2, gap > 0
-        fractional = (t != xp.rint(t)).any() & distinct & (rounding > gap / 4)
-        return fractional | ((rounding > 1) & (rounding > gap / 1000))
-
-    if len(times.words) == 1 and len(times) > 1:
-        message = (
-            f"{name} have lost their precision: in {times.words[0].dtype} they are rounded by more "
-            "than their gaps allow. Make the Series outside jit, from float64, integers or dates."
-        )
-        checks.forbid(too_coarse, times.words[0], message=message)
-
-
 def check_series(series: Series, owner: str, checks: Checks) -> None:
     checks.finite(series._times, f"{owner}: times, at sample {{index}},")
     checks.forbid(
@@ -151,7 +142,7 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
         message=f"{owner}: times are out of order: sample {{index}} is earlier than the one "
         "before it. Sort the samples by time.",
     )
-    check_resolution(series._times, f"{owner}: times", checks)
+    check_resolution(series._times, owner, checks)
     checks.forbid(
         lambda xp, values: xp.isinf(values),
         series.values,

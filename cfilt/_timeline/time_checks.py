@@ -7,8 +7,8 @@ import numpy as np
 
 from cfilt._math.times import Times
 from cfilt._model.checks import Checks
+from cfilt._model.dates import check_resolution
 from cfilt._model.sensors import memory_name
-from cfilt._model.series import check_resolution
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.stamps import Recall, Stamps, rounding_of
 
@@ -18,10 +18,12 @@ _EARLY = "before t0, when the prior holds (by default the first stamp). State an
 
 def check_clock(clock: Clock, checks: Checks) -> None:
     origin = clock.origin()
+    if clock.t0 is not None:
+        check_resolution(clock.t0, "t0", checks)
     for argument, times in (("at", clock.at), ("track", clock.track)):
         if times is not None:
             checks.finite(times, f"{argument}[{{index}}]")
-            check_resolution(times, f"The times in {argument}", checks)
+            check_resolution(times, argument, checks)
             checks.forbid(_early, origin, times, message=f"{argument}[{{index}}] is {_EARLY}.")
             _check_grid(origin, times, f"{argument}[{{index}}]", checks)
     for name, stamps in clock.sensors.items():
@@ -104,7 +106,10 @@ def _check_recall(
         window = 0.0 if stamps.window is None else rounding_of(stamps.times, stamps.window)
         return stamps.active(recall) & _early(xp, origin, first, recall.lag - window)
 
+    if recall.start is not None:
+        check_resolution(recall.start, f"{owner}: start", checks)
     if recall.at is not None:
+        check_resolution(recall.at, f"{owner}: at", checks)
         checks.forbid(_early, origin, recall.at, message=f"{owner}: at is {_EARLY}.")
         _check_grid(origin, recall.at, f"{owner}: at", checks)
         message = (
