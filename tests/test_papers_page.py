@@ -1,0 +1,69 @@
+"""The pages that list names stay true to the code: the papers' tables, and the API reference."""
+
+import ast
+import inspect
+import re
+
+import pytest
+from running import ROOT
+
+import cfilt
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text(encoding="utf-8")
+
+
+def cited_definitions():
+    """In a table's cell, a file is followed by names that it defines, up to a semicolon."""
+    rows = "".join(line for line in page("papers.md").splitlines() if line.startswith("|"))
+    for part in re.split("[|;]", rows):
+        if match := re.search(r"`(\S+\.py)`((?:,? `\w+`)*)", part):
+            yield match[1], re.findall(r"\w+", match[2])
+
+
+def defined_in(file):
+    nodes = ast.walk(ast.parse((ROOT / file).read_text(encoding="utf-8")))
+    return {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+
+
+def exists(dotted):
+    *owners, name = dotted.split(".")[1:]
+    owner = cfilt
+    for part in owners:
+        owner = getattr(owner, part)
+    return name in (owner.__all__ if inspect.ismodule(owner) else owner.__dataclass_fields__)
+
+
+def public_names(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from (
+            public_names(member) if inspect.ismodule(member) else [f"{module.__name__}.{name}"]
+        )
+
+
+def test_each_cited_file_defines_the_names_that_follow_it():
+    cited = list(cited_definitions())
+    assert len(cited) == page("papers.md").count(".py`")
+    assert all(names for _, names in cited)
+    assert [(file, name) for file, names in cited for name in set(names) - defined_in(file)] == []
+
+
+@pytest.mark.parametrize("name", ["papers.md", "migrating.md"])
+def test_each_cited_public_name_exists(name):
+    cited = set(re.findall(r"`(cfilt\.[\w.]+)", page(name)))
+    assert cited
+    assert {dotted for dotted in cited if not exists(dotted)} == set()
+
+
+def test_the_reference_lists_each_public_name_once():
+    listed = re.findall(r"^::: (\S+)", page("reference.md"), re.MULTILINE)
+    assert sorted(listed) == sorted(public_names(cfilt))
+
+
+@pytest.mark.parametrize("sensor", [cfilt.DiscreteSensor, cfilt.ContinuousSensor])
+def test_the_reference_spells_out_the_signatures_that_mkdocstrings_cannot_see(sensor):
+    parameters = list(inspect.signature(sensor.__init__).parameters.values())[1:]
+    plain = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    assert f"`{sensor.__name__}{plain}`" in page("reference.md")
