@@ -50,6 +50,7 @@ def car_model(t0: float) -> cfilt.Model:
         },
         prior=cfilt.Gaussian([0, 0, 0, 8, 0, 1], np.diag([100, 100, 0.01, 4, 4e-6, 4e-4])),
         t0=t0,
+        angles=HEADING,
     )
 
 

@@ -68,7 +68,8 @@ def test_t0_at_and_memory_take_dates_in_the_stated_unit():
         ),
         (KINDS["into summer time"][0], {"t0": START}, "t0 has dates without a time zone"),
         (DATES, {"time_unit": "month"}, "time_unit must be"),
-        (list("abcde"), {}, "must hold real numbers"),
+        (list("abcde"), {}, "numbers or dates, not text"),
+        (STEPS, {"time_unit": "h"}, "time_unit is for dates, but sensor 'y' has numbers"),
     ],
 )
 def test_bad_stamps_are_named(times, options, message):

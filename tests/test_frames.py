@@ -117,3 +117,11 @@ def test_fit_takes_a_batch():
 def test_records_that_differ_in_more_than_length_are_refused():
     with pytest.raises(ValueError, match="sensor 'y' differ"):
         cfilt.batch([{"y": cfilt.Series([0], [1])}, {"y": cfilt.Series([0], [[1, 2]])}])
+
+
+def test_padding_takes_no_room_in_a_memory():
+    memory = {"y": (dense.Memory(np.ones((1, 1)), lag=0.7, capacity=1),)}
+    problems = [scalar(range(1, n), np.sin(range(1, n)))._replace(memory=memory) for n in (9, 3)]
+    stacked = cfilt.batch([data_of(problem) for problem in problems])
+    found = jax.vmap(cfilt.log_likelihood, (None, 0))(model_of(problems[0]), stacked)
+    assert_close(found, [dense.log_likelihood(problem) for problem in problems])

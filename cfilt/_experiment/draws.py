@@ -85,7 +85,7 @@ def draw(key: PRNGKeyArray, problem: Problem, regime: Regime = _ONE_MODEL) -> Dr
     drawn = {
         channel.name: wrapped(
             timeline.select(Stream(Event.SAMPLE, channel.name), values[:, : channel.size]),
-            angles_of(channel, channel.size)[None] if channel.angles else None,
+            angles_of(channel, channel.size) if channel.angles else None,
         )
         for channel in problem.channels
     }

@@ -16,6 +16,8 @@ from cfilt._model.status import Status
 
 
 class Interval(NamedTuple):
+    """The ends of a confidence interval, each shaped like what it bounds."""
+
     low: Float[Array, "..."]
     high: Float[Array, "..."]
 

@@ -15,10 +15,11 @@ from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.sharing import values_matter
 from cfilt._inference.verbs import estimate_of_either
 from cfilt._math.elimination import eliminate, inverse_root
+from cfilt._math.linearize import wrapped
 from cfilt._math.matrices import restrict
 from cfilt._model.arrays import require_kind
-from cfilt._model.bank import Bank
-from cfilt._model.model import Model
+from cfilt._model.bank import Bank, member
+from cfilt._model.model import Model, angle_mask
 from cfilt._model.series import Series
 from cfilt._model.status import Status, first_failure
 from cfilt._timeline.record import Record
@@ -61,9 +62,11 @@ class Trial(eqx.Module):
                 f"The estimate has shape {estimate.mean.shape}, and the truth "
                 f"{truth.states.shape}. They must have the same rows and the same states."
             )
+        first = member(self.model, 0) if isinstance(self.model, Bank) else self.model
+        angles = angle_mask(first, truth.states.shape[1])
         reduced = None if self.reduce is None else self.reduce(truth, estimate)
         status = first_failure(truth.status._prefixed("In simulating the truth: "), estimate.status)
-        return _scores(truth, estimate), reduced, truth, status
+        return _scores(truth, estimate, angles), reduced, truth, status
 
     def _corrupted(self, key: PRNGKeyArray, data: Data) -> Data:
         assert self.corrupt is not None
@@ -92,9 +95,9 @@ class Trial(eqx.Module):
         return estimate_of_either(self.model, record, self.method, smooth=self.smooth)
 
 
-def _scores(truth: Truth, estimate: Estimate) -> Scores:
+def _scores(truth: Truth, estimate: Estimate, angles: Any) -> Scores:
     variance = jnp.diagonal(estimate.cov, axis1=1, axis2=2)
-    known, error = jnp.isfinite(variance), estimate.mean - truth.states
+    known, error = jnp.isfinite(variance), wrapped(estimate.mean - truth.states, angles)
     nees = _squared_norms(jax.vmap(_whitener)(estimate.cov, known), error)
     return Scores(
         jnp.where(known, error, jnp.nan),

@@ -1,6 +1,6 @@
 """From the members' estimates to that of their mixture."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,10 @@ from cfilt._inference.estimate import Estimate, Innovations, Tracked
 from cfilt._inference.innovations import innovations_of
 from cfilt._inference.problem import Problem
 from cfilt._math.belief import unbounded
+from cfilt._math.linearize import near
 from cfilt._math.mixture import Standing, Weights, average, merged, normalized, posterior
 from cfilt._math.transition import Moments
+from cfilt._model.model import angle_mask
 from cfilt._model.status import Status
 
 T = TypeVar("T")
@@ -35,19 +37,28 @@ def blended(problem: Problem, contributions: Contribution, status: Status) -> Es
     """Everything in `contributions` has a leading axis over the members."""
     members, standings, forecasts, likelihoods = contributions
     shares = posterior(standings)
-    mean, cov = _merged(shares, Moments(members.mean, members.cov))
+    angles = angle_mask(problem.model, members.mean.shape[-1])
+    beliefs = _aligned(shares, Moments(members.mean, members.cov), angles)
+    mean, cov = _merged(shares, beliefs)
     innovations = {
         name: _innovations(problem, name, own, forecasts[name])
         if name in forecasts
         else _first(own)
         for name, own in members.innovations.items()
     }
-    tracked = members.tracked and _tracked(shares, members.tracked, members.mean - mean[None])
+    tracked = members.tracked and _tracked(
+        shares, members.tracked, beliefs.mean - mean[None], angles
+    )
     log_likelihood = normalized(likelihoods)[1].as_log()
     times = _first(members._times)
     return Estimate(
         times, mean, cov, log_likelihood, innovations, tracked, status, shares.T, members
     )
+
+
+def _aligned(shares: Float[Array, "models rows"], members: Moments, angles: Any) -> Moments:
+    """Each row's angles, on the branch of its likeliest member."""
+    return near(members.mean[shares.argmax(0), jnp.arange(shares.shape[1])], members, angles)
 
 
 def _merged(shares: Float[Array, "models ..."], members: Moments) -> Moments:
@@ -71,11 +82,15 @@ def _innovations(problem: Problem, name: str, own: Innovations, forecast: Foreca
 
 
 def _tracked(
-    shares: Float[Array, "models rows"], own: Tracked, apart: Float[Array, "models rows n"]
+    shares: Float[Array, "models rows"],
+    own: Tracked,
+    apart: Float[Array, "models rows n"],
+    angles: Any,
 ) -> Tracked:
     """`apart` is each member's estimate of `x(t)`, less the mixture's."""
     parts = (own.mean, own.cov, own.cross_cov)
     means, covs, crosses = (jnp.where(jnp.isnan(part), 0, part) for part in parts)
+    means = _aligned(shares, Moments(means, covs), angles).mean
     mean, cov = _merged(shares, Moments(means, covs))
     spread = apart[:, :, None, :, None] * (means - mean[None])[..., None, :]
     found = zip(parts, (mean, cov, average(shares, crosses + spread)), strict=True)

@@ -75,7 +75,8 @@ def check_capacity(problem: Problem, stream: Stream) -> None:
     timeline, slots = problem.timeline, problem.layout.shelves[stream].slots
     filled = timeline.epochs_of(stream)
     read = timeline.epochs_of(Stream(Event.SAMPLE, stream.sensor))
-    lost = (memory_slots(problem, stream)[:-slots] >= 0) & (filled[slots:] < read[:-slots])
+    used = memory_slots(problem, stream) >= 0
+    lost = used[:-slots] & used[slots:] & (filled[slots:] < read[:-slots])
     problem.checks.forbid(
         lambda _, lost: lost,
         lost,

@@ -131,6 +131,7 @@ def _init(
 
 
 def first_of(model: Model | Bank) -> Model:
+    require_kind(model, Model | Bank, "model, the first argument,", "a cfilt.Model or a cfilt.Bank")
     return member(model, 0) if isinstance(model, Bank) else model
 
 

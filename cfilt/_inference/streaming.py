@@ -49,6 +49,7 @@ class Update:
 
     @property
     def time(self) -> Any:
+        """The latest stamp so far."""
         return self._time.as_given()
 
 

@@ -29,9 +29,11 @@ from cfilt._inference.weighing import (
 )
 from cfilt._math.anomalies import Suspects
 from cfilt._math.belief import Belief
+from cfilt._math.linearize import near
 from cfilt._math.markov import Chain
 from cfilt._math.mixture import Weights, merged, pooled
 from cfilt._math.transition import Moments, Transition, chain, move, standstill
+from cfilt._model.model import angle_mask
 
 
 class Modes(NamedTuple):
@@ -70,6 +72,13 @@ class Switching(Voting):
     def __init__(self, probability: Float[Array, ""], rates: Array, problem: Problem):
         super().__init__(probability)
         size, dtype = problem.layout.size, problem.dtype
+        self.angles = angle_mask(problem.model, size)
+        averaged = any(channel.continuous and channel.angles for channel in problem.channels)
+        if self.angles is not None and (problem.layout.shelves or averaged):
+            raise ValueError(
+                "Bank: rates with states that are angles clashes with memory, track=, and "
+                "a continuous sensor of an angle, whose past values could not be mixed."
+            )
         self.schedule = (problem.timeline.gaps * (problem.clock.step or 1.0)).astype(dtype)
         self.jumps = Chain.of(rates.astype(dtype), self.schedule.sum())
         self.no_time = Span(standstill(size, dtype), jnp.zeros((), dtype))
@@ -81,8 +90,13 @@ class Switching(Voting):
         factor, log = modes.weights
         routes = Weights(factor[:, None] * self.jumps.across(length), log[:, None])
         shares, predicted = pooled(routes, log)
-        mixed = merged(shares[:, lax.axis_index(MEMBERS)], everyone(modes.belief))
+        mixed = merged(
+            shares[:, lax.axis_index(MEMBERS)], self.beside(modes.belief, everyone(modes.belief))
+        )
         return mixed, predicted, routes
+
+    def beside(self, own: Moments, others: Moments) -> Moments:
+        return near(own.mean, others, self.angles)
 
     def depart(
         self, state: _State, entry: Array, belief: Belief, cross: Callable[[Moments], Crossing]

@@ -71,9 +71,14 @@ def _step_back(switching: Switching, state: _State, entry: tuple[Leg, Array]) ->
     mixed, _, routes = switching.mix(origin, until.length)
     departure = mixed if evidence is None else absorb(mixed, evidence).belief
     given_mode = retrodict(Belief(*departure), until.transition).apply(anchor.belief)
-    beliefs, fits = everyone(unmixed(everyone(origin.belief), mixed, given_mode))
+    origins = switching.beside(origin.belief, everyone(origin.belief))
+    beliefs, fits = everyone(unmixed(origins, mixed, given_mode))
     informed = state.informed | anchors
-    smoothed = either(informed, _by_origin(beliefs, fits, routes, anchor.weights), origin)
+    smoothed = either(
+        informed,
+        _by_origin(switching.beside(origin.belief, beliefs), fits, routes, anchor.weights),
+        origin,
+    )
     return _State(smoothed, anchor, until, informed)
 
 

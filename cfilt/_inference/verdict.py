@@ -13,7 +13,8 @@ _CAUSES = {
     failures.IMPOSSIBLE_SAMPLE: "the sample is impossible: the model predicts it exactly, and "
     "differently. Give the sensor some noise R, or the state some noise Q.",
     failures.PRECISION_LOST: "the sensor's noise is lost in the rounding error of a much wider "
-    "covariance. Narrow the prior or make it diffuse, use form='factored', or compute in float64.",
+    "covariance. Check the units of the stamps, narrow the prior or make it diffuse, or "
+    "compute in float64, if need be with form='factored'.",
     failures.NOT_FINITE: "the result is not finite. An unstable model may have overflowed over a "
     "long gap, or one of the model's functions may have returned NaN.",
     failures.GAP_TOO_LONG: "the gap that ends here is too long for these dynamics. "

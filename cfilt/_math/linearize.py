@@ -26,11 +26,23 @@ class Affine(NamedTuple):
     misfit: Float[Array, "m m"]
 
 
-def wrapped(value: Float[Array, "*shape"], angles: Bool[Any, "*shape"] | None) -> Array:
+def wrapped(value: Float[Array, "*shape"], angles: Bool[Any, "..."] | None) -> Array:
     """With each angle brought to between -pi and pi."""
     if angles is None:
         return value
-    return value - jnp.where(angles, 2 * math.pi * jnp.round(value / (2 * math.pi)), 0)
+    return value - jnp.where(
+        jnp.broadcast_to(angles, value.shape), 2 * math.pi * jnp.round(value / (2 * math.pi)), 0
+    )
+
+
+def near(
+    reference: Float[Array, "... n"], beliefs: Moments, angles: Bool[Any, " n"] | None
+) -> Moments:
+    """The same beliefs, with each angle within half a turn of the reference."""
+    if angles is None:
+        return beliefs
+    apart = lax.stop_gradient(beliefs.mean - jnp.broadcast_to(reference, beliefs.mean.shape))
+    return beliefs._replace(mean=beliefs.mean + (wrapped(apart, angles) - apart))
 
 
 def by_tangent(function: Function, mean: Float[Array, " n"]) -> Affine:
@@ -62,7 +74,7 @@ def by_sigma_points(
     scale, spread = inverse_root(pivots)[:, None], alpha * math.sqrt(n + kappa)
     steps = spread * scale * jnp.triu(upper)
     values, noises = jax.vmap(function)(mean[None] + jnp.concatenate([steps, -steps]))
-    moves = wrapped(values - center[None], None if angles is None else angles[None])
+    moves = wrapped(values - center[None], angles)
     odd, even = (moves[:n] - moves[n:]) / 2 - matmul(steps, slope.T), (moves[:n] + moves[n:]) / 2
 
     sizes = abs(center)[None] + matmul(abs(mean)[None] + abs(steps), abs(slope).T)

@@ -60,6 +60,13 @@ def as_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def as_rows(value: Any, name: str) -> tuple[int, ...]:
+    rows = np.atleast_1d(value)
+    if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
+        raise ValueError(f"{name} must list components by number, but is {value!r}.")
+    return tuple(sorted(set(rows.tolist())))
+
+
 def as_probability(value: Any, name: str) -> float:
     if is_traced(value) or not 0 < as_scalar(value, name).item() < 1:
         raise ValueError(f"{name} must be a constant between 0 and 1, but is {value}.")

@@ -20,6 +20,10 @@ def as_times(value: Any, name: str, ndim: int | None, *, dates: bool = True) -> 
     if times is not None and times.kind.dated and not dates:
         raise ValueError(f"{name}: dates clash with a design. Count from t0, in numbers.")
     if times is None:
+        if _is_text(value):
+            raise ValueError(
+                f"{name} must hold numbers or dates, not text. Use np.datetime64 on it."
+            )
         array = as_numbers(value, name)
         if array.dtype == np.bool_:
             raise ValueError(f"{name} must hold times, but is bool of shape {array.shape}.")
@@ -43,6 +47,12 @@ def as_unit(value: Any, name: str) -> float:
         if length > 0:
             return float(length)
     raise ValueError(f"{name} must be a timedelta or one of {', '.join(_UNITS)}, but is {value!r}.")
+
+
+def _is_text(value: Any) -> bool:
+    if hasattr(value, "dtype"):
+        return getattr(value.dtype, "kind", "") in ("U", "S")
+    return isinstance(next(iter(value), 0) if np.iterable(value) else value, str)
 
 
 def _dates(value: Any, name: str) -> Times | None:

@@ -78,6 +78,8 @@ def _numbers(pd: Any, column: Any, name: str, hint: str = "") -> Float[np.ndarra
         except (TypeError, ValueError):
             if isinstance(entry, str) and "," in entry:
                 hint = " For decimal commas, read the file with decimal=','."
+            elif hasattr(entry, "toordinal"):
+                hint = " If it holds the stamps, name it with time=."
             raise ValueError(
                 f"from_pandas: {name} must hold numbers, but row {row} holds {entry!r}.{hint}"
             ) from None

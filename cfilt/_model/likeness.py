@@ -44,6 +44,7 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the time_unit, in nanoseconds,", model._unit
     yield "the number of states", state_size(model)
     yield "the prior's diffuse mask", list(model.prior.diffuse)
+    yield "the list of angles", list(model.angles)
     yield "what is nonlinear", list(nonlinear_parts(model))
     yield "whether L depends on the state", isinstance(model.dynamics.L, Nonlinear)
     yield "the list of sensors", sorted(model.sensors)

@@ -50,10 +50,12 @@ class Memory(eqx.Module):
 
     @property
     def at(self) -> Any:
+        """The remembered instant, or None."""
         return None if self._at is None else self._at.as_given()
 
     @property
     def start(self) -> Any:
+        """When the term begins, or None."""
         return None if self._start is None else self._start.as_given()
 
 

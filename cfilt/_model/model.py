@@ -6,7 +6,7 @@ import numpy as np
 
 from cfilt._math.pytrees import altered
 from cfilt._math.times import Times
-from cfilt._model.arrays import require_kind
+from cfilt._model.arrays import as_rows, require_kind
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.dates import as_times, as_unit
@@ -28,6 +28,8 @@ class Model(eqx.Module):
         prior: The state's distribution at `t0`.
         t0: When the prior holds. By default the first stamp, or the start of its window.
         shared: One `colored.Shared` noise or several, to correlate the dynamics and the sensors.
+        angles: The numbers of the states that are angles in radians. A bank then mixes its members,
+            and a study takes its errors, without counting whole turns.
         time_unit: Where the stamps are dates, the unit in which rates, lags, windows and steps are
             given: "ns", "us", "ms", "s", "min", "h", "D", "W" or a timedelta.
     """
@@ -36,6 +38,7 @@ class Model(eqx.Module):
     sensors: dict[str, AbstractSensor]
     prior: Gaussian
     shared: tuple[Shared, ...]
+    angles: tuple[int, ...] = eqx.field(static=True)
     _t0: Times | None
     _unit: float = eqx.field(static=True)  # in nanoseconds
 
@@ -47,6 +50,7 @@ class Model(eqx.Module):
         t0: Any = None,
         *,
         shared: Shared | Sequence[Shared] = (),
+        angles: int | Sequence[int] = (),
         time_unit: Any = "s",
     ):
         require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE, LinearMap, SDE or Map")
@@ -69,6 +73,9 @@ class Model(eqx.Module):
         for noise in self.shared:
             require_kind(noise, Shared, "Model: shared", "a colored.Shared, or a sequence of them")
         self._t0 = None if t0 is None else as_times(t0, "Model: t0", ndim=0)
+        self.angles, n = as_rows(angles, "Model: angles"), np.size(prior.mean)
+        if not all(0 <= state < n for state in self.angles):
+            raise ValueError(f"Model: angles must be states from 0 to {n - 1}: {self.angles}.")
         self._unit = as_unit(time_unit, "Model: time_unit")
 
     def __check_init__(self) -> None:
@@ -86,6 +93,11 @@ class Model(eqx.Module):
 
 def state_size(model: Model) -> int:
     return np.size(model.prior.mean)
+
+
+def angle_mask(model: Model, size: int) -> np.ndarray | None:
+    """Over a state of this size, which may hold more than the model's own."""
+    return np.isin(np.arange(size), model.angles) if model.angles else None
 
 
 def nonlinear_parts(model: Model) -> dict[str, Any]:

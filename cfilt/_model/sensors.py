@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import numpy as np
 
-from cfilt._model.arrays import require_kind
+from cfilt._model.arrays import as_rows, require_kind
 from cfilt._model.coefficients import (
     Coefficient,
     Value,
@@ -48,10 +47,7 @@ class AbstractSensor(eqx.Module):
             require_kind(term, Memory, f"{kind}: memory", "a cfilt.Memory, or a sequence of them")
         require_kind(gate, Gate | None, f"{kind}: gate", "a cfilt.Gate")
         self.gate = gate
-        rows = np.atleast_1d(angles)
-        if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):
-            raise ValueError(f"{kind}: angles must list rows by number, but is {angles!r}.")
-        self.angles = tuple(sorted(set(rows.tolist())))
+        self.angles = as_rows(angles, f"{kind}: angles")
 
 
 class DiscreteSensor(AbstractSensor):

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cfilt._math.kinds import NUMBERS, Kind
+from cfilt._math.kinds import NUMBERS, SECOND, Kind
 from cfilt._math.pytrees import pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import AnyArray
@@ -63,6 +63,11 @@ class Clock:
         if len(kinds) > 1:
             found = ", and ".join(f"{place} has {kind}" for kind, place in kinds.items())
             raise ValueError(f"The times of one call must not mix dates with numbers: {found}.")
+        if NUMBERS.name in kinds and unit != SECOND:
+            raise ValueError(
+                f"The model's time_unit is for dates, but {kinds[NUMBERS.name]} has numbers. Give "
+                "dates, or leave time_unit out and count the stamps in the model's own unit."
+            )
         if kinds.keys() <= {NUMBERS.name}:
             return self
 
