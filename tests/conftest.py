@@ -9,8 +9,11 @@ import jax
 import pytest
 
 FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", os.getenv("XLA_FLAGS", "")]
-if jax.__version_info__ < (0, 11):  # later versions have only the emitters that compile slowly
-    FLAGS.insert(0, "--xla_cpu_use_fusion_emitters=false")
+if jax.__version_info__ < (0, 11):
+    FLAGS += [
+        "--xla_cpu_use_fusion_emitters=false",  # later versions have only the slower ones
+        "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=10000000",
+    ]
 os.environ["XLA_FLAGS"] = " ".join(FLAGS).strip()
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -89,11 +89,11 @@ def directions(point):
         yield jax.tree_util.keystr(path), jax.tree.unflatten(structure, parts)
 
 
-def assert_derivatives(mode, verb, point, method=None, fixed=()):
+def assert_derivatives(mode, verb, point, method=None, fixed=(), h=2e-5):
     """`fixed` names the arrays in which the score has a kink."""
     for name, direction in directions(point):
         if not name.endswith(fixed):
-            expected = difference(functools.partial(dense_score, verb), point, direction)
+            expected = difference(functools.partial(dense_score, verb), point, direction, h)
             actual = derivative(mode, verb, method)(point, direction)
             np.testing.assert_allclose(actual, expected, 1e-7, 1e-7, err_msg=name)
 
@@ -151,7 +151,8 @@ def test_no_drift_and_repeated_eigenvalues(mode, verb):
 def test_singular_covariances(mode, verb):
     problem = with_dynamics(driven(4), Q=np.diag([1.0, 0]))._replace(cov=np.zeros((2, 2)))
     problem = with_sensor(problem, "fix", R=np.ones((2, 2)))
-    assert_derivatives(mode, verb, (problem, AT), fixed=(".Q", ".cov", "['fix'].R"))
+    # Here the oracle's own rounding would swamp a shorter difference.
+    assert_derivatives(mode, verb, (problem, AT), fixed=(".Q", ".cov", "['fix'].R"), h=2e-4)
 
 
 def test_a_missing_value_has_a_gradient_of_zero():

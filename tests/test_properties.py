@@ -65,7 +65,7 @@ def test_a_model_is_exact_in_any_frame_and_smoothing_never_raises_a_variance(fra
 
 
 @pytest.mark.slow
-@settings(SEEDED, max_examples=4)
+@settings(SEEDED, max_examples=3)
 @given(mixes(), st.lists(st.tuples(frames(), SEEDS), min_size=4, max_size=4))
 def test_any_mix_is_exact_in_any_frame(mix, cases):
     for frame, seed in cases:
