@@ -18,7 +18,11 @@ needs_recordings = pytest.mark.skipif(
 
 def run(name, folder, *arguments):
     command = [sys.executable, ROOT / "examples" / f"{name}.py", *arguments]
-    environment = {**os.environ, "MPLBACKEND": "agg"}
+    environment = {
+        **os.environ,
+        "MPLBACKEND": "agg",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(name != "posterior"),
+    }
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 
 

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 THETAS, PRIOR = np.array([0.2, 1.0, 3.0]), np.array([0.5, 0.3, 0.2])
 H, R, G, N = np.array([[1.0, 0.5]]), 0.3, np.array([[0.3, 1.0]]), 0.4
 STAMPS, FIX, ETA, TAU = np.arange(4097) / 4096, 0.5, 1.2, 0.25

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import cfilt
 from cfilt._experiment.whiteness import _variance, whiteness_p_value
 
+pytestmark = pytest.mark.slow
+
 RUNS = 1000
 TIMES = {"fix": np.arange(1.0, 151), "speed": np.arange(100) * 1.5 + 0.25}
 Q, R = np.diag([0.02, 0.05]), np.array([[1, 0.3], [0.3, 0.5]])
@@ -116,7 +118,6 @@ def test_few_samples_never_pass_silently(right, white, verdict, words):
     assert words in str(found)
 
 
-@pytest.mark.slow
 def test_the_variance_of_the_whiteness_statistic():
     n, apart = 20, np.arange(1, 5)
     z = np.random.default_rng(0).normal(size=(200_000, n))
@@ -137,7 +138,6 @@ def test_names_what_clashes(records, right):
             cfilt.diagnose(right[0], **options)
 
 
-@pytest.mark.slow
 def test_a_gate_lowers_the_nis_as_a_truncated_normal_does():
     sensor = cfilt.DiscreteSensor(1, 1, gate=cfilt.Gate(0.01))
     model = cfilt.Model(cfilt.LinearMap(0, 1), {"y": sensor}, cfilt.Gaussian(0, 1))

@@ -13,6 +13,8 @@ import cfilt
 from cfilt import colored
 from cfilt._design.direct.scales import log_radius
 
+pytestmark = pytest.mark.slow
+
 PAPER, SECOND = (0.01, 7.55e-7, 0.00432, 407.9, 0.029), (0.01, 1.0, 1.0, 10.0, 5.0)
 ROWS = 41  # tests that share a shape share a compilation
 
@@ -131,7 +133,6 @@ def drifting_kernel(t, s, xp=jnp):
     )
 
 
-@pytest.mark.slow
 def test_a_varying_system_with_correlated_functions_matches_quadrature():
     G, D, times = np.array([1.0, 0.0]), np.array([0.0, 1.0]), np.array([0.7, 2.0])
     model = cfilt.Model(
@@ -206,7 +207,7 @@ def test_correlated_built_in_kernels_give_the_gain_26():
     assert_allclose(found, [two_sensor_gain(t) for t in span(4)], atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("kernel", [built_in, pytest.param(as_function, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kernel", [built_in, as_function])
 def test_the_filter_holds_samples_and_inputs_and_skips_what_is_missing(kernel):
     B, at = np.array([[0.0], [1.0]]), np.array([3.0, 0.25, 1.0, 2.0])
     data = {
@@ -251,7 +252,6 @@ def test_the_filter_holds_samples_and_inputs_and_skips_what_is_missing(kernel):
     assert np.isnan(found.innovations["a"].nis).tolist() == [True, False, True, False]
 
 
-@pytest.mark.slow
 def test_simulation_confirms_the_error_covariance():
     model, ticks, runs = two_sensors(), span(2), 10_000
     truth, data = jax.vmap(
@@ -271,7 +271,6 @@ def test_simulation_confirms_the_error_covariance():
         assert_allclose(white @ white.T / runs, np.eye(2), atol=4 * np.sqrt(2 / runs))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [built_in, as_function])
 def test_gradients_match_the_closed_form_under_jit_and_vmap(kernel):
     def found(p):
@@ -285,7 +284,6 @@ def test_gradients_match_the_closed_form_under_jit_and_vmap(kernel):
     assert_allclose(slopes, jax.vmap(jax.grad(expected))(points), rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [built_in, as_function])
 def test_float32_with_unix_stamps(kernel, float32):
     model = scalar(0.8, 1.0, 1.0, 2.0, 3.0, kernel=kernel)
@@ -315,7 +313,6 @@ def test_unstable_error_dynamics_are_reported(kernel):
     assert_allclose(gains[-1], -np.expm1(-5) / 1.5, rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_an_unstable_gain_is_given_on_request():
     gains = colored.direct_gain(scalar(*UNSTABLE), span(4000), allow_unstable=True)
     assert_allclose(gains[-1], 0.2, rtol=1e-8)
@@ -331,7 +328,6 @@ def test_the_spectral_radius_ignores_transient_growth():
         assert_allclose(found, 3 * linalg.eigvals(M).real.max(), atol=1e-4)
 
 
-@pytest.mark.slow
 def test_it_lowers_for_a_gpu():
     """With functions only: diffrax's own error callback cannot be lowered for an absent device."""
 

@@ -12,6 +12,8 @@ from test_direct import PAPER, SECOND, as_function, scalar, settled, span
 import cfilt
 from cfilt import colored
 
+pytestmark = pytest.mark.slow
+
 
 def least_settled(*parameters):
     """By a complex step, since the cost is too flat for its values to locate the minimum."""
@@ -47,7 +49,6 @@ def test_a_gain_that_should_be_infinite_has_not_converged():
     assert_allclose(best.cost, 1, rtol=1e-3)  # the estimate copies the signal, noise and all
 
 
-@pytest.mark.slow
 def test_correlated_white_noise_gives_kalmans_gain_in_any_units():
     F, H = np.eye(3, k=1), np.array([[1.0, 0, 0], [0, 1, 1]])
     G, D = np.array([[0.0], [0.5], [0.2]]), np.array([[0.3], [-0.4]])
@@ -74,7 +75,6 @@ def test_correlated_white_noise_gives_kalmans_gain_in_any_units():
         best_in(np.ones(3), H * [0, 1, 1])
 
 
-@pytest.mark.slow
 def test_the_gain_and_its_cost_have_the_gradients_of_the_minimum():
     def found(Dv):
         best = colored.best_gain(scalar(*SECOND[:3], Dv, SECOND[4]))
@@ -89,7 +89,6 @@ def test_the_gain_and_its_cost_have_the_gradients_of_the_minimum():
     assert_allclose(slopes, differences, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_over_times_a_function_gets_the_gain_that_scipy_finds():
     parameters, times = (0.3, 1.0, 1.0, 2.0, 3.0), span(5)
     b, Dw, alpha, Dv, beta = parameters
@@ -123,7 +122,6 @@ def claimed_and_real(label, printed):
     return figure("claims", line), figure("real", line)
 
 
-@pytest.mark.slow
 def test_the_example_shows_which_filters_are_honest(tmp_path):
     printed = printed_by("colored_noise", tmp_path)
     claim, real = claimed_and_real("white-noise filter", printed)
@@ -139,7 +137,6 @@ def test_the_example_shows_which_filters_are_honest(tmp_path):
         assert_allclose(real, claim, rtol=scatter)
 
 
-@pytest.mark.slow
 @needs_recordings
 def test_the_example_on_a_recorded_drive(tmp_path):
     printed = printed_by("colored_noise", tmp_path, "--data", DRIVE)

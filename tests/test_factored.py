@@ -23,6 +23,8 @@ from problems import (
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 FACTORED, COVARIANCE = cfilt.Kalman("factored"), cfilt.Kalman("covariance")
 
 
@@ -40,7 +42,6 @@ def test_it_smooths_exactly(change, seed):
     assert_exact("smooth", change(everything(seed)), method=FACTORED)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("verb", VERBS)
 def test_it_remembers_exactly(verb):
     assert_exact(verb, remembering(0), method=FACTORED)
@@ -81,7 +82,6 @@ def test_gradients_where_the_rank_changes():
             )
 
 
-@pytest.mark.slow
 def test_the_smoother_has_the_second_derivative_of_the_covariance_form():
     def curvature(method):
         def score(scale):
@@ -138,7 +138,6 @@ def test_scales_that_differ_by_1e8_in_float32(float32):
     np.testing.assert_allclose(slope, (above - below) / 2e-5, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_million_steps_in_float32(optimized):
     values = np.random.default_rng(0).normal(size=10**6).astype(np.float32)
 

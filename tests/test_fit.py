@@ -17,6 +17,8 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import cfilt
 from cfilt._experiment import objective
 
+pytestmark = pytest.mark.slow
+
 FLOW = nile.load_pandas().data["volume"].to_numpy()
 NILE = {"flow": cfilt.Series(np.arange(1871, 1971), FLOW)}
 WIDE = 1e10
@@ -223,7 +225,6 @@ def test_mistakes_are_named(changes, message):
         cfilt.fit(**{"build": level, "params": {"Q": 1, "R": 1}, "data": NILE, **changes})
 
 
-@pytest.mark.slow
 def test_under_jit_a_bad_start_is_explained_too():
     def penalty(params):
         return jnp.sqrt(1e6 - params["Q"]) * 1e-12
@@ -236,7 +237,6 @@ def test_under_jit_a_bad_start_is_explained_too():
             jax.block_until_ready(run(*start))
 
 
-@pytest.mark.slow
 def test_records_of_different_lengths_in_float32(float32):
     """The parameters are a module, and the reference is the dense Gaussian of each part."""
 
@@ -264,7 +264,6 @@ def test_records_of_different_lengths_in_float32(float32):
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_inflation_and_interest_agree_with_statsmodels():
     """Two coupled states with a full covariance, of which one is seen through noise, with gaps."""
     values = macrodata.load_pandas().data[["infl", "tbilrate"]].to_numpy(copy=True)
@@ -305,7 +304,6 @@ def test_inflation_and_interest_agree_with_statsmodels():
         np.testing.assert_allclose(flat(fit.standard_errors), peer.bse, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_intervals_cover_the_truth_on_two_channels(optimized):
     """Each run starts a hundred times off in every parameter, up or down."""
     truth, runs = {"Q": 2.0, "R": 0.02, "fix": 0.5, "rate": 1.5}, 200
@@ -327,7 +325,6 @@ def test_intervals_cover_the_truth_on_two_channels(optimized):
     np.testing.assert_allclose(coverage, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / runs))
 
 
-@pytest.mark.slow
 def test_a_switching_bank_agrees_with_statsmodels():
     """Calm and wild quarters of growth. With a known state the switching filter is exact."""
     growth = 100 * np.diff(np.log(macrodata.load_pandas().data["realgdp"].to_numpy()))
@@ -363,7 +360,6 @@ def test_a_switching_bank_agrees_with_statsmodels():
         np.testing.assert_allclose(flat, expected, rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_another_optimizer_fits_the_probabilities_of_a_bank_behind_a_progress_bar(capsys):
     """Each record comes plainly from one member, so the fit is the binomial share."""
     pytest.importorskip("tqdm")

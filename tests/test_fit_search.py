@@ -16,6 +16,8 @@ from cfilt._experiment.coordinates import Coordinates
 from cfilt._experiment.minimize import minimize
 from cfilt._experiment.progress import Progress
 
+pytestmark = pytest.mark.slow
+
 INF = np.inf
 ROOT = np.array([[2.0, 0, 0], [1.9, 0.3, 0], [-1, 0.2, 0.1]])
 ERRORS = np.sqrt(np.diag(ROOT @ ROOT.T))
@@ -68,7 +70,7 @@ def solve(name, start, max_steps=1000, optimizer=None):
     return _solve(which, np.array(start, float), np.asarray(max_steps), optimizer)
 
 
-@pytest.fixture(params=["float64", pytest.param("float32", marks=pytest.mark.slow)])
+@pytest.fixture(params=["float64", "float32"])
 def accuracy(request):
     """What `converged` promises, in standard errors."""
     with jax.enable_x64(request.param == "float64"):
@@ -124,7 +126,7 @@ def test_no_minimum_is_claimed_where_none_was_reached(name, max_steps, accuracy)
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.adam(0.05), pytest.param(optax.lbfgs(), marks=pytest.mark.slow)],
+    [optax.adam(0.05), optax.lbfgs()],
     ids=["adam", "lbfgs"],
 )
 def test_another_optimizer_steps_back_from_nan(optimizer):
@@ -176,7 +178,6 @@ def test_a_start_that_breaks_its_constraint_is_refused(kind, value, message):
         kind(value)
 
 
-@pytest.mark.slow
 def test_the_progress_bar_counts_the_steps_of_each_run(capsys):
     pytest.importorskip("tqdm")
 

@@ -205,7 +205,12 @@ def test_through_diffrax(mode, verb):
 
 @slow
 def test_parameters_of_a_function_of_time():
-    assert_derivatives("reverse", "log_likelihood", (varying(0), None), DIFFRAX)
+    """Along all the arrays at once, since the oracle integrates slowly."""
+    point = varying(0), None
+    direction = jax.tree.map(lambda *parts: sum(parts), *(own for _, own in directions(point)))
+    expected = difference(functools.partial(dense_score, "log_likelihood"), point, direction)
+    actual = derivative("reverse", "log_likelihood", DIFFRAX)(point, direction)
+    np.testing.assert_allclose(actual, expected, 1e-7, 1e-7)
 
 
 @slow

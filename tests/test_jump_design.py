@@ -25,6 +25,8 @@ from benchmarks.peers import scipy_jump
 from benchmarks.peers.scipy_jump import Modes
 from cfilt import jump
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = ["gradient", "iteration"]
 ZERO, IDENTITIES = np.zeros((2, 2)), np.tile(np.eye(2), (3, 1, 1))
 
@@ -134,7 +136,6 @@ def test_a_design_for_absorbing_modes_follows_the_start():
         assert np.isnan(found.cov[0]).all()
 
 
-@pytest.mark.slow
 def test_both_solvers_are_as_good_as_scipy():
     """On the first 100 seeds for which SciPy has a stable start: zero, or one drawn at random."""
     rng, starts = np.random.default_rng(0), []
@@ -155,7 +156,6 @@ def test_both_solvers_are_as_good_as_scipy():
     assert sum(start.any() for start in starts) > 30
 
 
-@pytest.mark.slow
 def test_the_design_is_differentiable_under_jit_and_vmap():
     """One member is free, one rests on its bound, and one has an invalid alpha."""
     modes, rng = planar(0), np.random.default_rng(0)
@@ -183,7 +183,6 @@ def test_the_design_is_differentiable_under_jit_and_vmap():
             assert_allclose(derivative, expected, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_example_shows_where_one_gain_is_robust_and_where_not(tmp_path):
     printed = printed_by("jump_gain", tmp_path)
     assert printed.count("converged") == 3

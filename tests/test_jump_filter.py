@@ -13,6 +13,8 @@ from scipy.integrate import solve_ivp
 import cfilt
 from cfilt import Series, jump
 
+pytestmark = pytest.mark.slow
+
 MODES, GAIN = planar(0), np.array([[0.8, -0.3], [0.2, 1.1]])
 MODES = MODES._replace(V=MODES.V * np.eye(2))  # two sensors, of one component each
 B, DRIFT, BIAS, MEAN = np.random.default_rng(0).normal(size=(4, 3, 2))
@@ -109,7 +111,6 @@ def test_a_filter_that_overflows_says_when():
         jump.filter(BANK, -1e5 * MODES.S[1].T, DATA, modes=TOLD, inputs=INPUTS)
 
 
-@pytest.mark.slow
 def test_a_gain_that_varies_with_queries_between_and_after_the_samples():
     at = np.array([1.0, 0.05, 2.5, 0.5])
     estimate = jump.filter(
@@ -118,7 +119,6 @@ def test_a_gain_that_varies_with_queries_between_and_after_the_samples():
     assert_follows(estimate, lambda t: GAIN * np.cos(t), at, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_the_estimate_in_the_gain():
     def last(gain):
         return jump.filter(BANK, gain, DATA, modes=TOLD, inputs=INPUTS).mean[-1].sum()
@@ -127,7 +127,6 @@ def test_the_gradient_of_the_estimate_in_the_gain():
     assert_allclose((jax.jit(jax.grad(last))(GAIN) * GAIN.T).sum(), expected, 1e-6)
 
 
-@pytest.mark.slow
 def test_a_simulated_path_tells_the_modes_under_jit_and_vmap():
     """Over many runs, the errors in each mode have the covariance that the moments predict."""
     bank, stamps, runs = bank_of(CYCLE), {"y": np.linspace(0, 2, 41)}, 4000

@@ -24,6 +24,8 @@ import cfilt
 from benchmarks.peers.scipy_jump import Modes
 from cfilt import jump
 
+pytestmark = pytest.mark.slow
+
 BASE, TIMES = planar(1, decay=0.5), 1 + 2 * np.linspace(0, 1, 17) ** 1.3
 GAINS = np.random.default_rng(0).normal(size=(17, 2, 2)) / 2
 TERMINAL = WEIGHTS[::-1]
@@ -88,7 +90,6 @@ def test_covariances_from_a_start_in_one_mode():
         jump.error_covariance(bank_of(BASE, start), -1e5 * BASE.S[1].T + 0 * GAINS, times=TIMES)
 
 
-@pytest.mark.slow
 def test_the_gradient_of_the_cost_under_jit():
     push = Modes(BASE.A[::-1], BASE.Q, BASE.S[::-1], BASE.V, CYCLE.rates)
     integrator = cfilt.Integrator(max_steps=256)
@@ -110,7 +111,6 @@ def test_the_gradient_of_the_cost_under_jit():
     assert_allclose(jax.jit(jax.grad(cost))(np.zeros(7)), slopes, 1e-6)
 
 
-@pytest.mark.slow
 def test_both_solvers_reach_one_minimum_where_everything_varies():
     first, second = (
         jump.design_gain(swaying_bank(BASE, 0.5), **criterion(0.5), solver=solver)
@@ -132,7 +132,6 @@ def test_both_solvers_reach_one_minimum_where_everything_varies():
     assert np.isnan(first.gain_at(3.1)).all()
 
 
-@pytest.mark.slow
 def test_in_the_middle_of_a_long_horizon_the_gain_is_the_stationary_one():
     modes, times = planar(0, decay=1.0), np.linspace(0, 32, len(TIMES))
     found = jump.design_gain(swaying_bank(modes, 0.0), **criterion(0.0, times))
@@ -143,7 +142,6 @@ def test_in_the_middle_of_a_long_horizon_the_gain_is_the_stationary_one():
     assert misses[8] < 1e-4 < 0.1 < misses[0]
 
 
-@pytest.mark.slow
 def test_a_mask_and_a_bound_hold_at_every_time():
     mask = np.array([[True, False], [True, True]])
     found = jump.design_gain(swaying_bank(BASE, 0.5), **criterion(0.5), mask=mask, max_gain=0.5)
@@ -156,14 +154,12 @@ def test_a_mask_and_a_bound_hold_at_every_time():
     assert reference(gains * np.where(free, 1, 0.999))[0] > found.cost
 
 
-@pytest.mark.slow
 def test_a_gain_that_runs_away_is_not_called_converged():
     found = jump.design_gain(swaying_bank(DOUBLE_INTEGRATOR, 0.0), **criterion(0.0), max_steps=15)
     assert not found.converged
     assert "bound it with max_gain" in found.message
 
 
-@pytest.mark.slow
 def test_a_finite_design_refuses_to_be_differentiated():
     def least_cost(terminal_weight):
         options = criterion(0.5) | {"terminal_weight": terminal_weight}

@@ -21,6 +21,8 @@ from scipy import stats
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 METHOD = cfilt.KalmanBucy()
 AT = np.array([0.0, 1.0, 2.0, 3.0, 5.0])
 
@@ -83,13 +85,12 @@ def extrapolated(verb, problem):
     return dense.Estimate(AT, mean, cov, richardson(ratios, (1, 2, 3, 4)))
 
 
-@pytest.mark.parametrize("verb", ["filter", pytest.param("smooth", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("verb", ["filter", "smooth"])
 def test_it_is_the_limit_of_the_dense_gaussian(verb):
     problem = on_a_lattice(two_channels(0))
     assert_same(run(verb, problem, at=AT, method=METHOD), extrapolated(verb, problem), 1e-6)
 
 
-@pytest.mark.slow
 def test_several_sensors_with_windows_and_inputs():
     problem = on_a_lattice(everything(0))
     expected = extrapolated("smooth", problem)
@@ -97,7 +98,6 @@ def test_several_sensors_with_windows_and_inputs():
     assert_close(run("log_likelihood", problem, method=METHOD), expected.log_likelihood, 1e-6)
 
 
-@pytest.mark.slow
 def test_varying_coefficients():
     problem = on_a_lattice(with_sensor(varying(0), "flow", R=np.array([[0.8]])))
     assert_same(run("smooth", problem, at=AT, method=METHOD), extrapolated("smooth", problem), 1e-6)
@@ -112,6 +112,5 @@ def test_the_exact_filter_tends_to_it_at_second_order():
         assert errors[0] / errors[1] == pytest.approx(16, rel=0.05)
 
 
-@pytest.mark.slow
 def test_with_no_continuous_sensor_it_is_exact():
     assert_exact("smooth", scalar([0, 1, 4], [1, 2, 0], F=-0.5), tolerance=1e-8, method=METHOD)

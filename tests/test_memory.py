@@ -149,6 +149,7 @@ def with_coefficients(problem, make):
     return problem
 
 
+@pytest.mark.slow
 def test_coefficients_per_sample():
     def make(rng, count, shape):
         return dense.PerSample(rng.normal(size=(count, *shape)))
@@ -193,6 +194,7 @@ def shifted(problem, by):
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("grid", [None, 0.1, 0.4])
 @pytest.mark.parametrize("origin", [0.0, 1.7e9])
+@pytest.mark.slow
 def test_float32_even_on_unix_stamps(origin, grid):
     problem = remembering(6, grid)
     actual = run("smooth", shifted(problem, origin))
@@ -200,6 +202,7 @@ def test_float32_even_on_unix_stamps(origin, grid):
     assert_same(actual, dense.smooth(problem), 1e-4)
 
 
+@pytest.mark.slow
 def test_simulated_samples_have_the_joint_distribution():
     assert_distribution(remembering(7, 0.1))
 

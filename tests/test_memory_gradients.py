@@ -8,6 +8,8 @@ from problems import data_of, model_of, remembering, with_memory, with_samples
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 NAMES = ("fix", "flow", "wind")
 TERMS = {"at": 0, "lag": 1}
 

@@ -10,6 +10,8 @@ from problems import assert_close, data_of, model_of, run, scalar, stepped, with
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 ONE = np.ones((1, 1))
 TICKS = 1 + np.arange(8) / 10
 
@@ -48,7 +50,7 @@ def with_lag(lag, **options):
     return walk(Memory(-ONE, lag=lag, capacity=3), **options)
 
 
-@pytest.mark.parametrize("continuous", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("continuous", [False, True])
 def test_exceeding_the_capacity_fails_only_those_members_of_a_vmap(continuous):
     def estimate(lag):
         return run("filter", with_lag(lag, continuous=continuous), throw=False)

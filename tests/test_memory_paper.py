@@ -10,6 +10,8 @@ from scipy import integrate
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 METHOD = cfilt.KalmanBucy(integrator=cfilt.Integrator(rtol=1e-11, atol=1e-12))
 SIGNAL_TIMES, FIX_TIMES = np.linspace(0, 3, 7), np.array([1.25, 2.0, 2.8])
 AT = np.array([1.25, 1.7, 2.0, 3.0])
@@ -103,7 +105,6 @@ def test_it_integrates_the_printed_equations(tau, Theta):
         assert_close(found, expected, 1e-8)
 
 
-@pytest.mark.slow
 def test_the_smoother_ends_with_the_printed_estimate_of_the_remembered_state():
     problem = paper_problem(0.7)
     estimate = run("smooth", problem, at=[0.7], method=METHOD)

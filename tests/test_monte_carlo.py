@@ -44,6 +44,7 @@ def last_errors(truth, estimate):
     return {"absolute": abs(truth.states - estimate.mean)[-1, 0]}
 
 
+@pytest.mark.slow
 def test_a_mismatch_with_dropouts_and_failures_equals_a_plain_loop_in_any_chunks():
     truth = model_of(with_sensor(scalar([], []), "y", R=4 * np.ones((1, 1))))
     options = {"truth": truth, "smooth": True, "corrupt": spoil, "reduce": last_errors, "runs": 50}
@@ -101,6 +102,7 @@ def test_the_jump_filter_is_as_good_as_its_design():
     assert study.bounds.nees.low < 1 < study.bounds.nees.high
 
 
+@pytest.mark.slow
 def test_a_progress_bar_counts_the_runs(capsys):
     cfilt.monte_carlo(KEY, WALK, STAMPS, runs=100, chunk_size=1, progress=True)
     assert "100/100" in capsys.readouterr().err

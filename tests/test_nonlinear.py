@@ -125,6 +125,7 @@ def bearing(t, x):
     ("kind", "method"),
     [(cfilt.DiscreteSensor, UNSCENTED), pytest.param(cfilt.ContinuousSensor, EXTENDED, marks=slow)],
 )
+@pytest.mark.slow
 def test_a_bearing_across_the_cut_is_like_one_half_a_turn_away(kind, method):
     times, angles = np.arange(8.0), np.linspace(-0.33, 0.4, 8)
 

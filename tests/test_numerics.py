@@ -23,6 +23,8 @@ from scipy import linalg
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 TIMES = np.arange(1, 13) / 2
 VALUES = np.sin(3 * TIMES)
 NOTHING = np.full(12, np.nan)

@@ -69,6 +69,7 @@ def test_a_late_sample_and_one_that_is_too_late():
         jax.tree.map(np.testing.assert_array_equal, kept, state)
 
 
+@pytest.mark.slow
 def test_every_step_of_two_channels_and_a_forecast_and_nothing_compiles():
     problem = two_channels(0)
     model, expected = model_of(problem), dense.filter(problem)

@@ -26,7 +26,8 @@ from cfilt import selection
 from cfilt._design.selection import accuracy as accuracy_module
 from cfilt._design.selection.lattice import least, members, settle
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 WEIGHT = np.array([[2.0, -1], [-1, 0.5]])  # singular
 LABELS = ("fix[0]", "fix[1]", "flow[0]", "flow[1]", "wind")  # of `remembering`
 
@@ -88,7 +89,6 @@ def test_the_accuracy_of_every_subset_in_both_channels_with_memory(seed):
     assert_close(found.worst, exhaustive(seed).max(1))
 
 
-@slow
 @pytest.mark.parametrize("make", [everything, stepped])
 def test_given_rows_and_no_need_of_inputs_offsets_or_gates(make):
     problem, at = make(0), np.array([3.0, 7.5, 1.25])
@@ -134,7 +134,7 @@ def test_dropping_a_component_never_improves_the_accuracy(seed):
 
 
 @pytest.mark.parametrize("criterion", ["final", "worst"])
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=slow)])
+@pytest.mark.parametrize("seed", [0, 1])
 def test_the_search_finds_what_trying_every_subset_does(seed, criterion):
     figures, arguments = figures_of(seed, criterion), arguments_of(remembering(seed))
     for bound in bounds_between(figures):
@@ -201,7 +201,6 @@ def test_a_search_of_many_batches_is_pruned_and_compiled_once(criterion, monkeyp
     assert events == []
 
 
-@slow
 @pytest.mark.parametrize("criterion", ["final", "worst"])
 def test_the_greedy_choice_is_one_of_the_minimal_subsets(criterion):
     figures, arguments = figures_of(0, criterion), arguments_of(remembering(0))
@@ -223,7 +222,6 @@ def test_a_search_too_large_is_refused_before_any_work(count, samples, message, 
         selection.search(gauges(np.ones(count)), {"y": np.arange(samples)}, bound=0.1)
 
 
-@slow
 def test_greedy_takes_what_the_search_refuses():
     choice = selection.greedy(gauges(np.arange(1.0, 31)), {"y": [1]}, bound=1 / 80)
     assert choice.subset == ("y[27]", "y[28]", "y[29]")
@@ -243,7 +241,6 @@ def test_an_unstable_mode_that_nothing_sees_is_infinitely_inaccurate():
     assert selection.accuracy(model, times, np.array([[False], [True]])).final[0] == np.inf
 
 
-@slow
 def test_a_sensor_without_stamps_is_no_candidate():
     sensors = {name: cfilt.DiscreteSensor(1, 1) for name in ("absent", "present")}
     model = cfilt.Model(cfilt.LinearSDE(0, 1), sensors, cfilt.Gaussian(0, 1), t0=0)
@@ -253,7 +250,6 @@ def test_a_sensor_without_stamps_is_no_candidate():
     assert selection.search(model, {}, at=[1], bound=3).minimal == {(): pytest.approx(2)}
 
 
-@slow
 def test_the_gradient_of_the_accuracy():
     def problem(scale):
         walk = scalar([0.5, 1, 3], np.zeros((3, 1)), F=-0.3)
@@ -264,7 +260,6 @@ def test_the_gradient_of_the_accuracy():
     assert_close(found, (ends[0] - ends[1]) / 2e-5, 1e-8)
 
 
-@slow
 @pytest.mark.usefixtures("float32")
 def test_float32():
     found = selection.accuracy(**arguments_of(remembering(0)), subsets=every_mask(5), weight=WEIGHT)
@@ -302,7 +297,6 @@ def test_a_search_cannot_be_traced(verb):
         jax.jit(lambda bound: verb(gauges([1.0]), {"y": [1]}, bound=bound))(1.0)
 
 
-@slow
 def test_the_example(tmp_path):
     printed = printed_by("choose_sensors", tmp_path)
     assert figure("With everything", printed) < figure("Greedy choice", printed) <= 1.5

@@ -9,6 +9,8 @@ import pytest
 import cfilt
 from cfilt import ContinuousSensor, DiscreteSensor, LinearMap, LinearSDE, Memory, colored, selection
 
+pytestmark = pytest.mark.slow
+
 OSCILLATOR = np.array([[0.0, 1], [-1, 0]])
 CART = np.array([[0.0, 1], [0, 0]])
 POSITION, SPEED = np.eye(2)[:, None]
@@ -57,7 +59,7 @@ def in_units(rng, A, H):
     ("kind", "sensor"),
     [
         (LinearMap, DiscreteSensor),
-        pytest.param(LinearSDE, DiscreteSensor, marks=pytest.mark.slow),
+        (LinearSDE, DiscreteSensor),
         (LinearSDE, ContinuousSensor),
     ],
 )
@@ -100,7 +102,6 @@ def test_an_overflow_matters_only_if_the_rank_is_not_yet_full():
         rank_of(unstable, DiscreteSensor(SPEED, 1.0), stamps)
 
 
-@pytest.mark.slow
 def test_means_over_whole_periods_see_nothing():
     swing, mean = LinearSDE(OSCILLATOR, 1.0), ContinuousSensor(POSITION, 1.0)
     assert rank_of(swing, mean, 7 * STAMPS, window={"y": 2 * np.pi}) == 0
@@ -111,7 +112,7 @@ def test_means_over_whole_periods_see_nothing():
     ("kind", "sensor"),
     [
         (LinearMap, DiscreteSensor),
-        pytest.param(LinearSDE, ContinuousSensor, marks=pytest.mark.slow),
+        (LinearSDE, ContinuousSensor),
     ],
 )
 def test_memory_can_hide_a_state_or_show_one(kind, sensor):
@@ -129,7 +130,6 @@ def test_memory_can_hide_a_state_or_show_one(kind, sensor):
     assert rank(POSITION, -SPEED, at=1.0) == 2
 
 
-@pytest.mark.slow
 def test_coefficients_that_vary():
     def turning(sign):
         return DiscreteSensor(lambda t: jnp.array([[jnp.cos(t), sign * jnp.sin(t)]]), 1.0)
@@ -148,7 +148,6 @@ def test_coefficients_that_vary():
     assert rank_of(still, ripple, 0.7 * STAMPS) == 2
 
 
-@pytest.mark.slow
 def test_a_matrix_per_sample_and_a_map_that_varies():
     late = LinearMap(lambda t: jnp.eye(2) + (t > 3) * CART, 1.0)
     rows = np.tile(POSITION, (6, 1, 1))
@@ -157,7 +156,6 @@ def test_a_matrix_per_sample_and_a_map_that_varies():
     assert rank_of(late, DiscreteSensor(cfilt.PerSample(rows), 1.0)) == 1
 
 
-@pytest.mark.slow
 def test_subsets_of_sensors_that_begin_at_different_times():
     sensors = {"a": DiscreteSensor([[1.0, 0, 0]], 1.0), "b": DiscreteSensor([[0.0, 1, 1]], 1.0)}
     model = model_of(LinearSDE(np.diag([0, -0.5, -1]), 1.0), 3, **sensors)
@@ -221,7 +219,7 @@ def test_noise_plays_no_part_in_observability():
     assert (found.rank.tolist(), found.states) == ([2, 1], 2)
 
 
-@pytest.mark.parametrize("kind", [LinearSDE, pytest.param(LinearMap, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", [LinearSDE, LinearMap])
 def test_colored_and_shared_noises_reach_the_states_that_they_drive(kind):
     def rank(Q, *shared):
         """A cart, whose speed moves its position and not the reverse."""

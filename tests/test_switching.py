@@ -12,6 +12,8 @@ from scipy import linalg, stats
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 PRIOR, RATES = np.array([0.6, 0.4]), np.array([[-0.2, 0.2], [0.4, -0.4]])
 F = np.array([[0.0, 1], [0, 0]])
 
@@ -110,7 +112,6 @@ def test_missing_samples_change_no_other_row(verb):
     assert_close(other.probabilities[5], other.probabilities[4] @ linalg.expm(3 * RATES))
 
 
-@pytest.mark.slow
 def test_two_channels_with_queries_on_the_way():
     problems = candidates(two_channels, 0, count=2)
     stamps = dense.stamps(problems[0])
@@ -125,7 +126,6 @@ def test_two_channels_with_queries_on_the_way():
     mixtures.assert_innovations(still, problems, PRIOR)
 
 
-@pytest.mark.slow
 def test_a_map_with_inputs_and_a_fixed_lag():
     problems = candidates(stepped, 0, count=2)
     times = dense.stamps(problems[0])
@@ -164,7 +164,6 @@ def test_the_gradient_in_the_rates():
     assert np.isfinite(gradient(np.zeros(2), np.eye(2)[0])).all()
 
 
-@pytest.mark.slow
 def test_the_gradient_of_the_smoother():
     problems = [scalar([0.5, 1, 2], [1, -2, 0.5], Q=Q) for Q in (0.1, 5)]
 
@@ -178,7 +177,6 @@ def test_the_gradient_of_the_smoother():
     assert np.isfinite(summary(0.0)[1])
 
 
-@pytest.mark.slow
 def test_modes_behind_a_gate_all_skip_the_same_spike():
     times, values = np.arange(1.0, 7), np.array([0.1, 3, 2, 900, 4, 6])
     bank = bank_of(problems := modes_of(times, values), PRIOR, RATES, {"y": cfilt.Gate(1e-3)})
@@ -189,7 +187,6 @@ def test_modes_behind_a_gate_all_skip_the_same_spike():
         assert_close(getattr(estimate, field)[~spike], getattr(expected, field))
 
 
-@pytest.mark.slow
 def test_the_example_beats_every_single_model(tmp_path):
     printed = printed_by("maneuver", tmp_path)
     names = "IMM smoother", "IMM filter", "best single model", "agile model", "quiet model"

@@ -8,6 +8,8 @@ from scipy import linalg
 
 import cfilt
 
+pytestmark = pytest.mark.slow
+
 RATES, RUNS = np.array([[-1.0, 1.0], [3.0, -3.0]]), 4000
 KEYS = jax.random.split(jax.random.key(0), RUNS)
 
@@ -49,7 +51,6 @@ def test_jumps_fall_between_the_stamps_and_inside_the_windows():
     assert_mean(flow[share > 0, 1] ** 2 / (share[share > 0] / 0.5), 1)
 
 
-@pytest.mark.slow
 def test_a_map_steps_in_the_mode_at_the_end_of_the_step():
     bank = cfilt.Bank([stopwatch(mode, cfilt.LinearMap) for mode in (0, 1)], [0, 1], RATES / 4)
     times = {"mode": 1.9e9 + np.arange(6)}
@@ -62,7 +63,6 @@ def test_a_map_steps_in_the_mode_at_the_end_of_the_step():
         assert_mean(modes[:, t], linalg.expm(RATES / 4 * t)[1, 1])
 
 
-@pytest.mark.slow
 def test_the_room_for_jumps_changes_nothing_until_it_runs_out():
     def walk(Q):
         sensors = {"y": cfilt.DiscreteSensor(1, 1)}

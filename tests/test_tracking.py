@@ -16,7 +16,8 @@ from problems import (
     with_samples,
 )
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
+
 ROUNDING = 1e-12  # a sample exactly `lag` after a row counts, however the sum is rounded
 
 
@@ -45,9 +46,9 @@ def test_tracking_beside_memory(grid):
     assert_tracked(problem, [tau, 99.0, tau])
 
 
-@slow
 def test_tracking_a_map_at_given_rows():
-    assert_tracked(stepped(0, 0.1), [1.7, 1.0, 3.5], at=np.array([4.0, 1.7, 1.2, 3.5]))
+    instants, at = (1 + 0.1 * np.array(steps) for steps in ([7, 0, 25], [30, 7, 2, 25]))
+    assert_tracked(stepped(0, 0.1), instants, at=at)
 
 
 def assert_lagged(problem, lag, at=None):
@@ -60,20 +61,17 @@ def test_a_fixed_lag_beside_memory(lag, grid):
     assert_lagged(remembering(1, grid), lag)
 
 
-@slow
 @pytest.mark.parametrize("lag", [0.0, 0.1, 0.3, 0.5, 0.58, 9.0])
 def test_a_fixed_lag_of_a_map_at_given_rows(lag):
     assert_lagged(stepped(0, 0.1), lag, at=1 + 0.1 * np.array([25, 0, 2, 1, 9]))
 
 
-@slow
 @pytest.mark.parametrize("lag", [0.2, 7.0, 40.0])
 def test_a_fixed_lag_over_a_long_log(lag):
     values = np.random.default_rng(0).normal(size=300)
     assert_lagged(scalar(np.arange(300) / 10, values, Q=1e-3), lag)
 
 
-@slow
 def test_the_gradient_of_a_fixed_lag_smoother():
     problem = with_samples(two_channels(0), "fix", values=np.ones((4, 2)))
 

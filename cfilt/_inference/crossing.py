@@ -51,7 +51,10 @@ def make_crosser(problem: Problem) -> Crosser:
     recalled = [H.name for channel in problem.channels for H in channel.memory]
     # A memory's H is a function of the reading's time, and may be undefined at other times.
     for part in (part for part in varying if part.name not in recalled):
-        instants = problem.timeline.departures()
+        timeline, instants = problem.timeline, problem.timeline.departures()
+        if problem.clock.step is None:
+            middles = instants + timeline.gaps.astype(instants.dtype) / 2
+            instants = jnp.stack([instants, middles, timeline.instants(timeline.times)], 1).ravel()
         with problem.checks.at_times(instants):
             part.check_stack(problem.checks, jax.vmap(part.raw)(instants), "at t = {time}")
     if isinstance(problem.method, KalmanBucy):
