@@ -128,3 +128,15 @@ def test_a_simulation_that_overflows():
     truth, data = cfilt.simulate(*arguments, throw=False)
     assert np.isnan(truth.states).all()
     assert np.isnan(data["y"].values).all()
+
+
+def test_a_long_result_and_its_derivative_are_spoiled_like_a_short_one():
+    values = np.zeros(40_000)
+
+    def means(R):
+        return run("filter", scalar(np.arange(40_000), values, R=R), throw=False).mean
+
+    found = jax.vmap(lambda R: jax.jvp(means, (R,), (1.0,)))(np.array([1.0, -1.0]))
+    for good, bad in found:
+        assert np.isfinite(good).all()
+        assert np.isnan(bad).all()

@@ -143,3 +143,14 @@ def test_diffrax_gives_the_same_draw():
     integrator = cfilt.Integrator(rtol=1e-12, atol=1e-13)
     closed, solved = (simulate(KEY, two_channels(0), integrator=i)[0] for i in (None, integrator))
     assert_close(solved.states, closed.states, 1e-8)
+
+
+def test_the_normals_are_normal_and_independent():
+    sensors = {"y": cfilt.DiscreteSensor(0, 1)}
+    model = cfilt.Model(cfilt.LinearMap(0, 1), sensors, cfilt.Gaussian(0, 1))
+    truth, data = cfilt.simulate(jax.random.key(0), model, {"y": np.arange(100_000)})
+    draws = np.append(truth.states, data["y"].values)
+    assert stats.kstest(draws, "norm").pvalue > 0.001
+    for series in draws, draws**2:
+        for lag in 1, 2, 100_000:
+            assert abs(stats.pearsonr(series[lag:], series[:-lag]).statistic) < 0.012

@@ -7,8 +7,11 @@ from benchmarks.problems import Problem
 from benchmarks.timing import Call
 
 
-def filter(problem: Problem, *, steady_state: bool) -> Call:
-    """With `steady_state`, its default, it stops updating the covariance once that has settled."""
+def filter(problem: Problem, *, steady_state: bool, lean: bool = True) -> Call:
+    """With `steady_state`, its default, it stops updating the covariance once that has settled.
+
+    Unless it is `lean`, it also stores its predictions and gains, as it does by default.
+    """
     F, Q, H, R, mean, cov = problem.matrices
     outputs, states = H.shape
     peer = KalmanFilter(
@@ -17,11 +20,11 @@ def filter(problem: Problem, *, steady_state: bool) -> Call:
     peer.bind(np.ascontiguousarray(problem.values))
     peer.initialize_known(mean, cov)
     peer.set_conserve_memory(
-        memory_no_forecast=True,
-        memory_no_predicted=True,
-        memory_no_gain=True,
-        memory_no_smoothing=True,
-        memory_no_std_forecast=True,
+        memory_no_forecast=lean,
+        memory_no_predicted=lean,
+        memory_no_gain=lean,
+        memory_no_smoothing=lean,
+        memory_no_std_forecast=lean,
     )
     if not steady_state:
         peer.tolerance = 0

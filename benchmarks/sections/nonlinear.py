@@ -14,7 +14,7 @@ from benchmarks.timing import assert_agree, best_seconds, compiled
 
 SAMPLES = 2000
 # About the loosest settings with which each is within `timing.TOLERANCE` of the exact result.
-OUR_TOLERANCE, THEIR_STEP = 1e-6, 0.009
+OUR_TOLERANCE, THEIR_STEP = 1e-6, 0.007
 
 
 def posterior(problem: Oscillator, method: Any) -> Callable[..., Any]:

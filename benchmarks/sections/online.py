@@ -8,7 +8,7 @@ import numpy as np
 import cfilt
 from benchmarks import ours, problems
 from benchmarks.report import Row, if_fused, speedup
-from benchmarks.timing import race
+from benchmarks.timing import compiled, race
 
 SIZE, SAMPLES = (4, 2), 2000
 
@@ -41,4 +41,15 @@ def run() -> Iterator[Row]:
         return peer.x, peer.P
 
     times = race(stream, by_filterpy) / SAMPLES
-    yield speedup(f"{SIZE} one step of a stream / filterpy", *times, at_least=if_fused(1))
+    yield speedup(f"{SIZE} one step, called from Python / filterpy", *times, at_least=if_fused(1))
+
+    def advance(state, sample):
+        state, *moments = step(state, *sample)
+        return state, moments
+
+    def scanned(state, *samples):
+        means, covs = jax.lax.scan(advance, state, samples)[1]
+        return means[-1], covs[-1]
+
+    times = race(compiled(scanned, start, problem.times, problem.values), by_filterpy) / SAMPLES
+    yield speedup(f"{SIZE} one step, in a compiled loop / filterpy", *times, at_least=None)

@@ -30,7 +30,7 @@ def against_dynamax() -> Iterator[Row]:
 
 
 def against_statsmodels() -> Iterator[Row]:
-    """As it comes, and without its steady-state shortcut, so that both sides do the same work."""
+    """At its fastest, as it comes, and without the shortcut that spares it most of the work."""
     from benchmarks.peers import statsmodels
 
     for size, samples in SAMPLES.items():
@@ -39,6 +39,9 @@ def against_statsmodels() -> Iterator[Row]:
 
         times = race(call, statsmodels.filter(problem, steady_state=True))
         yield speedup(f"{size} filter / statsmodels", *times / samples, at_least=target)
+
+        times = race(call, statsmodels.filter(problem, steady_state=True, lean=False))
+        yield speedup(f"{size} the same, with its defaults", *times / samples, at_least=None)
 
         times = race(call, statsmodels.filter(problem, steady_state=False))
         yield speedup(f"{size} the same, without its steady state", *times / samples, at_least=None)

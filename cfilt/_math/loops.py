@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 T = TypeVar("T")
+
+_LARGE = 2**15
 
 
 def rarely(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
@@ -111,3 +113,20 @@ def _(primals: tuple[T, Array], tangents: tuple[T, Array]) -> tuple[T, T]:
     arrays, positions = primals
     moved = jax.tree.map(lambda a: jnp.take(a, positions, axis=0, mode="clip"), tangents[0])
     return take_later(arrays, positions), moved
+
+
+def rarely_scaled(
+    array: Float[Array, "*shape"], factor: Float[Array, ""]
+) -> Float[Array, "*shape"]:
+    """`array * factor`, which leaves a large array untouched where the factor is 1."""
+    return array * factor if array.size < _LARGE else _scaled_in_place(array, factor)
+
+
+@jax.custom_jvp
+def _scaled_in_place(array: Array, factor: Array) -> Array:
+    return lax.fori_loop(0, unvmap_any(factor != 1).astype(int), lambda _, x: x * factor, array)
+
+
+@_scaled_in_place.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _scaled_in_place(*primals), tangents[0] * primals[1]

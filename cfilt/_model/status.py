@@ -10,6 +10,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._math.loops import rarely_scaled
 from cfilt._math.times import Times, is_traced
 
 T = TypeVar("T")
@@ -110,6 +111,6 @@ def _scaled(results: T, factor: Float[Array, ""]) -> T:
     def scale(leaf: Any) -> Any:
         if exempt(leaf) or not eqx.is_inexact_array(leaf):
             return leaf
-        return leaf * factor.astype(leaf.dtype)
+        return rarely_scaled(leaf, factor.astype(leaf.dtype))
 
     return jax.tree.map(scale, results, is_leaf=exempt)
