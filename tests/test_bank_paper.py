@@ -5,6 +5,7 @@ stochastic dynamic system from continuous and discrete measurements". The number
 from itertools import pairwise
 
 import numpy as np
+import pytest
 from problems import assert_close
 from scipy.integrate import solve_ivp
 

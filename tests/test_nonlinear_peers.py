@@ -23,10 +23,10 @@ def test_the_filters_agree_with_cd_dynamax(system, unscented):
     problem = getattr(oscillators, system)(100)
     ours = posterior(problem, cfilt.Unscented() if unscented else cfilt.Extended())
     theirs = cd_dynamax_nonlinear.posterior(problem, 0.002, unscented=unscented)
-    results = (
-        jax.jit(run)(problem.parameters, problem.times, problem.values) for run in (ours, theirs)
-    )
-    for found, expected in zip(*results, strict=True):
+    arguments = problem.parameters, problem.times, problem.values
+    with jax.numpy_rank_promotion("allow"):  # the peer's unscented filter relies on it
+        reference = jax.jit(theirs)(*arguments)
+    for found, expected in zip(jax.jit(ours)(*arguments), reference, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
