@@ -117,6 +117,7 @@ def test_gradients_of_a_batch_with_one_bad_member():
     assert np.isnan(found[1])
 
 
+@pytest.mark.heavy
 @slow
 def test_through_diffrax():
     problems = [varying(seed) for seed in range(2)]

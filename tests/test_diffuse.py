@@ -53,6 +53,7 @@ def test_memory():
     assert_flat(remembering(0), [True, True])
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_the_gradient():
     def problem(scale):

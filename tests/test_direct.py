@@ -207,6 +207,7 @@ def test_correlated_built_in_kernels_give_the_gain_26():
     assert_allclose(found, [two_sensor_gain(t) for t in span(4)], atol=1e-8, rtol=0)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kernel", [built_in, as_function])
 def test_the_filter_holds_samples_and_inputs_and_skips_what_is_missing(kernel):
     B, at = np.array([[0.0], [1.0]]), np.array([3.0, 0.25, 1.0, 2.0])
@@ -271,6 +272,7 @@ def test_simulation_confirms_the_error_covariance():
         assert_allclose(white @ white.T / runs, np.eye(2), atol=4 * np.sqrt(2 / runs))
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kernel", [built_in, as_function])
 def test_gradients_match_the_closed_form_under_jit_and_vmap(kernel):
     def found(p):

@@ -89,6 +89,7 @@ def test_the_gain_and_its_cost_have_the_gradients_of_the_minimum():
     assert_allclose(slopes, differences, rtol=1e-5)
 
 
+@pytest.mark.heavy
 def test_over_times_a_function_gets_the_gain_that_scipy_finds():
     parameters, times = (0.3, 1.0, 1.0, 2.0, 3.0), span(5)
     b, Dw, alpha, Dv, beta = parameters
@@ -137,6 +138,7 @@ def test_the_example_shows_which_filters_are_honest(tmp_path):
         assert_allclose(real, claim, rtol=scatter)
 
 
+@pytest.mark.heavy
 @needs_recordings
 def test_the_example_on_a_recorded_drive(tmp_path):
     printed = printed_by("colored_noise", tmp_path, "--data", DRIVE)

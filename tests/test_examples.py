@@ -96,6 +96,7 @@ def test_fit_drive(tmp_path):
         assert abs(value - truth) < 3.5 * error < 2 * truth
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 @needs_recordings
 def test_fit_drive_on_the_recorded_drive(tmp_path):

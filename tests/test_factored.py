@@ -42,6 +42,7 @@ def test_it_smooths_exactly(change, seed):
     assert_exact("smooth", change(everything(seed)), method=FACTORED)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("verb", VERBS)
 def test_it_remembers_exactly(verb):
     assert_exact(verb, remembering(0), method=FACTORED)
@@ -82,6 +83,7 @@ def test_gradients_where_the_rank_changes():
             )
 
 
+@pytest.mark.heavy
 def test_the_smoother_has_the_second_derivative_of_the_covariance_form():
     def curvature(method):
         def score(scale):
@@ -102,6 +104,7 @@ def nearly_parallel(noise, delta=1677 * 2.0**-23):
     return Problem(Map(np.eye(2), np.zeros((2, 2))), sensors, np.zeros(2), np.eye(2), data, 0.0)
 
 
+@pytest.mark.heavy
 def test_nearly_parallel_sensors_in_float32(float32):
     expected, found = dense.smooth(nearly_parallel(1.0)), run("smooth", nearly_parallel(1.0))
     assert found.mean.dtype == np.float32

@@ -172,11 +172,13 @@ def test_a_stamp_at_t0_has_its_one_sided_derivative():
     assert_close(jax.jit(jax.grad(log_likelihood))(np.zeros(1)), [-1 / 8])
 
 
+@pytest.mark.heavy
 @slow
 def test_many_sensors():
     assert_derivatives("reverse", "log_likelihood", (everything(0), None))
 
 
+@pytest.mark.heavy
 @slow
 @pytest.mark.parametrize("mode", ["reverse", "forward"])
 def test_a_map(mode):
@@ -195,6 +197,7 @@ def test_a_map(mode):
         assert_close(dot(gradient, direction), expected, 1e-7)
 
 
+@pytest.mark.heavy
 @slow
 @pytest.mark.parametrize(("mode", "verb"), [("reverse", "log_likelihood"), ("forward", "smooth")])
 def test_through_diffrax(mode, verb):
@@ -203,6 +206,7 @@ def test_through_diffrax(mode, verb):
     assert_derivatives(mode, verb, (tied, AT), DIFFRAX, fixed=("times", "t0"))
 
 
+@pytest.mark.heavy
 @slow
 def test_parameters_of_a_function_of_time():
     """Along all the arrays at once, since the oracle integrates slowly."""
@@ -221,6 +225,7 @@ def test_a_mean_that_rests_at_an_equilibrium():
     assert_derivatives("forward", "log_likelihood", point, DIFFRAX, fixed=(".Q", ".cov"))
 
 
+@pytest.mark.heavy
 @slow
 @pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd])
 def test_through_kalman_bucy(transform):

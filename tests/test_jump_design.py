@@ -156,6 +156,7 @@ def test_both_solvers_are_as_good_as_scipy():
     assert sum(start.any() for start in starts) > 30
 
 
+@pytest.mark.heavy
 def test_the_design_is_differentiable_under_jit_and_vmap():
     """One member is free, one rests on its bound, and one has an invalid alpha."""
     modes, rng = planar(0), np.random.default_rng(0)

@@ -127,6 +127,7 @@ def test_the_gradient_of_the_estimate_in_the_gain():
     assert_allclose((jax.jit(jax.grad(last))(GAIN) * GAIN.T).sum(), expected, 1e-6)
 
 
+@pytest.mark.heavy
 def test_a_simulated_path_tells_the_modes_under_jit_and_vmap():
     """Over many runs, the errors in each mode have the covariance that the moments predict."""
     bank, stamps, runs = bank_of(CYCLE), {"y": np.linspace(0, 2, 41)}, 4000

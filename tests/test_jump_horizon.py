@@ -90,6 +90,7 @@ def test_covariances_from_a_start_in_one_mode():
         jump.error_covariance(bank_of(BASE, start), -1e5 * BASE.S[1].T + 0 * GAINS, times=TIMES)
 
 
+@pytest.mark.heavy
 def test_the_gradient_of_the_cost_under_jit():
     push = Modes(BASE.A[::-1], BASE.Q, BASE.S[::-1], BASE.V, CYCLE.rates)
     integrator = cfilt.Integrator(max_steps=256)
@@ -111,6 +112,7 @@ def test_the_gradient_of_the_cost_under_jit():
     assert_allclose(jax.jit(jax.grad(cost))(np.zeros(7)), slopes, 1e-6)
 
 
+@pytest.mark.heavy
 def test_both_solvers_reach_one_minimum_where_everything_varies():
     first, second = (
         jump.design_gain(swaying_bank(BASE, 0.5), **criterion(0.5), solver=solver)

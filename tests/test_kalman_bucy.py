@@ -91,6 +91,7 @@ def test_it_is_the_limit_of_the_dense_gaussian(verb):
     assert_same(run(verb, problem, at=AT, method=METHOD), extrapolated(verb, problem), 1e-6)
 
 
+@pytest.mark.heavy
 def test_several_sensors_with_windows_and_inputs():
     problem = on_a_lattice(everything(0))
     expected = extrapolated("smooth", problem)
@@ -98,6 +99,7 @@ def test_several_sensors_with_windows_and_inputs():
     assert_close(run("log_likelihood", problem, method=METHOD), expected.log_likelihood, 1e-6)
 
 
+@pytest.mark.heavy
 def test_varying_coefficients():
     problem = on_a_lattice(with_sensor(varying(0), "flow", R=np.array([[0.8]])))
     assert_same(run("smooth", problem, at=AT, method=METHOD), extrapolated("smooth", problem), 1e-6)

@@ -202,6 +202,7 @@ def test_float32_even_on_unix_stamps(origin, grid):
     assert_same(actual, dense.smooth(problem), 1e-4)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_simulated_samples_have_the_joint_distribution():
     assert_distribution(remembering(7, 0.1))

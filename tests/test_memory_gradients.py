@@ -58,6 +58,7 @@ def on_a_grid(seed):
     return with_samples(problem, "flow", window=0.1)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("term", "field"), [(0, "at"), (1, "lag"), (1, "start")])
 def test_off_the_grid(term, field, name):
@@ -66,6 +67,7 @@ def test_off_the_grid(term, field, name):
         assert derivative(*point) == pytest.approx(difference(*point, 1e-4), rel=1e-7, abs=1e-7)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("name", NAMES)
 def test_a_term_that_begins_at_its_own_instant(name):
     point = with_memory(remembering(0), name, 0, at=1.9, start=1.9), name, 0, ["at", "start"]

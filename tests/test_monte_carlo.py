@@ -44,6 +44,7 @@ def last_errors(truth, estimate):
     return {"absolute": abs(truth.states - estimate.mean)[-1, 0]}
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_a_mismatch_with_dropouts_and_failures_equals_a_plain_loop_in_any_chunks():
     truth = model_of(with_sensor(scalar([], []), "y", R=4 * np.ones((1, 1))))

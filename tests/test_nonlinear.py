@@ -149,6 +149,7 @@ class Network(eqx.Module):
         return self.layers(x) - self.layers(0 * x) - x
 
 
+@pytest.mark.heavy
 @slow
 def test_the_gradient_in_a_network_whose_mean_rests_at_an_equilibrium():
     layers = eqx.nn.MLP(2, 2, 4, 1, jnp.tanh, key=jax.random.key(0))

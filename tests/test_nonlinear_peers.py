@@ -30,6 +30,7 @@ def test_the_filters_agree_with_cd_dynamax(system, unscented):
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.heavy
 def test_a_turning_target_is_tracked_honestly_by_range_and_bearing(optimized):
     def turn(t, x, u):
         _, _, speed, heading, rate = x
@@ -50,6 +51,7 @@ def test_a_turning_target_is_tracked_honestly_by_range_and_bearing(optimized):
     np.testing.assert_allclose(study.nis["radar"], 2, rtol=0.12)
 
 
+@pytest.mark.heavy
 def test_fit_recovers_a_pendulum(optimized):
     def build(p):
         def swing(t, x, u):
@@ -73,6 +75,7 @@ def test_the_car_example(tmp_path):
     assert figure("smoothed", printed) < figure("filtered", printed) < figure("raw", printed)
 
 
+@pytest.mark.heavy
 @needs_recordings
 def test_the_car_example_beats_the_phone_on_the_recorded_drive(tmp_path):
     printed = printed_by("car", tmp_path, "--data", DRIVE)

@@ -92,6 +92,7 @@ def test_more_samples_than_the_capacity_are_refused():
         streamed(model, online.init(model), [(1.0, "y", 0.0)] * 6)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_memory_and_windows_in_any_order_within_the_horizon():
     for seed, grid in (0, None), (1, None), (2, 0.25):
@@ -120,6 +121,7 @@ def test_inputs():
     assert_close(online.forecast(model, state, 6.0).mean, dense.filter(problem, [6]).mean)
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 @pytest.mark.parametrize("rates", [None, [[-1, 1], [2, -2]]], ids=["fixed", "switching"])
 def test_a_gated_bank_with_dates(rates):
@@ -139,6 +141,7 @@ def test_a_gated_bank_with_dates(rates):
     assert_close(updates[-1].probabilities, batch.probabilities[-1])
 
 
+@pytest.mark.heavy
 @pytest.mark.slow
 def test_a_scan_of_steps_has_the_batch_gradient():
     problem = scalar(np.arange(8) / 2, np.sin(np.arange(8)))

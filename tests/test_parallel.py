@@ -33,6 +33,7 @@ def test_a_wide_prior_and_a_contraction_without_noise():
         assert_exact("smooth", problem, tolerance=1e-8, method=PARALLEL)
 
 
+@pytest.mark.heavy
 def test_it_filters_with_memory():
     found, expected = (run("filter", remembering(0), method=m) for m in (PARALLEL, None))
     assert_same(found, expected, 1e-8)
@@ -40,6 +41,7 @@ def test_it_filters_with_memory():
         np.testing.assert_allclose(own.residual, expected.innovations[name].residual, atol=1e-8)
 
 
+@pytest.mark.heavy
 def test_the_gradient():
     def slope(method):
         def score(F):

@@ -219,6 +219,7 @@ def test_noise_plays_no_part_in_observability():
     assert (found.rank.tolist(), found.states) == ([2, 1], 2)
 
 
+@pytest.mark.heavy
 @pytest.mark.parametrize("kind", [LinearSDE, LinearMap])
 def test_colored_and_shared_noises_reach_the_states_that_they_drive(kind):
     def rank(Q, *shared):

@@ -164,6 +164,7 @@ def test_the_gradient_in_the_rates():
     assert np.isfinite(gradient(np.zeros(2), np.eye(2)[0])).all()
 
 
+@pytest.mark.heavy
 def test_the_gradient_of_the_smoother():
     problems = [scalar([0.5, 1, 2], [1, -2, 0.5], Q=Q) for Q in (0.1, 5)]
 

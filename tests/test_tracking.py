@@ -72,6 +72,7 @@ def test_a_fixed_lag_over_a_long_log(lag):
     assert_lagged(scalar(np.arange(300) / 10, values, Q=1e-3), lag)
 
 
+@pytest.mark.heavy
 def test_the_gradient_of_a_fixed_lag_smoother():
     problem = with_samples(two_channels(0), "fix", values=np.ones((4, 2)))
 
