@@ -72,8 +72,12 @@ def _dates(value: Any, name: str) -> Times | None:
     if np.ma.is_masked(value) or np.isnat(array).any():
         first = np.argmax(np.ma.getmaskarray(value) if np.ma.is_masked(value) else np.isnat(array))
         raise ValueError(f"{name}: the date of sample {first} is missing.")
-    exact = array.astype(f"{array.dtype.char}8[ns]")
-    if (exact.astype(array.dtype) != array).any():
+    try:
+        exact = array.astype(f"{array.dtype.char}8[ns]")
+        overflowed = (exact.astype(array.dtype) != array).any()
+    except OverflowError:  # NumPy 2.5 raises where earlier versions wrap around
+        overflowed = True
+    if overflowed:
         raise ValueError(f"{name} must lie between the years 1678 and 2262. Use numbers instead.")
     return Times(Times.split(exact.astype(np.int64)).words, Kind(array.dtype, zone, pandas))
 
