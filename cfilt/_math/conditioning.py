@@ -79,17 +79,20 @@ def condition(belief: Belief, reading: Reading, innovation: Innovation) -> Updat
     if belief.root is not None:
         return _factored(belief, reading, residual, rounding_level(residual) * innovation.floor)
     factors = eliminate(restrict(innovation.cov, reading.usable), innovation.floor)
-    decorrelated, gain = matvec(factors.decorrelate, residual), factors.solve(innovation.cross)
-    cov = belief.cov - matmul(gain.T, innovation.cross)
+    W = factors.decorrelate
+    decorrelated, cross = matvec(W, residual), matmul(W, innovation.cross)
+    plain_gain = reciprocal(factors.pivots)[:, None] * cross
+    cov = belief.cov - matmul(plain_gain.T, cross)
 
     def with_care() -> tuple[Array, Array]:
-        refined = _refine(cov, belief.cov, gain, reading)
+        refined = _refine(cov, belief.cov, matmul(W.T, plain_gain), reading)
         return refined, _judge_skipped(reading, innovation.floor, factors, decorrelated)
 
     canceled = (diagonal(cov) < _CANCELED * diagonal(belief.cov)).any()
     skipped = (reading.usable & (factors.pivots == 0)).any()
     cov, failure = rarely(canceled | skipped, with_care, (cov, failures.no_failure()))
-    posterior = belief._replace(mean=belief.mean + vecmat(residual, gain), cov=symmetrize(cov))
+    mean, gain = belief.mean + vecmat(decorrelated, plain_gain), matmul(W.T, plain_gain)
+    posterior = belief._replace(mean=mean, cov=symmetrize(cov))
     return _scored(posterior, reading.H, gain, factors, decorrelated, innovation.floor, failure)
 
 
@@ -133,8 +136,11 @@ def _scored(
 ) -> Update:
     W, pivots, _ = factors
     log_scale = jnp.log(jnp.where(pivots > 0, 2 * math.pi * pivots, 1))
-    log_density = -(decorrelated**2 * reciprocal(pivots) + log_scale).sum() / 2
-    overflow = failure_if(~jnp.isfinite(log_density + floor.sum()), failures.NOT_FINITE)
+    squares = decorrelated**2 * reciprocal(pivots)
+    log_density = -(squares + log_scale).sum() / 2
+    # Not from the density, whose logarithms a filter that is not asked for it can then skip.
+    finite = jnp.isfinite((squares + 2 * math.pi * pivots + floor).sum())
+    overflow = failure_if(~finite, failures.NOT_FINITE)
     weighted = reciprocal(pivots)[:, None] * W
     correction = Correction(H, gain, matmul(weighted.T, W), vecmat(decorrelated, weighted))
     white = jnp.where(pivots > 0, decorrelated * inverse_root(pivots), jnp.nan)

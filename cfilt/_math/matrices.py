@@ -12,12 +12,19 @@ from jaxtyping import Array, Bool, Float
 _LIBRARY_SIZE = 4096
 # XLA splits a longer sum into two kernels; for a matrix and a vector `@` then does better.
 _LONGEST_SUM = 32
+# LLVM vectorizes a product whose rows fill whole registers. From this many terms, padding pays.
+_LANES, _PADDED_SIZE = 4, 200
 
 
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    if a.size * b.shape[1] < _LIBRARY_SIZE:
-        return (a[:, :, None] * b[None, :, :]).sum(1)
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    columns = b.shape[1]
+    if a.size * columns >= _LIBRARY_SIZE:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    padded = columns + -columns % _LANES
+    if _LANES < columns < padded and _PADDED_SIZE <= a.size * padded < _LIBRARY_SIZE:
+        wide = matmul(a, lax.optimization_barrier(pad_to(b, padded)))
+        return lax.optimization_barrier(wide)[:, :columns]
+    return (a[:, :, None] * b[None, :, :]).sum(1)
 
 
 def matvec(a: Float[Array, "i j"], v: Float[Array, " j"]) -> Float[Array, " i"]:

@@ -8,9 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._math.elimination import entry, inverse_root, reciprocal, rounding_level, square_root
-from cfilt._math.matrices import diagonal, matmul, matvec, outer, restrict, vecmat
+from cfilt._math.loops import rarely
+from cfilt._math.matrices import diagonal, matmul, matvec, outer, pad_to, restrict, vecmat
 
-_LIBRARY_ROWS = 24  # from here on LAPACK's QR is the faster
+_LIBRARY_ROWS = 16  # from here on LAPACK's QR is the faster
 
 
 class Sweep(NamedTuple):
@@ -28,49 +29,60 @@ def sweep(
     floor: Float[Array, " m"],
 ) -> Sweep:
     """Take from the state's rows their part along each of the innovation's, by Gram-Schmidt."""
-    (n, k), m = root.shape, len(H)
+    k, m = root.shape[1], len(H)
     noise = square_root(restrict(R, usable))
     seen = jnp.where(usable[:, None], matmul(H, root), 0)
-
-    def clear(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        samples, states, gain = carry
-        row = entry(samples, j)
-        along, here = row[: k + m], np.arange(m) == j
-        pivot = (along * along).sum()
-        weighted = along * reciprocal(jnp.where(pivot > entry(floor, j), pivot, 0))
-        later = jnp.where(j < np.arange(m), matvec(samples[:, : k + m], weighted), 0)
-        share = matvec(states, weighted)
-        gain = jnp.where(here[:, None], share[None, :], gain)
-        return samples - outer(later, row), states - outer(share, along), gain
-
-    start = (
-        jnp.concatenate([seen, noise, np.eye(m, dtype=H.dtype)], axis=1),
-        jnp.pad(root, ((0, 0), (0, m))),
-        jnp.zeros((m, n), H.dtype),
-    )
-    samples, states, gain = lax.fori_loop(0, m, clear, start)
-    pivots = (samples[:, : k + m] ** 2).sum(1)
+    rows, decorrelate, duals = _orthogonalized(jnp.concatenate([seen, noise], axis=1), floor)
+    pivots, gain = (rows**2).sum(1), matmul(root, duals[:, :k].T)
+    states = pad_to(root, k + m) - matmul(gain, rows)
 
     # What a noiseless reading has settled must be exactly zero, as in the covariance form.
     noiseless = (usable & (diagonal(noise) == 0)).any()
-    settled = (states**2).sum(1) <= rounding_level(H) ** 2 * (root**2).sum(1)
-    states = jnp.where((noiseless & settled)[:, None], 0, states)
-    return Sweep(samples[:, k + m :], jnp.where(pivots > floor, pivots, 0), gain, narrowed(states))
+
+    def with_zeros() -> Array:
+        settled = (states**2).sum(1) <= rounding_level(H) ** 2 * (root**2).sum(1)
+        return jnp.where(settled[:, None], 0, states)
+
+    states = rarely(noiseless, with_zeros, states)
+    return Sweep(decorrelate, jnp.where(pivots > floor, pivots, 0), gain.T, narrowed(states))
+
+
+def _orthogonalized(
+    rows: Float[Array, "m k"], floor: Float[Array, " m"]
+) -> tuple[Float[Array, "m k"], Float[Array, "m m"], Float[Array, "m k"]]:
+    """Orthogonal rows, the matrix that makes them, and the duals that read off a share in each.
+
+    A dual allows for what rounding has left of the earlier rows in its own. One product with the
+    duals is thus as accurate as taking the rows out in turn.
+    """
+    m, k = rows.shape
+
+    def clear(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, duals = carry
+        row = lax.optimization_barrier(entry(rows, j))
+        products = matvec(rows[:, :k], row[:k])
+        pivot = entry(products, j)
+        inverse = reciprocal(jnp.where(pivot > entry(floor, j), pivot, 0))
+        dual = lax.optimization_barrier((row[:k] - vecmat(products, duals)) * inverse)
+        later = lax.optimization_barrier(jnp.where(j < np.arange(m), products * inverse, 0))
+        duals = lax.dynamic_update_index_in_dim(duals, dual, j, 0, allow_negative_indices=False)
+        return rows - outer(later, row), duals
+
+    start = jnp.concatenate([rows, np.eye(m, dtype=rows.dtype)], axis=1), jnp.zeros_like(rows)
+    rows, duals = lax.fori_loop(0, m, clear, start)
+    return rows[:, :k], rows[:, k:], duals
 
 
 def narrowed(rows: Float[Array, "n k"]) -> Float[Array, "n n"]:
     """A square root of `rows rows'` that has only as many columns as rows."""
-    n = len(rows)
-    if n >= _LIBRARY_ROWS:
+    if len(rows) >= _LIBRARY_ROWS:
         return jnp.linalg.qr(rows.T, mode="r").T
-
-    def take_column(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, upper = carry
-        row = lax.dynamic_index_in_dim(rows, j, 1, keepdims=False, allow_negative_indices=False)
-        products = jnp.where(j <= np.arange(n), vecmat(row, rows), 0)
-        upper = lax.dynamic_update_index_in_dim(upper, products, j, 0, allow_negative_indices=False)
-        return rows - outer(row, products * reciprocal(entry(products, j))), upper
-
-    # Transposed, so that each sum runs over all the rows at once.
-    upper = lax.fori_loop(0, n, take_column, (rows.T, jnp.zeros((n, n), rows.dtype)))[1]
-    return upper.T * inverse_root(diagonal(upper))[None, :]
+    # Unrolled, so that each pass is over fewer rows; transposed, so that it sums all at once.
+    rest, columns = rows.T, []
+    for j in range(len(rows)):
+        rest = lax.optimization_barrier(rest)
+        products = (rest * rest[:, :1]).sum(0)
+        columns.append(jnp.pad(products, (j, 0)))
+        rest = rest[:, 1:] - outer(rest[:, 0], products[1:] * reciprocal(products[0]))
+    lower = jnp.stack(columns, axis=1)
+    return lower * inverse_root(diagonal(lower))[None, :]
