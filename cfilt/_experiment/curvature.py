@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._experiment import probe
-from cfilt._experiment.landscape import Landscape, Point, dot, select
+from cfilt._experiment.landscape import Landscape, Point, dot
 from cfilt._math.matrices import matvec, vecmat
+from cfilt._math.pytrees import either
 
 _DRAGGED = 0.05  # a flat direction takes with it the coordinates that have this share in it
 
@@ -54,7 +55,7 @@ def begin(center: Point, landscape: Landscape) -> Curvature:
 def absorb(state: Curvature, point: Point, landscape: Landscape) -> Curvature:
     current = probe.absorb(state.current, state.center, point, landscape.precision)
     state = state._replace(current=current)
-    return select(current.done, _advanced(state, landscape), state)
+    return either(current.done, _advanced(state, landscape), state)
 
 
 def _probe_of(

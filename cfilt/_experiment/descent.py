@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._experiment.curvature import Curvature
-from cfilt._experiment.landscape import Landscape, Point, dot, select
+from cfilt._experiment.landscape import Landscape, Point, dot
+from cfilt._math.pytrees import either
 
 _PATIENCE = 10  # idle steps in a row; with momentum a single one is only a turning point
 _RETREATS = 30
@@ -69,4 +70,4 @@ class Descent:
             stalled=(state.retreats >= _RETREATS) | ~state.best.finite,
             retreats=state.retreats + 1,
         )
-        return select(point.finite, moved, retreated)
+        return either(point.finite, moved, retreated)

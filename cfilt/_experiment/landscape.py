@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -50,7 +49,3 @@ class Landscape(NamedTuple):
 
 def dot(a: Float[Array, " n"], b: Float[Array, " n"]) -> Float[Array, ""]:
     return (a * b).sum()
-
-
-def select(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -10,8 +10,9 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._experiment.curvature import Curvature
-from cfilt._experiment.landscape import Landscape, Point, dot, select
+from cfilt._experiment.landscape import Landscape, Point, dot
 from cfilt._math.matrices import matvec, vecmat
+from cfilt._math.pytrees import either
 
 _MEMORY = 20
 _TRIES = 30  # along one line
@@ -65,7 +66,7 @@ class LBFGS:
         share = jnp.clip(0.5 / (1 - rise / (line.length * before)), 0.1, 0.5)
         share = jnp.where(point.finite & jnp.isfinite(share), share, 0.25)
         shorter = line.too_short + share * (line.length - line.too_short)
-        line = select(
+        line = either(
             lower,
             line._replace(length=3 * line.length, too_short=line.length),
             line._replace(length=shorter, too_long=line.length),
@@ -75,13 +76,13 @@ class LBFGS:
             stalled=last | ~best.finite,
             line=line._replace(tries=line.tries + 1),
         )
-        return select(accepted, self._moved(state, point, convex=after > before), retry)
+        return either(accepted, self._moved(state, point, convex=after > before), retry)
 
     def _moved(self, state: State, point: Point, convex: Bool[Array, ""]) -> State:
         position = state.position + state.line.length * state.line.direction
         gradient = matvec(state.basis, point.gradient)
         # A step of negative curvature would make the next direction point uphill.
-        memory = select(convex, state.memory, self._empty_memory(position))
+        memory = either(convex, state.memory, self._empty_memory(position))
         ascent, memory = self._optax.update(gradient, memory, position)
         heading = -vecmat(ascent, state.basis)
         length = jnp.minimum(1, _REACH / abs(heading / self._scale(point.x)).max())

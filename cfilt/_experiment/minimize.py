@@ -16,9 +16,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from cfilt._experiment import curvature
 from cfilt._experiment.coordinates import Coordinates
 from cfilt._experiment.descent import Descent
-from cfilt._experiment.landscape import DOUBLE, SINGLE, Landscape, Point, select
+from cfilt._experiment.landscape import DOUBLE, SINGLE, Landscape, Point
 from cfilt._experiment.lbfgs import LBFGS
 from cfilt._experiment.progress import Progress
+from cfilt._math.pytrees import either
 
 _ROUNDS = 10
 
@@ -82,7 +83,7 @@ def minimize(
             rounds=state.rounds + 1,
             done=done,
         )
-        return select(measured.done, resumed, state)
+        return either(measured.done, resumed, state)
 
     def advance(state: _State) -> _State:
         x = jnp.where(state.measuring, state.measured.trial, state.search.trial)

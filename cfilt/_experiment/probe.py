@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._experiment.landscape import Point, Precision, dot, select
+from cfilt._experiment.landscape import Point, Precision, dot
+from cfilt._math.pytrees import either
 
 _TRIES = 14
 _AGREEMENT = 0.2
@@ -61,7 +62,7 @@ def absorb(probe: Probe, center: Point, point: Point, precision: Precision) -> P
     rise, slack = point.value - center.value, precision.slack(center.value)
     falling = dot(point.gradient, point.x - center.x) < -precision.tolerance
     leads_down = point.finite & ((rise < -slack) | (falling & (rise < slack)))
-    lowest = select(leads_down & (point.value < probe.lowest.value), point, probe.lowest)
+    lowest = either(leads_down & (point.value < probe.lowest.value), point, probe.lowest)
     probe = probe._replace(evaluations=probe.evaluations + 1, lowest=lowest)
 
     product = (probe.forward.gradient - point.gradient) / (2 * probe.step)
@@ -69,8 +70,8 @@ def absorb(probe: Probe, center: Point, point: Point, precision: Precision) -> P
     # From one plateau a step may reach another, and only the values show what lies between.
     leapt = abs(probe.forward.value - center.value + rise) > 1 + slack
     resized = _resized(probe, product, leapt, precision)
-    paired = select(probe.checking, _checked(probe, product), resized)
-    return select(probe.evaluations % 2 == 1, probe._replace(forward=point), paired)
+    paired = either(probe.checking, _checked(probe, product), resized)
+    return either(probe.evaluations % 2 == 1, probe._replace(forward=point), paired)
 
 
 def _resized(

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -19,6 +18,7 @@ from cfilt._math.conditioning import Innovation, Reading, Update, innovate
 from cfilt._math.diffuse import update
 from cfilt._math.evidence import absorb
 from cfilt._math.failures import NOT_FINITE, failure_if
+from cfilt._math.loops import recomputed
 from cfilt._math.matrices import matvec, symmetrize
 from cfilt._math.transition import Moments
 
@@ -117,9 +117,8 @@ def run_forward(engine: Engine, keep: Callable[[Step], T]) -> tuple[Trace, T]:
         carry = Carry(done.update.belief, done.decision and done.decision.streaks, coupled)
         return carry, (done.log_density, done.failure, note, keep(done))
 
-    # Computing a step again for the gradient is faster than storing its parts.
     last, (log_densities, failures, notes, kept) = scan(
-        jax.checkpoint(advance, prevent_cse=False),
+        recomputed(advance),
         first_carry(engine),
         (crosser.schedule, reader.schedule, gates and gates.schedule, coupling.schedule),
     )

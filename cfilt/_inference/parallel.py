@@ -13,6 +13,7 @@ from cfilt._inference.readings import Reader
 from cfilt._math.belief import Belief, predict
 from cfilt._math.conditioning import condition, innovate
 from cfilt._math.failures import NEEDS_THE_PAST, failure_if
+from cfilt._math.pytrees import either
 from cfilt._math.stretches import Stretch, joined, stretch_of
 from cfilt._math.transition import Transition, move
 
@@ -27,7 +28,7 @@ def scan_in_parallel(
         A, (mean, cov) = transition.dense(), move(start.belief.moments, transition)
         from_prior = Transition(jnp.zeros_like(A), mean, cov)
         plain = Transition(A, transition.shift, transition.noise)
-        transition = jax.tree.map(lambda a, b: jnp.where(first, a, b), from_prior, plain)
+        transition = either(first, from_prior, plain)
         return stretch_of(transition, reader.read(sample).clean)
 
     def informative(belief: Belief, gap: Any, sample: Any) -> Array:

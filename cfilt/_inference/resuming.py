@@ -18,10 +18,9 @@ from cfilt._inference.forward import Carry, first_carry
 from cfilt._inference.methods import AbstractMethod
 from cfilt._inference.passes import run_filter
 from cfilt._inference.problem import make_problem
-from cfilt._inference.switching import either
 from cfilt._inference.unwhitening import unwhitened
 from cfilt._inference.weighing import Weighing, mine
-from cfilt._math.pytrees import altered
+from cfilt._math.pytrees import altered, either
 from cfilt._model.bank import Bank, member
 from cfilt._model.model import Model
 from cfilt._timeline.epochs import Timeline

@@ -17,6 +17,7 @@ from cfilt._inference.admission import admit_method
 from cfilt._inference.methods import AbstractConditioning, AbstractMethod, is_parallel
 from cfilt._inference.resuming import start_of
 from cfilt._math.kinds import Kind
+from cfilt._math.packing import Packed, pack
 from cfilt._math.pytrees import altered, pytree, static
 from cfilt._math.times import Times
 from cfilt._model.arrays import as_count, as_floats, as_scalar, require_kind
@@ -36,18 +37,36 @@ _CAPACITIES = {False: 2, True: 32}  # by whether samples reach back
 
 
 @pytree
+class Contents:
+    saved: Any  # the filter's `Carry` at the mark
+    clock: Float[Array, "3 3"]  # `t0`, the mark and the latest stamp
+    settled: Float[Array, " 2"]  # the log-likelihood up to the mark, and its rounding error
+    buffers: dict[str, Buffer]
+    inputs: Any  # a `Buffer`, a function of time, or None
+    horizon: Float[Array, ""]
+    windows: dict[str, Float[Array, ""]]
+    kind: Kind = static()
+    method: AbstractMethod = static()
+
+
+@pytree
 class State:
     """All that a stream remembers, in arrays of fixed size. Its fields are private."""
 
-    _saved: Any  # the filter's `Carry` at the mark
-    _clock: Float[Array, "3 3"]  # `t0`, the mark and the latest stamp
-    _settled: Float[Array, " 2"]  # the log-likelihood up to the mark, and its rounding error
-    _buffers: dict[str, Buffer]
-    _inputs: Any  # a `Buffer`, a function of time, or None
-    _horizon: Float[Array, ""]
-    _windows: dict[str, Float[Array, ""]]
-    _kind: Kind = static()
-    _method: AbstractMethod = static()
+    _packed: Packed[Contents]
+    _function: Any  # the inputs, if they are a function of time
+    _holds_inputs: bool = static()
+
+
+def state_of(contents: Contents, before: State | None = None) -> State:
+    held = isinstance(contents.inputs, Buffer)
+    arrays = contents if held else altered(contents, inputs=None)
+    return State(pack(arrays, before and before._packed), None if held else contents.inputs, held)
+
+
+def contents_of(state: State) -> Contents:
+    contents = state._packed.unpack()
+    return contents if state._holds_inputs else altered(contents, inputs=state._function)
 
 
 def init(
@@ -124,10 +143,10 @@ def _init(
         inputs = Buffer.filled(rows[-1], t0, jnp.asarray(inputs, dtype).reshape(-1), 1)
     kind = dataclasses.replace(t0.kind, unit=first._unit) if t0.kind.dated else t0.kind
     clock, settled = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
-    state = State(None, clock, settled, buffers, inputs, horizon, windows, kind, method)
-    start = times_of(state)[0]
-    saved, status = start_of(*laid_out(model, state, start, start[None]), method)
-    return dataclasses.replace(state, _saved=saved), status
+    contents = Contents(None, clock, settled, buffers, inputs, horizon, windows, kind, method)
+    start = times_of(contents)[0]
+    saved, status = start_of(*laid_out(model, contents, start, start[None]), method)
+    return state_of(altered(contents, saved=saved)), status
 
 
 def first_of(model: Model | Bank) -> Model:
@@ -135,30 +154,31 @@ def first_of(model: Model | Bank) -> Model:
     return member(model, 0) if isinstance(model, Bank) else model
 
 
-def times_of(state: State) -> tuple[Times, ...]:
+def times_of(contents: Contents) -> tuple[Times, ...]:
     """`t0`, the mark, and the latest stamp."""
-    return tuple(unpacked(words, state._kind) for words in state._clock)
+    return tuple(unpacked(words, contents.kind) for words in contents.clock)
 
 
-def next_mark(model: Model, state: State, latest: Times) -> Times:
+def next_mark(model: Model, contents: Contents, latest: Times) -> Times:
     """Earlier than any epoch that a sample still to come can add."""
     lags, windows = (
-        jnp.max(jnp.array([0.0, *spans])) for spans in (_lags(model), state._windows.values())
+        jnp.max(jnp.array([0.0, *spans])) for spans in (_lags(model), contents.windows.values())
     )
-    reach = jnp.asarray(state._horizon + lags + windows)
+    reach = jnp.asarray(contents.horizon + lags + windows)
     reach = jnp.where(reach > 0, 1.001 * reach + 2 * rounding_of(latest, reach), 0)
     if step := step_of(model.dynamics):
         reach = jnp.ceil(reach / step) * step
-    return latest.shifted(-jax.lax.stop_gradient(reach)).at_least(times_of(state)[1])
+    return latest.shifted(-jax.lax.stop_gradient(reach)).at_least(times_of(contents)[1])
 
 
-def laid_out(model: Model | Bank, state: State, mark: Times, at: Times) -> tuple[Any, Record]:
+def laid_out(model: Model | Bank, contents: Contents, mark: Times, at: Times) -> tuple[Any, Record]:
     """The model and the record of a batch call that goes on from the state's mark to a new one."""
-    (t0, saved, _), first, kind = times_of(state), first_of(model), state._kind
-    if sorted(first.sensors) != sorted(state._buffers):
+    (t0, saved, _), first, kind = times_of(contents), first_of(model), contents.kind
+    buffers, inputs = contents.buffers, contents.inputs
+    if sorted(first.sensors) != sorted(buffers):
         raise ValueError("model has other sensors than the one that this state was made for.")
-    data = {k: b.as_samples(kind, state._windows.get(k)) for k, b in sorted(state._buffers.items())}
-    inputs = state._inputs.as_inputs(t0) if isinstance(state._inputs, Buffer) else state._inputs
+    data = {k: b.as_samples(kind, contents.windows.get(k)) for k, b in sorted(buffers.items())}
+    inputs = inputs.as_inputs(t0) if isinstance(inputs, Buffer) else inputs
     capacities = tuple(
         ((name, term), min(filter(None, [memory.capacity, len(data[name].values)])))
         for name, sensor in first.sensors.items()

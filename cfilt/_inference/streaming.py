@@ -10,9 +10,18 @@ from jaxtyping import Array, Float
 
 from cfilt._inference.estimate import Estimate, Innovations
 from cfilt._inference.resuming import resume
-from cfilt._inference.stream_state import State, first_of, laid_out, next_mark, times_of
-from cfilt._inference.switching import either
-from cfilt._math.pytrees import altered, pytree
+from cfilt._inference.stream_state import (
+    Contents,
+    State,
+    contents_of,
+    first_of,
+    laid_out,
+    next_mark,
+    state_of,
+    times_of,
+)
+from cfilt._math.loops import in_one_kernel
+from cfilt._math.pytrees import altered, either, pytree
 from cfilt._math.times import Times, add_exactly
 from cfilt._model.arrays import AnyArray, as_floats, require_kind
 from cfilt._model.bank import Bank
@@ -21,7 +30,7 @@ from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
 from cfilt._model.status import Status, first_failure, spoiled, thrown
-from cfilt._timeline.buffers import Buffer, packed
+from cfilt._timeline.buffers import packed
 from cfilt._timeline.record import require_sensor
 from cfilt._timeline.stamps import rounding_of
 
@@ -80,7 +89,7 @@ def set_inputs(
     model: Model | Bank, state: State, t: Any, value: Any, *, throw: bool = True
 ) -> tuple[State, Update]:
     """Let `u` be `value` from `t` on. The arguments are those of `step`."""
-    if not isinstance(getattr(state, "_inputs", None), Buffer):
+    if not getattr(state, "_holds_inputs", False):
         raise ValueError("set_inputs needs a state that init was given the first inputs for.")
     return _take(model, state, None, t, value, throw)
 
@@ -104,17 +113,29 @@ def _take(
 def _advance(
     model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
 ) -> tuple[State, Update]:
+    def advance() -> tuple[State, Update]:
+        contents, update = _with_sample(model, contents_of(state), name, t, value)
+        return state_of(contents, state), update
+
+    return in_one_kernel(advance)
+
+
+def _with_sample(
+    model: Model | Bank, contents: Contents, name: str | None, t: Times, value: AnyArray
+) -> tuple[Contents, Update]:
     owner, old = (
-        ("inputs", state._inputs) if name is None else (f"sensor {name!r}", state._buffers[name])
+        ("inputs", contents.inputs)
+        if name is None
+        else (f"sensor {name!r}", contents.buffers[name])
     )
     if value.shape != old.values.shape[1:] and (value.ndim, old.values.shape[1]) != (0, 1):
         raise ValueError(
             f"{owner}: value must have shape {old.values.shape[1:]}, not {value.shape}."
         )
-    (t0, mark, latest), first, checks = times_of(state), first_of(model), Deferred()
-    t, slack = Times(t.words, t.kind | state._kind), (step_of(first.dynamics) or 0.0) / 2
+    (t0, mark, latest), first, checks = times_of(contents), first_of(model), Deferred()
+    t, slack = Times(t.words, t.kind | contents.kind), (step_of(first.dynamics) or 0.0) / 2
     buffer, place = old.with_sample(t, jnp.asarray(value, old.values.dtype).reshape(-1))
-    _check_recent(state, t, slack, f"{owner}: sample {{index}}", checks)
+    _check_recent(contents, t, slack, f"{owner}: sample {{index}}", checks)
     checks.forbid(
         lambda _, covered: ~covered,
         buffer.covers(mark, slack),
@@ -122,51 +143,58 @@ def _advance(
         "horizon, lags and windows. Give init a larger capacity.",
     )
     latest = latest.at_least(t)
-    mark = next_mark(first, state, latest)
+    mark = next_mark(first, contents, latest)
     changes = (
-        {"_inputs": buffer} if name is None else {"_buffers": {**state._buffers, name: buffer}}
+        {"inputs": buffer} if name is None else {"buffers": {**contents.buffers, name: buffer}}
     )
-    new = dataclasses.replace(state, **changes)
+    new = dataclasses.replace(contents, **changes)
     sample = {} if name is None else {name: place}
-    found = resume(*laid_out(model, new, mark, latest[None]), state._method, state._saved, sample)
+    found = resume(
+        *laid_out(model, new, mark, latest[None]), contents.method, contents.saved, sample
+    )
 
-    high, error = add_exactly(state._settled[0], found.settled)
+    high, error = add_exactly(contents.settled[0], found.settled)
     clock = jnp.stack([packed(each) for each in (t0, mark, latest)])
-    settled = jnp.stack([high, state._settled[1] + jax.lax.stop_gradient(error)])
-    new = dataclasses.replace(new, _saved=found.saved, _clock=clock, _settled=settled)
+    settled = jnp.stack([high, contents.settled[1] + jax.lax.stop_gradient(error)])
+    new = dataclasses.replace(new, saved=found.saved, clock=clock, settled=settled)
     status = altered(first_failure(checks.status(), found.estimate.status), _index=old.taken)
-    estimate = _in_all(found.estimate, state)
+    estimate = _in_all(found.estimate, contents)
     rows = estimate.mean, estimate.cov, estimate.innovations.get(name or ""), estimate.probabilities
     mean, cov, innovations, shares = jax.tree.map(lambda part: part[0], rows)
     update = Update(latest, mean, cov, estimate.log_likelihood, innovations, shares, status)
-    return either(status.ok, new, state), spoiled(update, status)
+    return either(status.ok, new, contents), spoiled(update, status)
 
 
 @eqx.filter_jit
 def _forecast(model: Model | Bank, state: State, at: Times) -> Estimate:
+    contents = contents_of(state)
     checks, slack = Deferred(), (step_of(first_of(model).dynamics) or 0.0) / 2
-    _check_recent(state, at, slack, "at[{index}]", checks)
-    found = resume(*laid_out(model, state, times_of(state)[1], at), state._method, state._saved, {})
+    _check_recent(contents, at, slack, "at[{index}]", checks)
+    found = resume(
+        *laid_out(model, contents, times_of(contents)[1], at), contents.method, contents.saved, {}
+    )
     status = first_failure(checks.status(), found.estimate.status)
-    return spoiled(altered(_in_all(found.estimate, state), status=status), status)
+    return spoiled(altered(_in_all(found.estimate, contents), status=status), status)
 
 
-def _in_all(estimate: Estimate, state: State) -> Estimate:
-    total = state._settled[0] + (state._settled[1] + estimate.log_likelihood)
+def _in_all(estimate: Estimate, contents: Contents) -> Estimate:
+    total = contents.settled[0] + (contents.settled[1] + estimate.log_likelihood)
     return altered(estimate, log_likelihood=total)
 
 
-def _check_recent(state: State, times: Times, slack: float, name: str, checks: Deferred) -> None:
-    t0, _, latest = times_of(state)
+def _check_recent(
+    contents: Contents, times: Times, slack: float, name: str, checks: Deferred
+) -> None:
+    t0, _, latest = times_of(contents)
     checks.finite(times, f"{name}: its time")
     check_resolution(times, name, checks)
     checks.forbid(lambda _, x: x < -slack, times - t0, message=f"{name} is before t0.")
     checks.forbid(
         lambda _, age, allowed: age > allowed,
         latest - times,
-        state._horizon
+        contents.horizon
         + slack
-        + jnp.where(state._horizon > 0, rounding_of(latest, state._horizon), 0),
+        + jnp.where(contents.horizon > 0, rounding_of(latest, contents.horizon), 0),
         message=f"{name} is too late: it is more than the horizon before the latest stamp. To take "
         "such samples, give init a longer horizon.",
     )

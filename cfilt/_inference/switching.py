@@ -6,9 +6,8 @@ changes nothing after it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -32,6 +31,7 @@ from cfilt._math.belief import Belief
 from cfilt._math.linearize import near
 from cfilt._math.markov import Chain
 from cfilt._math.mixture import Weights, merged, pooled
+from cfilt._math.pytrees import either
 from cfilt._math.transition import Moments, Transition, chain, move, standstill
 from cfilt._model.model import angle_mask
 
@@ -120,7 +120,3 @@ class Switching(Voting):
         anchor, since = either(anchors, renewed, (state.anchor, state.since))
         tally = Tally(state.weights, weights, log_density)
         return _State(anchor, since, weights), note_of(step, tally, Passage(state.leg, anchors))
-
-
-def either(condition: Bool[Array, ""], chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -14,11 +14,12 @@ from cfilt._inference.estimate import Estimate
 from cfilt._inference.forward import Trace, run_forward
 from cfilt._inference.innovations import surprise_of
 from cfilt._inference.passes import estimate_of, horizons_of
-from cfilt._inference.switching import Leg, Modes, Span, Switching, either
+from cfilt._inference.switching import Leg, Modes, Span, Switching
 from cfilt._inference.weighing import MEMBERS, everyone, mine, standing_of
 from cfilt._math.belief import Belief
 from cfilt._math.evidence import absorb
 from cfilt._math.mixture import Standing, Weights, merged, pooled
+from cfilt._math.pytrees import either
 from cfilt._math.smoothing import retrodict
 from cfilt._math.transition import Moments, chain, leading
 from cfilt._math.unmixing import unmixed

@@ -9,11 +9,38 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Int
 
 T = TypeVar("T")
 
 _LARGE = 2**15
+_COSTLY = "cfilt costly"
+
+
+def recomputed(step: Callable[..., T]) -> Callable[..., T]:
+    """A scan's step, computed again for the gradient: that is faster than storing its parts."""
+    policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
+    return jax.checkpoint(step, prevent_cse=False, policy=policy)
+
+
+def stored(value: T) -> T:
+    """What even a `recomputed` step keeps, since it is small and costly."""
+    return jax.tree.map(lambda part: checkpoint_name(part, _COSTLY), value)
+
+
+def in_one_kernel(compute: Callable[[], T]) -> T:
+    """`compute()`. On a CPU, XLA makes one kernel of a small loop, but runs the rest op by op."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    structure = jax.tree.structure(shapes)
+    blank = [jnp.zeros(shape.shape, shape.dtype) for shape in traced.out_avals]
+
+    def turn(result: list[Array], first: Array) -> tuple[list[Array], None]:
+        return lax.cond(first, jaxpr_as_fun(traced), lambda: result), None
+
+    # XLA would unroll a loop of one turn.
+    return jax.tree.unflatten(structure, lax.scan(turn, blank, jnp.array([True, False]))[0])
 
 
 def rarely(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

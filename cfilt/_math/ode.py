@@ -13,7 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._math.failures import SOLVE_FAILED, failure_if
-from cfilt._math.retracing import Field, retrace
+from cfilt._math.loops import stored
+from cfilt._math.retracing import FEW_STEPS, Field, retrace
 from cfilt._math.roots import valued
 
 T = TypeVar("T")
@@ -154,8 +155,13 @@ def _(primals: Any, tangents: Any, *, integrator: Integrator) -> Any:
     field, start, longest = jax.tree.map(
         lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, primals
     )
-    end, solved, ends = _solve(integrator, field, start, longest, diffrax.ForwardMode(), steps=True)
+
+    def solve() -> tuple[Array, Array, Array]:
+        return _solve(integrator, field, start, longest, diffrax.ForwardMode(), steps=True)
+
+    end, solved, ends = solve()
+    end, solved, first = stored((end, solved, ends[: FEW_STEPS + 1]))
     tableau = integrator.solver.tableau  # type: ignore[attr-defined]
-    again = functools.partial(retrace, tableau, ends)
+    again = functools.partial(retrace, tableau, first, lambda: solve()[2])
     formula, change = eqx.filter_jvp(again, primals[:2], tangents[:2])
     return (valued(end, formula), solved), (change, None)

@@ -5,6 +5,8 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 
@@ -25,3 +27,7 @@ def altered(module: T, **fields: Any) -> T:
     for name, value in fields.items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+def either(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

@@ -1,11 +1,9 @@
 """Explicit Runge-Kutta steps of given lengths, in a loop that is cheap to differentiate."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_max
@@ -13,19 +11,25 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cfilt._math.elimination import entry
-from cfilt._math.loops import repeat
+from cfilt._math.loops import rarely, recomputed, repeat
 from cfilt._math.matrices import vecmat
 
 Field = Callable[[Array, Array], Array]
 
-_FEW = 8  # most gaps take no more steps than this
+FEW_STEPS = 8  # most gaps take no more steps than this
 
 
 def retrace(
-    tableau: Any, ends: Float[Array, " steps"], field: Field, start: Float[Array, " k"]
+    tableau: Any,
+    first_ends: Float[Array, " few"],
+    all_ends: Callable[[], Float[Array, " steps"]],
+    field: Field,
+    start: Float[Array, " k"],
 ) -> Float[Array, " k"]:
-    """From time 0 to 1. `ends` is infinite for the steps that were not taken."""
-    ends = ends.astype(start.dtype)
+    """From time 0 to 1. An end is infinite for a step that was not taken.
+
+    `first_ends` has one more than `FEW_STEPS`, and only if that one was taken are all asked for.
+    """
     count = len(np.trim_zeros(tableau.b_sol, "b"))
     rows = [
         np.zeros(count),
@@ -36,8 +40,8 @@ def retrace(
         for part in (rows, tableau.b_sol, np.append(0, tableau.c))
     )
 
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def step(k: Array, y: Array) -> Array:
+    @recomputed
+    def step(ends: Array, k: Array, y: Array) -> Array:
         first, last = (jnp.minimum(entry(ends, jnp.maximum(j, 0)), 1) for j in (k - 1, k))
         first = jnp.where(k > 0, first, 0)
 
@@ -49,5 +53,18 @@ def retrace(
         none = jnp.zeros((count, len(y)), y.dtype)
         return y + vecmat(b, lax.scan(stage, none, (a, c, np.eye(count, dtype=bool)))[0])
 
-    taken = unvmap_max(jnp.isfinite(ends).sum(dtype=jnp.int32))
-    return repeat(step, start, taken, (*[math.ceil(math.sqrt(len(ends) / _FEW))] * 2, _FEW))
+    def taken(ends: Array) -> Array:
+        return unvmap_max(jnp.isfinite(ends).sum(dtype=jnp.int32))
+
+    def early(y: Array, k: Array) -> tuple[Array, None]:
+        ends = first_ends.astype(y.dtype)
+        return lax.cond(k < at_first, lambda: step(ends, k, y), lambda: y), None
+
+    def the_rest() -> Array:
+        ends = all_ends().astype(y.dtype)
+        widths = (math.ceil(math.sqrt(len(ends))),) * 2
+        return repeat(lambda k, y: step(ends, FEW_STEPS + k, y), y, taken(ends) - FEW_STEPS, widths)
+
+    at_first = taken(first_ends)
+    y = lax.scan(early, start, jnp.arange(FEW_STEPS, dtype=jnp.int32))[0]
+    return rarely(at_first > FEW_STEPS, the_rest, y)

@@ -19,6 +19,7 @@ from cfilt._math.diffuse import update
 from cfilt._math.elimination import eliminate
 from cfilt._math.evidence import Absorbed, Evidence
 from cfilt._math.matrices import diagonal, matmul, matvec, sandwich, symmetrize, vecmat
+from cfilt._math.pytrees import either
 from cfilt._math.transition import Moments, Transition, chain, move
 
 
@@ -98,7 +99,7 @@ def smoothed_in_parallel(
         G, expected, (mean, cov) = retrodict(filtered, transition)
         from_next = Transition(G, mean - matvec(G, expected), cov)
         alone = Transition(jnp.zeros_like(G), *smoothed)
-        return jax.tree.map(lambda a, b: jnp.where(canceled, a, b), from_next, alone)
+        return either(canceled, from_next, alone)
 
     def chained(maps: Transition) -> Transition:
         return lax.associative_scan(jax.vmap(chain), maps, reverse=True)

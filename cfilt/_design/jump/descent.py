@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._design.jump.point import Gains, Point
 from cfilt._math.elimination import reciprocal
+from cfilt._math.pytrees import either
 
 T = TypeVar("T")
 
@@ -46,14 +47,14 @@ def _turn_by_lbfgs(point: Point, memory: _Memory) -> tuple[Gains, _Memory]:
     blank = _blank_memory(point)
     now, then = blank.curvatures, memory.curvatures
     stale = (now > _STALE * then) | (then > _STALE * now) | (point.held != memory.held)
-    memory = choose(stale.any(), blank, memory)
+    memory = either(stale.any(), blank, memory)
     unit = jnp.where(point.held, 0, jnp.sqrt(memory.cost * reciprocal(memory.curvatures)))
     slope = point.gradient * unit * reciprocal(memory.cost)
     with jax.numpy_dtype_promotion("standard"):
         update, state = _LBFGS.update(slope, memory.state, point.gain * reciprocal(unit))
     descends = (update * slope).sum() > 0
     direction = jnp.where(point.held, point.step, -unit * jnp.where(descends, update, slope))
-    return direction, choose(descends, memory._replace(state=state), blank)
+    return direction, either(descends, memory._replace(state=state), blank)
 
 
 FULL_STEPS = Rule(lambda _: None, lambda point, _: (point.step, None), reach=1.0)
@@ -113,7 +114,7 @@ def descend(
         accepted = first | ((promised < 0) & jnp.where(level, flatter, lower))
         direction, memory = rule.turn(there, search.memory)
         longer = jnp.minimum(4 * search.length, reach)
-        return choose(
+        return either(
             accepted,
             _Search(there, direction, memory, longer, search.trials + 1),
             search._replace(length=search.length / 2, trials=search.trials + 1),
@@ -124,7 +125,3 @@ def descend(
     reach = jnp.asarray(rule.reach, gain.dtype)
     start = _Search(blank, jnp.zeros_like(gain), rule.remember(blank), reach, jnp.int32(0))
     return lax.while_loop(unfinished, attempt, start).point
-
-
-def choose(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._design.jump.descent import choose
 from cfilt._design.jump.equations import (
     Gain,
     PerMode,
@@ -21,6 +20,7 @@ from cfilt._design.jump.equations import (
 from cfilt._math.discretize import fastest_rate
 from cfilt._math.matrices import matvec, outer, vecmat
 from cfilt._math.ode import Integrator, integrate
+from cfilt._math.pytrees import either
 
 Scalar = Float[Array, ""]
 Schedule = Float[Array, "times n m"] | Callable[[Scalar], Gain]  # an array is linear between times
@@ -136,7 +136,7 @@ def run_forward(horizon: Horizon, gain: Schedule, *, differentiable: bool) -> Co
             horizon.integrator, rate, (errors, zero, probe), zero, length, (sizes, expense, probe)
         )
         lost |= failure > 0
-        end = choose(lost, errors, end)
+        end = either(lost, errors, end)
         return (end, lost), (end, cost, lost)
 
     numbers = jnp.arange(len(horizon.gaps))
