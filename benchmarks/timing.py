@@ -12,7 +12,7 @@ import numpy as np
 Call = Callable[[], Any]
 Result = TypeVar("Result")
 
-REPEATS = 7
+REPEATS, LEAST_SECONDS = 7, 4.0
 # Of an array's largest entry. dynamax adds 1e-9 to what it inverts, so it cannot be much tighter.
 TOLERANCE = 1e-6
 
@@ -31,7 +31,10 @@ def seconds(call: Call) -> float:
 
 def best_of(*measurements: Callable[[], float], repeats: int = REPEATS) -> np.ndarray:
     """The least of each measurement. They take turns, so that a busy spell slows them alike."""
-    return np.min([[measure() for measure in measurements] for _ in range(repeats)], axis=0)
+    rounds, start = [], time.perf_counter()
+    while len(rounds) < repeats or time.perf_counter() - start < LEAST_SECONDS:
+        rounds.append([measure() for measure in measurements])
+    return np.min(rounds, axis=0)
 
 
 def best_seconds(*calls: Call) -> np.ndarray:

@@ -1,14 +1,14 @@
 """Differentiable state estimation in JAX."""
 
 from cfilt import colored, jump, online, plot, selection
-from cfilt._design.steady import SteadyState, steady_state
-from cfilt._experiment.constraints import Generator, Positive, PositiveDefinite
+from cfilt._design.steady.verb import SteadyState, steady_state
 from cfilt._experiment.diagnostics import Diagnosis, SensorDiagnosis, diagnose
-from cfilt._experiment.fit import Fit, fit
-from cfilt._experiment.monte_carlo import monte_carlo
-from cfilt._experiment.posterior import Trajectories, sample_posterior
-from cfilt._experiment.simulate import Truth, simulate
-from cfilt._experiment.study import Bounds, Interval, Study
+from cfilt._experiment.drawing.posterior import Trajectories, sample_posterior
+from cfilt._experiment.drawing.simulate import Truth, simulate
+from cfilt._experiment.fitting.constraints import Generator, Positive, PositiveDefinite
+from cfilt._experiment.fitting.fit import Fit, fit
+from cfilt._experiment.studies.monte_carlo import monte_carlo
+from cfilt._experiment.studies.study import Bounds, Interval, Study
 from cfilt._inference.estimate import Estimate, Innovations, Tracked
 from cfilt._inference.methods import Extended, Kalman, KalmanBucy, Unscented
 from cfilt._inference.verbs import filter, log_likelihood, smooth

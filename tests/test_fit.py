@@ -15,7 +15,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import cfilt
-from cfilt._experiment import objective
+from cfilt._experiment.fitting import objective
 
 pytestmark = pytest.mark.slow
 

@@ -12,8 +12,8 @@ import pytest
 from jax import lax
 
 import cfilt
-from cfilt._experiment.coordinates import Coordinates
-from cfilt._experiment.minimize import minimize
+from cfilt._experiment.fitting.coordinates import Coordinates
+from cfilt._experiment.fitting.minimize import minimize
 from cfilt._experiment.progress import Progress
 
 pytestmark = pytest.mark.slow
@@ -169,7 +169,7 @@ def test_constraints_return_their_start_and_hold_everywhere():
         (cfilt.PositiveDefinite, [1, 2], r"square matrix, but has shape \(2,\)"),
         (cfilt.PositiveDefinite, [[1, 0.5], [0, 1]], "must be symmetric"),
         (cfilt.PositiveDefinite, [[1, 1], [1, 1]], "is singular"),
-        (cfilt.Generator, [[-1, 1], [-1, 1]], "negative rate off the diagonal, in row 1"),
+        (cfilt.Generator, [[-1, 1], [-1, 1]], "row 1 has a negative rate off the diagonal"),
         (cfilt.Generator, [[0.9, 0.1], [0.1, 0.9]], "row 0 does not"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import dense
 import diffrax
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -121,3 +122,16 @@ def test_default_tolerances_suit_any_units(second, meter):
     estimate = run("filter", scaled, method=method())
     assert_close(estimate.mean / meter, expected.mean, 1e-7)
     assert_close(estimate.cov / square, expected.cov, 1e-7)
+
+
+@slow
+def test_two_derivatives_across_a_gap_of_one_step_and_a_gap_of_dozens():
+    def mean(decay, gap):
+        dynamics = cfilt.LinearSDE(lambda t: jnp.cos(t) - decay, 1)
+        model = cfilt.Model(dynamics, {"y": cfilt.DiscreteSensor(1, 1)}, cfilt.Gaussian(1, 1), t0=0)
+        return cfilt.filter(model, {"y": cfilt.Series(gap[None], [np.nan])}).mean[0, 0]
+
+    gaps = np.array([0.001, 1.0, 20.0])
+    found = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(mean)), (None, 0)))(0.1, gaps)
+    exact = np.exp(np.sin(gaps) - 0.1 * gaps)
+    assert_close(found, [-gaps * exact, gaps**2 * exact], 1e-6)

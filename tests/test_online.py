@@ -161,6 +161,30 @@ def test_a_scan_of_steps_has_the_batch_gradient():
     assert_close(jax.grad(by_stream)(0.7), by_batch(0.7))
 
 
+@pytest.mark.slow
+def test_mapped_streams_with_late_and_missing_samples_have_the_dense_slope():
+    times = np.array([[1.0, 0.5, 2, 1.5], [0.5, 1, 3, 2.5]])
+    values = np.array([[1.0, np.nan, 2, 0], [3, 1, -1, np.nan]])
+
+    def end(gain, times, values):
+        model = model_of(with_dynamics(scalar([], [], F=-1), B=np.ones((1, 1))))
+
+        def step(state, sample):
+            state, update = online.step(model, state, "y", *sample, throw=False)
+            return state, update.mean
+
+        state = online.init(model, horizon=1, capacity=2, inputs=lambda t: gain * np.ones(1))
+        return jax.lax.scan(step, state, (times, gain * values))[1][-1]
+
+    def exact(times, values):
+        order = np.argsort(times)
+        problem = with_dynamics(scalar(times[order], values[order], F=-1), offset=np.ones(1))
+        return dense.filter(problem).mean[-1]
+
+    found = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0, 0)))(2.0, times, values)
+    assert_close(found, list(map(exact, times, values)), 1e-7)  # the mean is linear in the gain
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

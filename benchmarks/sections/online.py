@@ -1,6 +1,7 @@
 """One compiled step of a stream, called from Python, against filterpy's predict and update."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 import cfilt
 from benchmarks import ours, problems
 from benchmarks.report import Row, if_fused, speedup
-from benchmarks.timing import compiled, race
+from benchmarks.timing import best_seconds, compiled, race
 
 SIZE, SAMPLES = (4, 2), 2000
 
@@ -25,8 +26,7 @@ def run() -> Iterator[Row]:
         state, update = cfilt.online.step(model, state, "y", t, value, throw=False)
         return state, update.mean, update.cov
 
-    def stream():
-        state = start
+    def stream(step=step, state=start):
         for t, value in samples:
             state, mean, cov = step(state, t, value)
             mean = np.asarray(mean)  # a live program waits for each estimate
@@ -42,6 +42,11 @@ def run() -> Iterator[Row]:
 
     times = race(stream, by_filterpy) / SAMPLES
     yield speedup(f"{SIZE} one step, called from Python / filterpy", *times, at_least=if_fused(1))
+
+    # The least that any step in JAX could cost: a sample goes in, and an array comes back.
+    idle = partial(stream, jax.jit(lambda state, t, value: (state + t, value * t, None)), 0.0)
+    times = best_seconds(idle, by_filterpy) / SAMPLES
+    yield speedup("a jitted call that does no filtering / filterpy", *times, at_least=None)
 
     def advance(state, sample):
         state, *moments = step(state, *sample)

@@ -1,1 +1,1 @@
-"""Work built on the engine: simulating and fitting."""
+"""Work built on the engine: simulating, studies, diagnostics and fitting."""

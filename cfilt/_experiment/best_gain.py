@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._design.direct.equations import Filter
 from cfilt._design.direct.follow import STEPS, Options, follow
-from cfilt._design.direct.plant import Plant, gain_shape
+from cfilt._design.direct.plant import Plant
 from cfilt._design.direct.stationary import Gain, settled_covariance, starting_gains
 from cfilt._design.direct.verbs import admit, admit_model, check_times, checked_plant, start_of
 from cfilt._experiment.gain_search import has_no_end, least, probes_around
@@ -23,7 +23,7 @@ from cfilt._model.coefficients import Coefficient
 from cfilt._model.deferred import Deferred
 from cfilt._model.kernels import terms_of
 from cfilt._model.markov_kernels import RandomWalk
-from cfilt._model.model import Model
+from cfilt._model.model import Model, gain_shape
 from cfilt._model.status import Complaint, Status, spoiled, thrown
 
 _OVER_TIMES = "Pass times=, to tune the gain over those."

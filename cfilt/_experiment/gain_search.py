@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._design.direct.stationary import Gain
-from cfilt._experiment.coordinates import Coordinates
-from cfilt._experiment.minimize import minimize
+from cfilt._experiment.fitting.coordinates import Coordinates
+from cfilt._experiment.fitting.minimize import minimize
 from cfilt._math.matrices import matvec
 
 Cost = Callable[[Gain], Float[Array, ""]]

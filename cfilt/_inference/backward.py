@@ -19,7 +19,7 @@ from cfilt._math.belief import Belief
 from cfilt._math.conditioning import Correction
 from cfilt._math.elimination import square_root
 from cfilt._math.evidence import absorb
-from cfilt._math.loops import rarely, repeat
+from cfilt._math.loops import rarely, recomputed, repeat
 from cfilt._math.roots import squared, valued
 from cfilt._math.smoothing import Adjoint
 from cfilt._math.transition import Moments, leading
@@ -65,7 +65,7 @@ def run_backward(engine: Engine, last: Belief, footprints: Footprint) -> Moments
     def retreat(carry: tuple[Belief, Adjoint], entry: Any) -> tuple[Any, Moments]:
         return _step_back(engine, carry, entry), _result(engine, carry)
 
-    body = jax.checkpoint(retreat, prevent_cse=False)
+    body = recomputed(retreat)
     return engine.problem.scan(body, _turn_around(last), entries, reverse=True)[1]
 
 

@@ -11,9 +11,8 @@ from cfilt._math.discretize import Drift
 from cfilt._math.matrices import matvec, pad_to, sandwich
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.model import sources_of
-from cfilt._model.series import Series
 from cfilt._timeline.record import input_function
-from cfilt._timeline.streams import INPUT, Event, Stream
+from cfilt._timeline.streams import Event, Stream
 
 
 def varying_parts(problem: Problem) -> list[Coefficient]:
@@ -77,7 +76,4 @@ def inputs_at(problem: Problem, t: Float[Array, ""], held: Float[Array, " inputs
 
 
 def held_inputs(problem: Problem) -> Float[Array, "epochs inputs"]:
-    inputs, timeline = problem.record.inputs, problem.timeline
-    if not isinstance(inputs, Series):
-        return jnp.zeros((len(timeline), 0), problem.dtype)
-    return timeline.held(INPUT, inputs).astype(problem.dtype)
+    return problem.timeline.held_inputs(problem.record.inputs, problem.dtype)

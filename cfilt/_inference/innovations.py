@@ -12,7 +12,7 @@ from cfilt._inference.problem import Problem
 from cfilt._inference.readings import clean_rows
 from cfilt._math.anomalies import coordinates, estimate_anomaly
 from cfilt._math.elimination import eliminate, inverse_root
-from cfilt._math.matrices import matvec, restrict, sandwich, symmetrize
+from cfilt._math.matrices import matvec, restrict, sandwich
 from cfilt._model.model import channels_of
 from cfilt._model.sensors import Channel
 from cfilt._timeline.streams import Event, Stream
@@ -86,16 +86,6 @@ def _of_no_samples(problem: Problem, channel: Channel) -> Innovations:
     vector, matrix = (jnp.zeros((0, *[channel.size] * rank), problem.dtype) for rank in (1, 2))
     anomaly = (None, None) if channel.gate is None else (vector, matrix)
     return Innovations(vector, matrix, vector, vector.astype(bool), *anomaly)
-
-
-def innovation_of_span(
-    value: Float[Array, " m"], span: Float[Array, ""], integral: Array, cov: Array
-) -> Innovations:
-    """For a filter of fixed gain: from the signal's expected integral, and its covariance."""
-    known, length = ~jnp.isnan(value) & (span > 0), jnp.where(span > 0, span, 1)
-    residual, cov = jnp.where(known, value - integral / length, 0), symmetrize(cov) / length**2
-    shown = jnp.where(known, residual, jnp.nan), jnp.where(span > 0, cov, jnp.nan)
-    return Innovations(*shown, standardize(residual, cov, known), jnp.zeros_like(known), None, None)
 
 
 def standardize(

@@ -6,11 +6,11 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from cfilt._inference.banks import bank_likelihood, run_bank
+from cfilt._inference.banks.members import admit_either
+from cfilt._inference.banks.passes import bank_likelihood, run_bank
 from cfilt._inference.engine import make_engine
 from cfilt._inference.estimate import Estimate
 from cfilt._inference.forward import run_forward
-from cfilt._inference.members import admit_either
 from cfilt._inference.methods import AbstractFixedGain, AbstractMethod
 from cfilt._inference.passes import run_filter, run_smoother
 from cfilt._inference.sharing import Mapped, mapped_in, run_mapped

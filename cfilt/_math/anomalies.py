@@ -58,8 +58,7 @@ def find_suspects(
 def complement(C: Float[Array, "m r"], present: Bool[Array, " m"]) -> Float[Array, "m m"]:
     """Orthonormal rows, and zero rows, that span what the present part of `C` cannot reach."""
     rows, _ = _separated(C, present)
-    decorrelate, pivots, _ = eliminate(matmul(rows, rows.T))
-    return inverse_root(pivots)[:, None] * matmul(decorrelate, rows)
+    return matmul(eliminate(matmul(rows, rows.T)).whitener(), rows)
 
 
 def coordinates(

@@ -14,9 +14,18 @@ from jaxtyping import Array, Float
 
 from cfilt._math.belief import Belief, Unknown, exact_product
 from cfilt._math.conditioning import Innovation, Reading, Update, condition, innovate
-from cfilt._math.elimination import eliminate, entry, rounding_level, square_root
+from cfilt._math.elimination import eliminate, rounding_level, square_root
 from cfilt._math.loops import rarely
-from cfilt._math.matrices import matmul, matvec, outer, restrict, sandwich, symmetrize, vecmat
+from cfilt._math.matrices import (
+    entry,
+    matmul,
+    matvec,
+    outer,
+    restrict,
+    sandwich,
+    symmetrize,
+    vecmat,
+)
 from cfilt._math.sweep import narrowed
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from cfilt._math.failures import GAP_TOO_LONG, failure_if
 from cfilt._math.loops import iterate, rarely, repeat
+from cfilt._math.magnitudes import fastest_rate
 from cfilt._math.matrices import matmul, matvec, vecmat
 from cfilt._math.transition import Transition, chain, standstill
 
@@ -43,15 +44,6 @@ class Drift(NamedTuple):
         return FP + FP.T
 
 
-def fastest_rate(F: Float[Array, "n n"]) -> Float[Array, ""]:
-    """A bound on how fast `F` acts. Unlike a plain norm, it hardly depends on the state's units."""
-    norm = abs(F).max()
-    scaled = abs(F) / jnp.where(norm > 0, norm, 1)
-    reach = lax.fori_loop(0, 4, lambda _, v: matvec(scaled, v), jnp.ones(len(F), F.dtype))
-    # The floor allows for entries that underflowed.
-    return norm * jnp.maximum(reach.max(), jnp.finfo(F.dtype).tiny) ** 0.25
-
-
 class Expansion(NamedTuple):
     """Taylor coefficients of a transition in `gap / unit`, from the first power on."""
 
@@ -74,8 +66,8 @@ def expand(drift: Drift, longest_gap: Float[Array, ""]) -> Expansion:
 
 
 def halve(
-    expansion: Expansion, gaps: Float[Array, " epochs"]
-) -> tuple[Float[Array, " epochs"], Int[Array, " epochs"]]:
+    expansion: Expansion, gaps: Float[Array, "*epochs"]
+) -> tuple[Float[Array, "*epochs"], Int[Array, "*epochs"]]:
     """Each gap as a fraction of the unit, and how often that fraction must be doubled."""
     ratio = gaps / expansion.unit
     doublings = jnp.where(
@@ -96,6 +88,12 @@ def evaluate(
     matrix = change.matrix + np.eye(len(F), F.shape[1], dtype=F.dtype)
     transition = Transition(matrix, change.shift, change.noise, Drift(F, B, Q).stay())
     return transition, failure_if(doublings > math.prod(_DOUBLINGS), GAP_TOO_LONG)
+
+
+def across(drift: Drift, gap: Float[Array, ""]) -> tuple[Transition, Int[Array, ""]]:
+    """`evaluate` for a single gap, with every input at one."""
+    expansion = expand(drift, gap)
+    return evaluate(expansion.terms, *halve(expansion, gap), jnp.ones(drift.B.shape[1], gap.dtype))
 
 
 def power(step: Transition, count: Int[Array, ""]) -> Transition:

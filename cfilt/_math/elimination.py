@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._math.matrices import diagonal, matmul
+from cfilt._math.matrices import diagonal, entry, matmul
 
 
 def rounding_level(like: Array) -> float:
@@ -35,6 +35,10 @@ class Elimination(NamedTuple):
     decorrelate: Float[Array, "m m"]  # the inverse of L
     pivots: Float[Array, " m"]
     upper: Float[Array, "m m"]  # diag(pivots) L', on and above the diagonal
+
+    def whitener(self) -> Float[Array, "m m"]:
+        """`W` with `W S W' = I`, but for a zero row at each skipped pivot."""
+        return inverse_root(self.pivots)[:, None] * self.decorrelate
 
     def solve(self, b: Float[Array, "m k"]) -> Float[Array, "m k"]:
         """A solution of `S x = b`, for `b` in the range of `S`."""
@@ -70,7 +74,3 @@ def _cleared(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Arra
         return rows - multipliers[:, None] * row[None, :]
 
     return lax.fori_loop(0, size - 1, clear_column, rows) if size > 1 else rows
-
-
-def entry(a: Array, j: Array) -> Array:
-    return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)

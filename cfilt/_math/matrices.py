@@ -72,3 +72,8 @@ def pad_to(a: Array, *shape: int, fill: float = 0) -> Array:
         return a
     widths = [(0, want - have, 0) for have, want in zip(a.shape, target, strict=True)]
     return lax.pad(a, jnp.asarray(fill, a.dtype), widths)
+
+
+def entry(a: Array, j: Array) -> Array:
+    """`a[j]`, without the wrapping of a negative index."""
+    return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)

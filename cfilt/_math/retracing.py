@@ -10,9 +10,8 @@ from equinox.internal import unvmap_max
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._math.elimination import entry
 from cfilt._math.loops import rarely, recomputed, repeat
-from cfilt._math.matrices import vecmat
+from cfilt._math.matrices import entry, vecmat
 
 Field = Callable[[Array, Array], Array]
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._math.elimination import entry, square_root
-from cfilt._math.matrices import diagonal, matmul, outer, pad_to, sandwich, symmetrize
+from cfilt._math.elimination import square_root
+from cfilt._math.matrices import diagonal, entry, matmul, outer, pad_to, sandwich, symmetrize
 from cfilt._math.transition import Transition
 
 T = TypeVar("T")

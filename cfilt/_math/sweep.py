@@ -7,9 +7,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._math.elimination import entry, inverse_root, reciprocal, rounding_level, square_root
+from cfilt._math.elimination import inverse_root, reciprocal, rounding_level, square_root
 from cfilt._math.loops import rarely
-from cfilt._math.matrices import diagonal, matmul, matvec, outer, pad_to, restrict, vecmat
+from cfilt._math.matrices import diagonal, entry, matmul, matvec, outer, pad_to, restrict, vecmat
 
 _LIBRARY_ROWS = 16  # from here on LAPACK's QR is the faster
 

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
-from cfilt._math.discretize import Drift, fastest_rate
+from cfilt._math.discretize import Drift
 from cfilt._math.elimination import reciprocal
 from cfilt._math.evidence import Evidence
 from cfilt._math.linearize import Affine
+from cfilt._math.magnitudes import deviations, fastest_rate, peak_of, reach
 from cfilt._math.matrices import (
     diagonal,
     matmul,
@@ -46,7 +47,7 @@ def solve_transition(
     def rate(t: Time, sofar: Transition) -> Transition:
         return _transition_rate(drift(t), sofar)
 
-    peak = _peak(drift, start, gap)
+    peak = peak_of(drift, start, gap)
     typical = _scales(peak, gap).transition
     end, failure = integrate(integrator, rate, _origin(peak), start, gap, typical)
     return end._replace(stay=peak.stay()), failure
@@ -118,7 +119,7 @@ def solve_kalman_bucy(
             ),
         )
 
-    drift, signal = _peak(system, start, gap)
+    drift, signal = peak_of(system, start, gap)
     typical, duration = _scales(drift, gap)
     typical = typical._replace(matrix=matmul(typical.matrix, abs(initial)))
     sharpness = vecmat(jnp.sqrt(diagonal(signal.matrix) * duration), typical.matrix)
@@ -134,7 +135,7 @@ def solve_mean(
     integrator: Integrator, function: Callable[[Time], Array], start: Time, length: Float[Array, ""]
 ) -> tuple[Array, Int[Array, ""]]:
     """The mean of `function` over a span; zero if the span is empty."""
-    peak, divisor = _peak(function, start, length), jnp.where(length > 0, length, 1)
+    peak, divisor = peak_of(function, start, length), jnp.where(length > 0, length, 1)
     return integrate(
         integrator, lambda t, _: function(t) / divisor, jnp.zeros_like(peak), start, length, peak
     )
@@ -142,7 +143,7 @@ def solve_mean(
 
 def _beside(typical: Transition, belief: Moments) -> Transition:
     """Nothing need be finer than the belief can show. A fitted slope has noise below that."""
-    before = jnp.sqrt(abs(diagonal(lax.stop_gradient(belief.cov))))
+    before = deviations(lax.stop_gradient(belief.cov))
     after = matvec(typical.matrix, before) + jnp.sqrt(diagonal(typical.noise))
     return Transition(
         typical.matrix + _NOTICED * outer(after, reciprocal(before)),
@@ -165,20 +166,11 @@ def _transition_rate(drift: Drift, sofar: Transition) -> Transition:
     )
 
 
-def _peak(function: Callable[[Time], PyTree], start: Time, length: Float[Array, ""]) -> PyTree:
-    """The largest magnitudes at a few instants, spaced so that no period hides them all."""
-    instants = start + jnp.asarray([0, 0.381966, 1], start.dtype) * length.astype(start.dtype)
-    values = lax.stop_gradient(jax.vmap(function)(instants))
-    return jax.tree.map(lambda value: abs(value).max(0), values)
-
-
 def _scales(peak: Drift, gap: Float[Array, ""]) -> _Scales:
     """Rough sizes of a transition's entries, each in its own units."""
     d, n = peak.F.shape
     duration = lax.stop_gradient(jnp.minimum(abs(gap), 1 / fastest_rate(peak.F[:n])))
-    reach = jnp.eye(d, dtype=gap.dtype) + pad_to(peak.F, d, d) * (duration / 4)
-    for _ in range(2):
-        reach = matmul(reach, reach)
-    deviation = matvec(reach, jnp.sqrt(diagonal(peak.Q) * duration))
-    shift = matvec(reach, peak.B[:, 0] * duration)
-    return _Scales(Transition(reach[:, :n], shift, outer(deviation, deviation)), duration)
+    moved = reach(pad_to(peak.F, d, d), duration)
+    deviation = matvec(moved, jnp.sqrt(diagonal(peak.Q) * duration))
+    shift = matvec(moved, peak.B[:, 0] * duration)
+    return _Scales(Transition(moved[:, :n], shift, outer(deviation, deviation)), duration)

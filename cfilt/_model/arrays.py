@@ -60,6 +60,11 @@ def as_count(value: Any, name: str) -> int:
     return int(value)
 
 
+def as_limit(value: Any, name: str) -> Any:
+    """A count as an array, which `jit` traces, so that another value does not compile again."""
+    return np.asarray(min(as_count(value, name), np.iinfo(np.int32).max), np.int32)
+
+
 def as_rows(value: Any, name: str) -> tuple[int, ...]:
     rows = np.atleast_1d(value)
     if rows.ndim > 1 or (rows.size and rows.dtype.kind not in "iu"):

@@ -134,6 +134,12 @@ def member(bank: Bank, number: int) -> Model:
         return join([x[number, ...] for x in varied])
 
 
+def first_of(model: Model | Bank) -> Model:
+    """The model itself, or a member that shows the structure which all share."""
+    require_kind(model, Model | Bank, "model, the first argument,", "a cfilt.Model or a cfilt.Bank")
+    return member(model, 0) if isinstance(model, Bank) else model
+
+
 def _check_shapes(bank: Bank, count: int) -> None:
     for name, rank in (("probabilities", 1), ("rates", 2)):
         value, wanted = getattr(bank, name), (count,) * rank
@@ -154,18 +160,21 @@ def check_chain(bank: Bank, checks: Checks) -> None:
         p,
         message="Bank: probabilities must sum to one.",
     )
-    if rates is None:
-        return
-    checks.finite(rates, "Bank: rates")
+    if rates is not None:
+        check_generator(rates, "Bank: rates", checks)
+
+
+def check_generator(rates: Any, name: str, checks: Checks) -> None:
+    checks.finite(rates, name)
     checks.forbid(
         lambda xp, rates: (rates < 0) & ~xp.eye(len(rates), dtype=bool),
         rates,
-        message="Bank: rates is no generator: row {index} has a negative rate off the diagonal.",
+        message=f"{name} is no generator: row {{index}} has a negative rate off the diagonal.",
     )
     checks.forbid(
         lambda _, rates: abs(rates.sum(1)) > _SUM_TOLERANCE * abs(rates).sum(1),
         rates,
-        message="Bank: rates is no generator: row {index} does not sum to zero. The diagonal "
+        message=f"{name} is no generator: row {{index}} does not sum to zero. The diagonal "
         "holds minus the rate of leaving; a matrix of transition probabilities will not do.",
     )
 

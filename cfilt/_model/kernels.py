@@ -1,7 +1,6 @@
 """Noise that is correlated in time, described by its covariance function."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxtyping import Array, Float
 
 from cfilt._math.matrices import symmetrize
 from cfilt._model.arrays import AnyArray, as_floats
-from cfilt._model.checks import AT_ONCE, Checks
+from cfilt._model.checks import Checks
 from cfilt._model.functions import as_function, returned_shape
 
 
@@ -88,52 +87,6 @@ def outline(kernel: Kernel) -> str:
         f"{type(term).__name__}{[np.shape(leaf) for leaf in jax.tree.leaves(term)]}"
         for term in terms_of(kernel)
     )
-
-
-class AbstractMarkov(Kernel):
-    """Independent components, each the first state of a small system of its own."""
-
-    _order: eqx.AbstractClassVar[int]
-
-    def __check_init__(self) -> None:
-        self._check_values(AT_ONCE, "colored")
-
-    @abc.abstractmethod
-    def _system(self, *parameters: Float[Array, ""]) -> tuple[Array, Array, Array]:
-        """`F`, `Q` and `P` of one component."""
-
-    def _parameters(self) -> dict[str, AnyArray]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-    def _check_shape(self, size: int, name: str) -> None:
-        for field, value in self._parameters().items():
-            if np.shape(value) not in ((), (size,)):
-                raise ValueError(
-                    f"{name}: {type(self).__name__}'s {field} must be a scalar or have shape "
-                    f"({size},), one per component, but has shape {np.shape(value)}."
-                )
-
-    def _check_values(self, checks: Checks, name: str) -> None:
-        for field, value in self._parameters().items():
-            hint = " Noise that grows is a colored.RandomWalk, or a state." * (field == "rate")
-            checks.forbid(
-                lambda xp, value: ~(xp.isfinite(value) & (value >= 0)),
-                value,
-                message=f"{name}: {type(self).__name__}'s {field} must be finite and not "
-                f"negative.{hint}",
-            )
-
-    def _output(self, size: int) -> Float[np.ndarray, "m k"]:
-        return np.kron(np.eye(size), np.eye(1, self._order))
-
-    def _shaping(self, size: int, dtype: np.dtype, name: str) -> Shaping:
-        each = [jnp.broadcast_to(jnp.asarray(p, dtype), size) for p in self._parameters().values()]
-        own = jnp.eye(size, dtype=bool)[:, None, :, None]
-        F, Q, P = (
-            jnp.where(own, blocks[:, :, None, :], 0).reshape(size * self._order, -1)
-            for blocks in jax.vmap(self._system)(*each)
-        )
-        return Shaping(F, Q, P, self._output(size), jnp.zeros((size, size), dtype))
 
 
 class White(Kernel):

@@ -1,14 +1,66 @@
 """The built-in kernels. Each parameter is a scalar, or a vector with one value per component."""
 
+import abc
+import dataclasses
 from typing import Any, ClassVar
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from cfilt._model.arrays import AnyArray, as_floats
-from cfilt._model.kernels import AbstractMarkov
+from cfilt._model.checks import AT_ONCE, Checks
+from cfilt._model.kernels import Kernel, Shaping
 
 Parameter = Float[AnyArray, "*components"]
+
+
+class AbstractMarkov(Kernel):
+    """Independent components, each the first state of a small system of its own."""
+
+    _order: eqx.AbstractClassVar[int]
+
+    def __check_init__(self) -> None:
+        self._check_values(AT_ONCE, "colored")
+
+    @abc.abstractmethod
+    def _system(self, *parameters: Float[Array, ""]) -> tuple[Array, Array, Array]:
+        """`F`, `Q` and `P` of one component."""
+
+    def _parameters(self) -> dict[str, AnyArray]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def _check_shape(self, size: int, name: str) -> None:
+        for field, value in self._parameters().items():
+            if np.shape(value) not in ((), (size,)):
+                raise ValueError(
+                    f"{name}: {type(self).__name__}'s {field} must be a scalar or have shape "
+                    f"({size},), one per component, but has shape {np.shape(value)}."
+                )
+
+    def _check_values(self, checks: Checks, name: str) -> None:
+        for field, value in self._parameters().items():
+            hint = " Noise that grows is a colored.RandomWalk, or a state." * (field == "rate")
+            checks.forbid(
+                lambda xp, value: ~(xp.isfinite(value) & (value >= 0)),
+                value,
+                message=f"{name}: {type(self).__name__}'s {field} must be finite and not "
+                f"negative.{hint}",
+            )
+
+    def _output(self, size: int) -> Float[np.ndarray, "m k"]:
+        return np.kron(np.eye(size), np.eye(1, self._order))
+
+    def _shaping(self, size: int, dtype: np.dtype, name: str) -> Shaping:
+        each = [jnp.broadcast_to(jnp.asarray(p, dtype), size) for p in self._parameters().values()]
+        own = jnp.eye(size, dtype=bool)[:, None, :, None]
+        F, Q, P = (
+            jnp.where(own, blocks[:, :, None, :], 0).reshape(size * self._order, -1)
+            for blocks in jax.vmap(self._system)(*each)
+        )
+        return Shaping(F, Q, P, self._output(size), jnp.zeros((size, size), dtype))
 
 
 class AbstractDecaying(AbstractMarkov):

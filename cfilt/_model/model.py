@@ -91,6 +91,17 @@ class Model(eqx.Module):
         return None if self._t0 is None else self._t0.as_given()
 
 
+def gain_shape(model: Model) -> tuple[int, int]:
+    """States by outputs."""
+    return state_size(model), sum(channel.size for channel in channels_of(model))
+
+
+def output_places(model: Model) -> dict[str, slice]:
+    """Where each sensor's components lie among all the outputs."""
+    channels, first = channels_of(model), 0
+    return {c.name: slice(first, first := first + c.size) for c in channels}
+
+
 def state_size(model: Model) -> int:
     return np.size(model.prior.mean)
 

@@ -10,7 +10,7 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._math.loops import rarely_scaled
+from cfilt._math.in_place import rarely_scaled
 from cfilt._math.times import Times, is_traced
 
 T = TypeVar("T")

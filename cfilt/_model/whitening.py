@@ -115,12 +115,8 @@ def _shaping(model: Model, part: Coefficient, dtype: np.dtype) -> Shaping:
         return shaping
     A, Q, P, _, white = shaping
     if len(A):
-        step, no_inputs = jnp.full(1, model.dynamics.step, dtype), jnp.zeros((len(A), 0), dtype)
-        expansion = discretize.expand(discretize.Drift(A, no_inputs, Q), step[0])
-        fraction, doublings = discretize.halve(expansion, step)
-        (A, _, Q, _), _ = discretize.evaluate(
-            expansion.terms, fraction[0], doublings[0], no_inputs[0]
-        )
+        drift = discretize.Drift(A, jnp.zeros((len(A), 0), dtype), Q)
+        (A, _, Q, _), _ = discretize.across(drift, jnp.asarray(model.dynamics.step, dtype))
     if _white_is_state(model, part):
         A, Q, P = block_diag(A, 0 * white), block_diag(Q, white), block_diag(P, white)
     return Shaping(A, Q, P, _output(model, part), white)

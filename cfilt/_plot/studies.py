@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cfilt._experiment.study import Study
+from cfilt._experiment.studies.study import Study
 from cfilt._model.arrays import require_kind
 from cfilt._model.finished import require_finished
 from cfilt._plot import marks

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._math.in_place import take_later
 from cfilt._math.kinds import Kind
-from cfilt._math.loops import take_later
 from cfilt._math.times import Times, widest_float
 from cfilt._model.arrays import AnyArray
 from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.merge import merge, sorting_order
 from cfilt._timeline.stamps import rounding_of
-from cfilt._timeline.streams import QUERY, Event, Stream, make_streams
+from cfilt._timeline.streams import INPUT, QUERY, Event, Stream, make_streams
 
 T = TypeVar("T")
 
@@ -60,6 +60,12 @@ class Timeline:
         """The series' latest row in each gap."""
         values = jnp.reshape(series.values, (len(series.values), -1))
         return take(values, jnp.maximum(self.passed(stream) - 1, 0))
+
+    def held_inputs(self, inputs: Any, dtype: np.dtype) -> Float[Array, "epochs inputs"]:
+        """No columns, unless the inputs are a series."""
+        if not isinstance(inputs, Series):
+            return jnp.zeros((len(self), 0), dtype)
+        return self.held(INPUT, inputs).astype(dtype)
 
     def open_spans(self, sensor: str) -> tuple[Int[Array, " epochs"], Bool[Array, " epochs"]]:
         """For each gap: a continuous sensor's next sample, and whether its span holds the gap."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from cfilt._math.matrices import entry
 from cfilt._math.times import Times
 
 
@@ -21,9 +22,6 @@ def merge(
     words = lax.stop_gradient(jnp.stack(joined.words, axis=1))
     ends = jnp.asarray(np.cumsum(sizes), jnp.int32)
     streams = jnp.arange(len(sizes), dtype=jnp.int32)
-
-    def entry(array: Array, position: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, position, 0, False, allow_negative_indices=False)
 
     def take_next(cursors: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         def challenge(rival: Array, leader: Array) -> Array:

@@ -35,7 +35,7 @@ def check_clock(clock: Clock, checks: Checks) -> None:
         checks.forbid(lambda xp, lag: ~(xp.isfinite(lag) & (lag >= 0)), clock.lag, message=message)
     if clock.inputs is not None:
         checks.forbid(
-            _inputs_late,
+            starts_late,
             origin,
             clock.inputs,
             message="inputs start after t0, so nothing says what they were at first. "
@@ -58,8 +58,9 @@ def _start_rounding(origin: Clock) -> Any:
     return sum(rounding_of(stamps.times[0], stamps.window) for stamps in windowed)
 
 
-def _inputs_late(xp: Any, origin: Clock, inputs: Times) -> Any:
-    return inputs[0] - origin.start() > origin.slack + _start_rounding(origin)
+def starts_late(xp: Any, origin: Clock, held: Times) -> Any:
+    """Is the first stamp of a series of held values after the start?"""
+    return held[0] - origin.start() > origin.slack + _start_rounding(origin)
 
 
 def _check_stamps(origin: Clock, stamps: Stamps, owner: str, checks: Checks) -> None:

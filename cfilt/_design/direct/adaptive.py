@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from cfilt._design.direct.cells import Cells
 from cfilt._design.direct.equations import Course, Filter, Loop, noise_rate
 from cfilt._design.direct.plant import Instant, Time
-from cfilt._design.direct.scales import deviations, reach
-from cfilt._math.discretize import fastest_rate
 from cfilt._math.elimination import reciprocal
+from cfilt._math.loops import recomputed
+from cfilt._math.magnitudes import PROBES, deviations, fastest_rate, reach
 from cfilt._math.matrices import diagonal, matmul, matvec, outer, symmetrize
 from cfilt._math.ode import Integrator, integrate
 from cfilt._math.transition import Moments, Transition, move
@@ -56,7 +56,7 @@ def solve_cells(
         return carry, (Course(*gain, belief), last.designed, failure > 0)
 
     X, E = (jnp.zeros((rows, len(plant.shaping)), plant.dtype) for rows in (plant.n, size))
-    return lax.scan(jax.checkpoint(step, prevent_cse=False), (X, E, prior, valid), cells)[1]
+    return lax.scan(recomputed(step), (X, E, prior, valid), cells)[1]
 
 
 def _system(filter: Filter, cell: Cells, offset: Time, X: Array) -> tuple[Instant, Loop]:
@@ -86,7 +86,7 @@ def _rate(filter: Filter, cell: Cells, offset: Time, state: _State) -> _State:
 
 def _typical(filter: Filter, cell: Cells, first: _State) -> _State:
     """Rough sizes of the state's entries over a cell, each in its own units."""
-    offsets = cell.length * jnp.asarray([0.381966, 1], cell.length.dtype)
+    offsets = cell.length * jnp.asarray(PROBES[1:], cell.length.dtype)
     sampled = jax.vmap(lambda offset: _system(filter, cell, offset, first.X))(offsets)
     (now, loop), first = lax.stop_gradient((jax.tree.map(lambda x: abs(x).max(0), sampled), first))
     rate = fastest_rate(block_diag(now.F, loop.M, loop.designed, filter.plant.shaping))

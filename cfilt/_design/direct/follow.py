@@ -12,7 +12,7 @@ from cfilt._design.direct.adaptive import solve_cells
 from cfilt._design.direct.cells import Held, cut
 from cfilt._design.direct.conditions import report
 from cfilt._design.direct.equations import Course, Filter
-from cfilt._design.direct.scales import log_radius
+from cfilt._design.direct.radius import log_radius
 from cfilt._design.direct.trapezoid import extrapolate
 from cfilt._math.matrices import pad_to
 from cfilt._math.ode import Integrator

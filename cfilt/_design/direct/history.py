@@ -6,7 +6,6 @@ node and one tile of the kernel are ever stored, and the tiles of the future are
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cfilt._math.loops import recomputed
 from cfilt._math.matrices import matmul
-
-_checkpoint = partial(jax.checkpoint, prevent_cse=False)
 
 
 def sum_over_past(
@@ -69,9 +67,9 @@ def sum_over_past(
 
         first = jnp.eye(d, dtype=past.dtype), jnp.zeros_like(past[:, 0])
         entries = jnp.arange(width), ends, matrices, weights
-        (whole, own), (since, near) = lax.scan(_checkpoint(step), first, entries)
+        (whole, own), (since, near) = lax.scan(recomputed(step), first, entries)
         tiles = numbers, starts, past.swapaxes(0, 1)
-        far, _ = lax.scan(_checkpoint(add_tile), jnp.zeros_like(near), tiles)
+        far, _ = lax.scan(recomputed(add_tile), jnp.zeros_like(near), tiles)
         return moved(whole, past).at[:, number].set(own), near + jax.vmap(matmul)(since, far)
 
     def if_needed(past: Array, entry: tuple) -> tuple[Array, Array]:
@@ -80,4 +78,4 @@ def sum_over_past(
 
     entries = numbers, *map(in_blocks, (times[:, 1], matrices, weights))
     nothing = jnp.zeros((d, blocks, width, k), weights.dtype)
-    return lax.scan(_checkpoint(if_needed), nothing, entries)[1].reshape(-1, d, k)[:steps]
+    return lax.scan(recomputed(if_needed), nothing, entries)[1].reshape(-1, d, k)[:steps]

@@ -16,7 +16,14 @@ from cfilt._model.coefficients import Coefficient
 from cfilt._model.dynamics import LinearMap, Motion
 from cfilt._model.gaussian import require_proper
 from cfilt._model.kernels import Covariance, Shaping, Sum, White, terms_of
-from cfilt._model.model import Model, channels_of, nonlinear_parts, sources_of, state_size
+from cfilt._model.model import (
+    Model,
+    channels_of,
+    gain_shape,
+    nonlinear_parts,
+    output_places,
+    sources_of,
+)
 
 Time = Float[Array, ""]
 INSTEAD = "Use cfilt.filter's default method, which is optimal for the built-in kernels."
@@ -57,19 +64,12 @@ def refuse_clashes(model: Model) -> None:
                 refuse(f"{part.name}: PerSample", "Give a function of t.")
 
 
-def gain_shape(model: Model) -> tuple[int, int]:
-    return state_size(model), sum(channel.size for channel in channels_of(model))
-
-
 class Plant:
     def __init__(self, model: Model, dtype: np.dtype):
         self.model, self.dtype = model, dtype
         self.motion, self.channels = Motion.of(model.dynamics), channels_of(model)
         self.n, self.m = gain_shape(model)
-        ends = np.cumsum([channel.size for channel in self.channels])
-        self.places = {
-            c.name: slice(end - c.size, end) for c, end in zip(self.channels, ends, strict=True)
-        }
+        self.places = output_places(model)
         self._sources = sources_of(model)
         self.noises = [
             self.motion.Q,

@@ -8,9 +8,8 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._design.direct.equations import error_loop, noise_rate
 from cfilt._design.direct.plant import Instant
-from cfilt._design.direct.scales import deviations, reach
-from cfilt._design.jump.lyapunov import factor
-from cfilt._math.discretize import fastest_rate
+from cfilt._design.jump.lyapunov import factor_one
+from cfilt._math.magnitudes import deviations, reach, typical_rate
 from cfilt._math.matrices import diagonal, matmul, matvec, sandwich
 
 Gain = Float[Array, "n m"]
@@ -29,7 +28,7 @@ def settled_covariance(
         sylvester = jnp.kron(loop.M, jnp.eye(k, dtype=E.dtype))
         sylvester += jnp.kron(jnp.eye(n, dtype=E.dtype), shaping)
         E = jnp.linalg.solve(sylvester, -matmul(loop.N, now.colored).ravel()).reshape(n, k)
-    lyapunov = factor(loop.M[None], jnp.zeros((1, 1), E.dtype), jnp.ones(1, bool))
+    lyapunov = factor_one(loop.M)
     return lyapunov.moments(noise_rate(loop, E)[None])[0], lyapunov.is_stable()
 
 
@@ -40,8 +39,8 @@ def starting_gains(
 
     Those gains are stable if any is. They range from trusting the sensors little to much.
     """
-    n, rate = len(now.F), jnp.maximum(_rate(now.F), 1 / horizon)
-    rate = jnp.maximum(rate, _rate(shaping)) if shaping.size else rate
+    n, rate = len(now.F), jnp.maximum(typical_rate(now.F), 1 / horizon)
+    rate = jnp.maximum(rate, typical_rate(shaping)) if shaping.size else rate
     duration = 1 / _or_one(rate)
     feeds = jnp.concatenate([now.G, now.D])
     noise = deviations(sandwich(feeds, now.colored) * duration + now.white)
@@ -69,12 +68,6 @@ def _riccati(F: Float[Array, "n n"], J: Float[Array, "n n"]) -> Float[Array, "n 
     W = lax.fori_loop(0, _ITERATIONS, newton, hamiltonian) + jnp.eye(2 * n, dtype=F.dtype)
     Q, R = jnp.linalg.qr(W[:, n:])
     return -solve_triangular(R, matmul(Q.T, W[:, :n])) / balance
-
-
-def _rate(F: Float[Array, "n n"]) -> Float[Array, ""]:
-    """A chain of integrators has no rate but its entries."""
-    rate, entry = fastest_rate(F), abs(F).max()
-    return jnp.where(rate > jnp.finfo(F.dtype).eps * entry, rate, entry)
 
 
 def _or_one(x: Array) -> Array:

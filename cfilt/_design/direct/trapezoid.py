@@ -16,7 +16,7 @@ from cfilt._design.direct.cells import Cells
 from cfilt._design.direct.equations import Course, Filter, noise_rate
 from cfilt._design.direct.history import sum_over_past
 from cfilt._design.direct.plant import Plant
-from cfilt._design.direct.scales import log_radius
+from cfilt._design.direct.radius import log_radius
 from cfilt._math.matrices import matmul, matvec, outer, sandwich, symmetrize
 from cfilt._math.transition import Moments
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from cfilt._design.direct.equations import Filter
 from cfilt._design.direct.follow import STEPS, Options, follow
-from cfilt._design.direct.plant import Plant, gain_shape, refuse_clashes
+from cfilt._design.direct.plant import Plant, refuse_clashes
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
 from cfilt._model.arrays import common_precision, require_kind
@@ -16,7 +16,13 @@ from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.dates import as_times
 from cfilt._model.deferred import Deferred
-from cfilt._model.model import Model, check_shapes, check_values, coefficients_of
+from cfilt._model.model import (
+    Model,
+    check_shapes,
+    check_values,
+    coefficients_of,
+    gain_shape,
+)
 from cfilt._model.status import Status, spoiled, thrown
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._design.jump.chain import Limit
 from cfilt._design.jump.equations import Gain, System, mix
-from cfilt._design.jump.lyapunov import factor
+from cfilt._design.jump.lyapunov import factor, factor_one
 from cfilt._design.jump.results import Conditions
 from cfilt._design.jump.stationary import widened
 from cfilt._math.elimination import eliminate, reciprocal
@@ -53,8 +53,7 @@ def _is_detectable(weight: Square, A: Square) -> Bool[Array, ""]:
     hidden = lax.fori_loop(0, len(A), narrow, identity - _kernel(unseen))
     # The margin keeps the projection's rounding from making a marginal state decay.
     margin = 100 * jnp.finfo(A.dtype).eps * hidden
-    alone = (sandwich(hidden, A) + margin - (identity - hidden))[None]
-    return factor(alone, jnp.zeros((1, 1), A.dtype), jnp.ones(1, bool)).is_stable()
+    return factor_one(sandwich(hidden, A) + margin - (identity - hidden)).is_stable()
 
 
 def _kernel(rows: Float[Array, "k n"]) -> Square:

@@ -15,11 +15,12 @@ from cfilt._math.matrices import symmetrize
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
 from cfilt._model.arrays import as_floats, require_kind
-from cfilt._model.bank import Bank, member
+from cfilt._model.bank import Bank, first_of, member
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.coefficients import PerSample, Value, as_value, shape_of
 from cfilt._model.dates import as_times
 from cfilt._model.deferred import Deferred
+from cfilt._model.model import gain_shape
 
 
 class Criterion(eqx.Module):
@@ -65,7 +66,7 @@ class Criterion(eqx.Module):
         return checks
 
     def _per_mode(self, weight: Any, dtype: np.dtype) -> PerMode:
-        (n, _), weight = modes.gain_shape(self.bank), jnp.asarray(weight, dtype)
+        (n, _), weight = gain_shape(first_of(self.bank)), jnp.asarray(weight, dtype)
         if weight.ndim < 2:
             weight = weight.reshape(-1, 1, 1) * jnp.eye(n, dtype=dtype)[None]
         return jnp.broadcast_to(symmetrize(weight), (len(self.bank), n, n))
@@ -85,7 +86,7 @@ def make_criterion(
         None if times is None else as_times(times, "times", ndim=1, dates=False),
         integrator or Integrator(),
     )
-    count, (n, _) = len(bank), modes.gain_shape(bank)
+    count, (n, _) = len(bank), gain_shape(first_of(bank))
     weights = [(), (n, n), (count, n, n), *[(count,)] * (n == 1)]
     require_shape(criterion.alpha, "alpha", [(), (count,)])
     require_shape(criterion.weight, "weight", weights)

@@ -4,7 +4,7 @@ A trial gain that is unstable costs infinity and is never accepted, so no iterat
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._design.jump.point import Gains, Point
 from cfilt._math.elimination import reciprocal
 from cfilt._math.pytrees import either
-
-T = TypeVar("T")
 
 _SUFFICIENT = 0.1  # the share of the promised decrease that a step must deliver
 _STALE = 16  # the drift in curvature after which L-BFGS starts afresh

@@ -3,12 +3,11 @@
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cfilt._design.jump import judging, modes
+from cfilt._design.jump import judging
 from cfilt._design.jump.criterion import Criterion, make_criterion, require_shape
 from cfilt._design.jump.descent import solver_rule
 from cfilt._design.jump.optimum import best_gain
@@ -18,16 +17,23 @@ from cfilt._design.jump.start import stabilize
 from cfilt._design.jump.stationary import steady_state
 from cfilt._design.jump.sweep import best_schedule
 from cfilt._math.ode import Integrator
-from cfilt._model.arrays import as_floats, as_numbers
-from cfilt._model.bank import Bank
+from cfilt._math.underived import underived
+from cfilt._model.arrays import as_floats, as_limit, as_numbers
+from cfilt._model.bank import Bank, first_of
 from cfilt._model.checks import AT_ONCE, Checks
 from cfilt._model.deferred import Deferred
+from cfilt._model.model import gain_shape
 from cfilt._model.status import Complaint, spoiled, thrown
 
 _TOO_STIFF = Complaint(
     "The costates could not be integrated at the initial gain: they overflowed, or the times are "
     "hundreds of time constants apart. Give more times, or another initial_gain.",
     RuntimeError,
+)
+
+_UNDERIVED = (
+    "Differentiation clashes with a design over a finite horizon. Differentiate jump.cost at the "
+    "designed gain: at a minimum, that is the derivative of the design's cost."
 )
 
 
@@ -81,11 +87,9 @@ def design_gain(
             otherwise be NaN. A search that finds no minimum never raises.
     """
     criterion = make_criterion(bank, alpha, weight, terminal_weight, times, integrator)
-    shape = modes.gain_shape(bank)
+    shape = gain_shape(first_of(bank))
     if solver not in ("gradient", "iteration"):
         raise ValueError(f"solver must be 'gradient' or 'iteration', but is {solver!r}.")
-    if not isinstance(max_steps, int | np.integer) or not 0 < max_steps < 2**31:
-        raise ValueError(f"max_steps must be a positive integer, but is {max_steps!r}.")
     mask = np.ones(shape, bool) if mask is None else as_numbers(mask, "mask")
     if mask.dtype != bool or mask.shape != shape:
         raise ValueError(
@@ -103,7 +107,7 @@ def design_gain(
         mask,
         max_gain,
         initial_gain,
-        np.asarray(max_steps, np.int32),
+        as_limit(max_steps, "max_steps"),
     )
     options.check(AT_ONCE)
     design = _stationary(criterion, options) if times is None else _finite(criterion, options)
@@ -126,9 +130,7 @@ def _stationary(criterion: Criterion, options: _Options) -> Design:
 
 @eqx.filter_jit
 def _finite(criterion: Criterion, options: _Options) -> Design:
-    criterion, options = jax.tree.map(
-        lambda leaf: _constant(leaf) if eqx.is_inexact_array(leaf) else leaf, (criterion, options)
-    )
+    criterion, options = underived((criterion, options), _UNDERIVED)
     dtype, checks = criterion.precision(), criterion.checked()
     options.check(checks)
     horizon, bound, start = criterion.horizon(dtype), options.bound(dtype), options.initial_gain
@@ -144,7 +146,7 @@ def _finite(criterion: Criterion, options: _Options) -> Design:
     point, outcome = best_schedule(horizon, rule, gains, bounds, options.max_steps)
     judging.note_failure(checks, horizon, point.details.failed)
     checks.add([_TOO_STIFF], jnp.int32(jnp.isinf(point.cost)))
-    gain, cost, cov = map(_constant, (point.gain, point.cost, point.details.covariances()))
+    gain, cost, cov = underived((point.gain, point.cost, point.details.covariances()), _UNDERIVED)
     return _design(checks, gain, cost, cov, None, outcome, criterion.times)
 
 
@@ -155,16 +157,3 @@ def _design(
     outcome = jnp.where(status.ok, outcome, Outcome.REFUSED.value)
     stable = None if stable is None else stable & status.ok
     return spoiled(Design(gain, cost, cov, stable, status, outcome, times), status)
-
-
-@jax.custom_jvp
-def _constant(value: Array) -> Array:
-    return value
-
-
-@_constant.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Differentiation clashes with a design over a finite horizon. Differentiate jump.cost at "
-        "the designed gain: at a minimum, that is the derivative of the design's cost."
-    )

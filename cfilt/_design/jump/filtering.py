@@ -4,17 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
+from cfilt._design.fixed_gain import numbers_of, refuse_anomalies, span_innovations
 from cfilt._design.jump import held
 from cfilt._design.jump.criterion import require_shape
 from cfilt._design.jump.judging import gain_shapes
-from cfilt._design.jump.modes import admit_bank, check_modes, gain_shape, precision_of, priors_of
+from cfilt._design.jump.modes import admit_bank, check_modes, precision_of, priors_of
 from cfilt._design.jump.running import Filter, run
 from cfilt._inference.admission import admit
 from cfilt._inference.estimate import Estimate
-from cfilt._inference.innovations import innovation_of_span
 from cfilt._inference.methods import Kalman
 from cfilt._math.ode import Integrator
 from cfilt._math.times import Times
@@ -24,14 +23,13 @@ from cfilt._model.bank import Bank, member
 from cfilt._model.checks import AT_ONCE
 from cfilt._model.coefficients import Coefficient, Value, as_value
 from cfilt._model.deferred import Deferred
-from cfilt._model.model import channels_of, coefficients_of
+from cfilt._model.model import coefficients_of, gain_shape
 from cfilt._model.series import Series, check_series_shape
 from cfilt._model.status import Complaint, spoiled, thrown
 from cfilt._timeline.clock import Clock
 from cfilt._timeline.epochs import take
 from cfilt._timeline.instants import check_instants
 from cfilt._timeline.record import Record, check_record_shapes, check_record_values, input_function
-from cfilt._timeline.streams import Event, Stream
 from cfilt._timeline.time_checks import check_clock
 
 _FAILED = Complaint(
@@ -72,7 +70,7 @@ def filter(
     admit_bank(bank)
     model, gain = member(bank, 0), as_value(gain, "gain")
     require_shape(gain, "gain", gain_shapes(bank))
-    Coefficient("gain", gain, gain_shape(bank)).check_values(AT_ONCE)
+    Coefficient("gain", gain, gain_shape(model)).check_values(AT_ONCE)
     record, _ = admit(model, data, Kalman(integrator=integrator), at=at, inputs=inputs)
     require_kind(modes, Series, "modes", "a Series")
     check_series_shape(modes, "modes")
@@ -80,11 +78,10 @@ def filter(
         raise ValueError(
             f"modes must hold one number per stamp, but has shape {modes.values.shape}."
         )
-    for name, series in [*((f"sensor {k!r}", s) for k, s in record.data.items()), ("modes", modes)]:
-        for option in ("anomalous", "anomaly_directions", *["window"] * (series is modes)):
-            if getattr(series, option) is not None:
-                hint = " Mark a bad sample with NaN." * (series is not modes)
-                raise ValueError(f"{name}: {option} clashes with the jump filter.{hint}")
+    refuse_anomalies(record, "the jump filter")
+    for option in ("anomalous", "anomaly_directions", "window"):
+        if getattr(modes, option) is not None:
+            raise ValueError(f"modes: {option} clashes with the jump filter.")
     held.check_modes_told(modes, len(bank), Clock.of(model, record).origin(), AT_ONCE)
     estimate = _filter(bank, gain, record, modes, integrator)
     return thrown(estimate, estimate.status) if throw else estimate
@@ -96,10 +93,8 @@ def _filter(
 ) -> Estimate:
     model, checks = member(bank, 0), Deferred()
     check_record_shapes(model, record)
-    clock, channels = Clock.of(model, record), channels_of(model)
-    driving = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
-    dtype = precision_of(bank, gain, driving, [series.values for series in record.data.values()])
-    K, inputs = Coefficient("gain", gain, gain_shape(bank)), input_function(model, record)
+    clock, dtype = Clock.of(model, record), precision_of(bank, gain, numbers_of(record))
+    K, inputs = Coefficient("gain", gain, gain_shape(model)), input_function(model, record)
     timeline = held.timeline_with(clock, modes)
     check_record_values(record, checks)
     check_instants(model, record, timeline, checks)
@@ -115,7 +110,7 @@ def _filter(
         Moments(*(x[held.first_mode(clock, modes)] for x in priors_of(bank, dtype))),
         timeline.departures(),
         timeline.gaps.astype(dtype),
-        held.held_in_gaps(timeline, channels, record, modes, dtype),
+        held.held_in_gaps(timeline, model, record, modes, dtype),
     )
     failed = trail.failures > 0
     checks.add(
@@ -124,32 +119,12 @@ def _filter(
         time=timeline.instants(timeline.times[jnp.argmax(failed)]),
     )
 
-    innovations, first = {}, 0
-    for number, channel in enumerate(channels):
-        own, stream = (
-            slice(first, first := first + channel.size),
-            Stream(Event.SAMPLE, channel.name),
-        )
-        mean = timeline.select(stream, trail.integrals.mean[:, number, own])
-        cov = timeline.select(stream, trail.integrals.cov[:, number, own, own])
-        values, spans = mean, mean[:, 0]  # empty, for a sensor without samples
-        if (stamps := clock.sensors.get(channel.name)) is not None:
-            values = jnp.asarray(record.data[channel.name].values, dtype).reshape(mean.shape)
-            spans = jnp.asarray(stamps.times - stamps.openings(), dtype)
-        innovations[channel.name] = jax.vmap(innovation_of_span)(values, spans, mean, cov)
+    def integrals(sensor: int) -> Moments:
+        return Moments(*(part[:, sensor] for part in trail.integrals))
 
+    innovations = span_innovations(model, record, clock, timeline, integrals)
     rows, status = held.rows_of(timeline), checks.status()
     mean, cov = (take(part, rows) for part in trail.estimates)
     undefined = jnp.full((), jnp.nan, dtype)
-    return spoiled(
-        Estimate(
-            Times(timeline.times[rows].words, clock.row_kind()),
-            mean,
-            cov,
-            undefined,
-            innovations,
-            None,
-            status,
-        ),
-        status,
-    )
+    times = Times(timeline.times[rows].words, clock.row_kind())
+    return spoiled(Estimate(times, mean, cov, undefined, innovations, None, status), status)

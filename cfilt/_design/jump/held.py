@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._design.fixed_gain import held_signal
 from cfilt._math.times import Times
 from cfilt._model.checks import Checks
-from cfilt._model.sensors import Channel
+from cfilt._model.model import Model, channels_of
 from cfilt._model.series import Series, check_series
 from cfilt._timeline.clock import Clock
-from cfilt._timeline.epochs import Timeline, make_timeline, take
+from cfilt._timeline.epochs import Timeline, make_timeline
 from cfilt._timeline.record import Record
-from cfilt._timeline.stamps import Stamps, rounding_of
-from cfilt._timeline.streams import INPUT, Event, Stream
+from cfilt._timeline.stamps import Stamps
+from cfilt._timeline.streams import Event, Stream
+from cfilt._timeline.time_checks import starts_late
 
 # The changes of mode join the timeline as the samples of a sensor that no model has.
 _SWITCH = Stream(Event.SAMPLE, "\0modes")
@@ -30,10 +32,6 @@ class Held(NamedTuple):
 
 
 def check_modes_told(modes: Series, count: int, origin: Clock, checks: Checks) -> None:
-    def late(_: Any, origin: Clock, times: Times) -> Any:
-        windowed = [stamps for stamps in origin.sensors.values() if stamps.window is not None]
-        return times[0] - origin.start() > sum(rounding_of(s.times[0], s.window) for s in windowed)
-
     check_series(modes, "modes", checks)
     checks.forbid(
         lambda xp, values: ~((values == xp.rint(values)) & (values >= 0) & (values < count)),
@@ -41,7 +39,7 @@ def check_modes_told(modes: Series, count: int, origin: Clock, checks: Checks) -
         message=f"modes: sample {{index}} must be a whole number from 0 to {count - 1}.",
     )
     message = "modes start after t0, so nothing says which held at first. Add a sample at t0."
-    checks.forbid(late, origin, modes._times, message=message)
+    checks.forbid(starts_late, origin, modes._times, message=message)
 
 
 def timeline_with(clock: Clock, modes: Series) -> Timeline:
@@ -69,25 +67,17 @@ def first_mode(clock: Clock, modes: Series) -> Int[Array, ""]:
 
 
 def held_in_gaps(
-    timeline: Timeline, channels: list[Channel], record: Record, modes: Series, dtype: np.dtype
+    timeline: Timeline, model: Model, record: Record, modes: Series, dtype: np.dtype
 ) -> Held:
-    inputs = jnp.zeros((len(timeline), 0), dtype)
-    if isinstance(record.inputs, Series):
-        inputs = timeline.held(INPUT, record.inputs).astype(dtype)
-    signals, opens = zip(*(_signal(timeline, c, record, dtype) for c in channels), strict=True)
-    mode = timeline.held(_SWITCH, modes)[:, 0].astype(jnp.int32)
-    return Held(mode, jnp.concatenate(signals, axis=1), inputs, jnp.stack(opens, axis=1))
+    def opens(name: str) -> Bool[Array, " epochs"]:
+        if name not in record.data:
+            return jnp.zeros(len(timeline), bool)
+        sample, opening = Stream(Event.SAMPLE, name), Stream(Event.OPEN, name)
+        return timeline.stream == timeline.number(opening if opening in timeline.sizes else sample)
 
-
-def _signal(
-    timeline: Timeline, channel: Channel, record: Record, dtype: np.dtype
-) -> tuple[Float[Array, "epochs m"], Bool[Array, " epochs"]]:
-    if channel.name not in record.data:
-        silent = jnp.full((len(timeline), channel.size), jnp.nan, dtype)
-        return silent, jnp.zeros(len(timeline), bool)
-    values = jnp.asarray(record.data[channel.name].values, dtype).reshape(-1, channel.size)
-    sample, opening = Stream(Event.SAMPLE, channel.name), Stream(Event.OPEN, channel.name)
-    opening = opening if opening in timeline.sizes else sample
-    pending, is_open = timeline.open_spans(channel.name)
-    signal = jnp.where(is_open[:, None], take(values, pending), jnp.nan)
-    return signal, timeline.stream == timeline.number(opening)
+    return Held(
+        timeline.held(_SWITCH, modes)[:, 0].astype(jnp.int32),
+        held_signal(model, record, timeline, dtype),
+        timeline.held_inputs(record.inputs, dtype),
+        jnp.stack([opens(channel.name) for channel in channels_of(model)], axis=1),
+    )

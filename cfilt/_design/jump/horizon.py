@@ -17,7 +17,7 @@ from cfilt._design.jump.equations import (
     scaled,
     spread,
 )
-from cfilt._math.discretize import fastest_rate
+from cfilt._math.magnitudes import fastest_rate, peak_of
 from cfilt._math.matrices import matvec, outer, vecmat
 from cfilt._math.ode import Integrator, integrate
 from cfilt._math.pytrees import either
@@ -68,8 +68,7 @@ class Stretch(NamedTuple):
             parts = (system.closed_loops(K), system.noise(K), system.price(K), system.rates)
             return Peaks(*map(abs, parts))
 
-        instants = self.length * jnp.asarray([0, 0.381966, 1], self.length.dtype)
-        return lax.stop_gradient(jax.tree.map(lambda x: x.max(0), jax.vmap(magnitudes)(instants)))
+        return peak_of(magnitudes, jnp.zeros_like(self.length), self.length)
 
 
 class Peaks(NamedTuple):

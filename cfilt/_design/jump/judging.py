@@ -18,10 +18,11 @@ from cfilt._design.jump.horizon import Horizon, Schedule, run_forward
 from cfilt._design.jump.results import Conditions
 from cfilt._design.jump.stationary import steady_state, widened
 from cfilt._math.ode import Integrator
-from cfilt._model.bank import Bank
+from cfilt._model.bank import Bank, first_of
 from cfilt._model.checks import AT_ONCE
 from cfilt._model.coefficients import Value, as_value
 from cfilt._model.deferred import Deferred
+from cfilt._model.model import gain_shape
 from cfilt._model.status import Complaint, Status, spoiled, thrown
 
 _SOLVE_FAILED = Complaint(
@@ -96,7 +97,7 @@ def stability_conditions(bank: Bank, gain: Any, *, alpha: Any, weight: Any = Non
 
 
 def gain_shapes(bank: Bank) -> list[tuple[int, ...]]:
-    shape = modes.gain_shape(bank)
+    shape = gain_shape(first_of(bank))
     return [shape, ()] if shape == (1, 1) else [shape]
 
 
@@ -114,7 +115,7 @@ def as_gain(criterion: Criterion, gain: Any, name: str) -> Value:
 
 def schedule_of(criterion: Criterion, gain: Any, dtype: np.dtype) -> Schedule:
     assert criterion.times is not None
-    shape = modes.gain_shape(criterion.bank)
+    shape = gain_shape(first_of(criterion.bank))
     if callable(gain):
         return lambda t: jnp.asarray(gain(t), dtype).reshape(shape)
     gains = jnp.asarray(gain, dtype).reshape(-1, *shape)
@@ -136,7 +137,7 @@ def _judge(criterion: Criterion, gain: Any) -> tuple[Array, Array, Status]:
         checks.finite(gain, "gain")
     if criterion.times is None:
         system, limit = stationary_problem(criterion, dtype)
-        K = jnp.asarray(gain, dtype).reshape(modes.gain_shape(criterion.bank))
+        K = jnp.asarray(gain, dtype).reshape(gain_shape(first_of(criterion.bank)))
         value, cov, _ = steady_state(system, widened(system, limit, K), K)
     else:
         horizon = criterion.horizon(dtype)
@@ -150,7 +151,7 @@ def _judge(criterion: Criterion, gain: Any) -> tuple[Array, Array, Status]:
 @eqx.filter_jit
 def _conditions(criterion: Criterion, gain: Any) -> Conditions:
     dtype = criterion.precision(gain)
-    K = jnp.asarray(gain, dtype).reshape(modes.gain_shape(criterion.bank))
+    K = jnp.asarray(gain, dtype).reshape(gain_shape(first_of(criterion.bank)))
     system, limit, K = lax.stop_gradient((*stationary_problem(criterion, dtype), K))
     valid = criterion.checked().status().ok & (system.alpha > 0).all()
     return jax.tree.map(lambda met: met & valid, conditions_of(system, limit, K))

@@ -81,6 +81,11 @@ def factor(closed: PerMode, rates: Rates, counted: Bool[Array, " modes"]) -> Lya
     return Lyapunov(closed, rates, lu_factor(within.reshape(between.shape) + between))
 
 
+def factor_one(closed: Float[Array, "n n"]) -> Lyapunov:
+    """Of a system with a single mode."""
+    return factor(closed[None], jnp.zeros((1, 1), closed.dtype), jnp.ones(1, bool))
+
+
 def _diagonals(X: PerMode) -> Float[Array, "modes n"]:
     return jnp.diagonal(X, axis1=1, axis2=2)
 

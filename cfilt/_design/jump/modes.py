@@ -16,7 +16,7 @@ from cfilt._model.coefficients import Coefficient
 from cfilt._model.deferred import Deferred
 from cfilt._model.dynamics import LinearSDE, Motion
 from cfilt._model.gaussian import prior_coefficients, require_proper
-from cfilt._model.model import Model, channels_of, coefficients_of, state_size
+from cfilt._model.model import Model, channels_of, coefficients_of
 
 T = TypeVar("T")
 Instant = Float[Array, ""] | None  # None where nothing varies
@@ -59,11 +59,6 @@ def admit_bank(bank: Bank) -> None:
 def each_mode(bank: Bank, function: Callable[[Model], T]) -> T:
     varied, join = split_members(bank)
     return jax.vmap(lambda own: function(join(own)), axis_size=len(bank))(varied)
-
-
-def gain_shape(bank: Bank) -> tuple[int, int]:
-    model = member(bank, 0)
-    return state_size(model), sum(channel.size for channel in channels_of(model))
 
 
 def error_coefficients(model: Model) -> list[Coefficient]:

@@ -62,8 +62,8 @@ def whitener(
 
     An entry does not matter if it multiplies an innovation that is zero, or a copy of another.
     """
-    decorrelate, pivots, _ = eliminate(restrict(metric, free))
-    return jnp.sqrt(reciprocal(pivots))[:, None] * decorrelate, pivots > 0
+    factors = eliminate(restrict(metric, free))
+    return factors.whitener(), factors.pivots > 0
 
 
 def _step(

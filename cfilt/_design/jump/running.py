@@ -19,6 +19,7 @@ from cfilt._design.jump.held import Held
 from cfilt._math import discretize
 from cfilt._math.discretize import Drift
 from cfilt._math.failures import NOT_FINITE, failure_if
+from cfilt._math.loops import recomputed
 from cfilt._math.matrices import matmul, matvec, pad_to, sandwich, symmetrize
 from cfilt._math.ode import Integrator
 from cfilt._math.transition import Moments, Transition, move
@@ -62,9 +63,7 @@ class Filter(NamedTuple):
     def cross(self, start: Array, gap: Array, held: Held) -> tuple[Transition, Int[Array, ""]]:
         if self.integrator is not None:
             return solve_transition(self.integrator, lambda t: self.drift(t, held), start, gap)
-        expansion = discretize.expand(self.drift(None, held), gap)
-        fraction, doublings = discretize.halve(expansion, gap)
-        return discretize.evaluate(expansion.terms, fraction, doublings, jnp.ones(1, self.dtype))
+        return discretize.across(self.drift(None, held), gap)
 
 
 class Trail(NamedTuple):
@@ -103,5 +102,4 @@ def run(
         failure = jnp.maximum(failure, failure_if(~finite, NOT_FINITE))
         return (belief, forecasts), Trail(belief, Moments(mean[:, n:], cov[:, n:, n:]), failure)
 
-    step = jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(step, (prior, forecasts_from(prior)), (starts, gaps, held))[1]
+    return lax.scan(recomputed(step), (prior, forecasts_from(prior)), (starts, gaps, held))[1]

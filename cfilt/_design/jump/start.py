@@ -8,7 +8,6 @@ That can end in a dead end, so further rounds begin from scattered gains, the sa
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,7 +17,7 @@ from cfilt._design.jump.chain import Limit
 from cfilt._design.jump.descent import LBFGS, descend
 from cfilt._design.jump.equations import Gain, System
 from cfilt._design.jump.stationary import cost_noise, point_at
-from cfilt._math.discretize import fastest_rate
+from cfilt._math.magnitudes import typical_rate
 
 _ROUNDS = 8
 _STAGES = 40
@@ -83,9 +82,7 @@ def stabilize(
 
 
 def _speed(system: System) -> Float[Array, ""]:
-    """A rate that is typical of the system. A chain of integrators has none but its entries."""
-    rate, entry = jax.vmap(fastest_rate)(system.A).max(), abs(system.A).max()
-    rate = jnp.where(rate > jnp.finfo(rate.dtype).eps * entry, rate, entry)
+    rate = typical_rate(system.A)
     return jnp.where(rate > 0, rate, 1)
 
 

@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cfilt._design.selection.plan import altered, require_concrete
+from cfilt._design.selection.plan import require_concrete
 from cfilt._design.selection.rank import Rank, Span, doubt_of, tremors
 from cfilt._design.selection.shaking import resolution_of
 from cfilt._design.selection.subsets import require_model
+from cfilt._math.pytrees import altered
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.dynamics import Motion
 from cfilt._model.model import Model, sources_of, state_size

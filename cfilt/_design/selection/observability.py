@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from cfilt._design.selection.plan import Plan, altered, make_plan, require_concrete
+from cfilt._design.selection.plan import Plan, make_plan, require_concrete
 from cfilt._design.selection.rank import COPIES, Rank, Rows, Span, doubt_of, tremors
 from cfilt._design.selection.responses import responses
 from cfilt._design.selection.shaking import doubts, shaken
 from cfilt._design.selection.subsets import require_model
 from cfilt._math.ode import Integrator
+from cfilt._math.pytrees import altered
 from cfilt._model.kernels import Kernel
 from cfilt._model.model import Model, state_size
 from cfilt._model.status import thrown

@@ -1,7 +1,7 @@
 """A model and its stamps, reduced to what decides the covariances."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,8 +17,6 @@ from cfilt._math.times import is_traced
 from cfilt._model.model import Model
 from cfilt._timeline.blank import blank_data
 from cfilt._timeline.record import Record, working_precision
-
-T = TypeVar("T")
 
 
 class Plan(eqx.Module):

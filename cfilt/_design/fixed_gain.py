@@ -1,0 +1,82 @@
+"""What the filters of fixed gain share: samples held over their spans, and their innovations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cfilt._inference.estimate import Innovations
+from cfilt._inference.innovations import standardize
+from cfilt._math.matrices import symmetrize
+from cfilt._math.transition import Moments
+from cfilt._model.model import Model, channels_of, output_places
+from cfilt._model.series import Series
+from cfilt._timeline.clock import Clock
+from cfilt._timeline.epochs import Timeline, take
+from cfilt._timeline.record import Record
+from cfilt._timeline.streams import Event, Stream
+
+
+def refuse_anomalies(record: Record, clashing: str) -> None:
+    for name, series in record.data.items():
+        for option in ("anomalous", "anomaly_directions"):
+            if getattr(series, option) is not None:
+                raise ValueError(
+                    f"sensor {name!r}: {option} clashes with {clashing}. "
+                    "Mark a bad sample with NaN."
+                )
+
+
+def numbers_of(record: Record) -> list[Any]:
+    """The inputs and the samples, which have a say in the precision."""
+    inputs = record.inputs.values if isinstance(record.inputs, Series) else record.inputs
+    return [inputs, *(series.values for series in record.data.values())]
+
+
+def held_signal(
+    model: Model, record: Record, timeline: Timeline, dtype: np.dtype
+) -> Float[Array, "epochs outputs"]:
+    """In each gap, the samples whose spans hold it; NaN where there is none."""
+
+    def of_sensor(name: str, size: int) -> Array:
+        if name not in record.data:
+            return jnp.full((len(timeline), size), jnp.nan, dtype)
+        values = jnp.asarray(record.data[name].values, dtype).reshape(-1, size)
+        pending, is_open = timeline.open_spans(name)
+        return jnp.where(is_open[:, None], take(values, pending), jnp.nan)
+
+    parts = [of_sensor(c.name, c.size) for c in channels_of(model)]
+    return jnp.concatenate([jnp.zeros((len(timeline), 0), dtype), *parts], axis=1)
+
+
+def span_innovations(
+    model: Model,
+    record: Record,
+    clock: Clock,
+    timeline: Timeline,
+    integrals: Callable[[int], Moments],
+) -> dict[str, Innovations]:
+    """`integrals(k)` are those expected of all the signals since sensor `k` opened its span."""
+    innovations = {}
+    for number, (name, own) in enumerate(output_places(model).items()):
+        mean, cov = integrals(number)
+        stream = Stream(Event.SAMPLE, name)
+        mean, cov = (timeline.select(stream, x) for x in (mean[:, own], cov[:, own, own]))
+        values, spans = mean, mean[:, 0]  # empty, for a sensor without samples
+        if (stamps := clock.sensors.get(name)) is not None:
+            values = jnp.asarray(record.data[name].values, mean.dtype).reshape(mean.shape)
+            spans = jnp.asarray(stamps.times - stamps.openings(), mean.dtype)
+        innovations[name] = jax.vmap(_of_span)(values, spans, mean, cov)
+    return innovations
+
+
+def _of_span(
+    value: Float[Array, " m"], span: Float[Array, ""], integral: Array, cov: Array
+) -> Innovations:
+    known, length = ~jnp.isnan(value) & (span > 0), jnp.where(span > 0, span, 1)
+    residual, cov = jnp.where(known, value - integral / length, 0), symmetrize(cov) / length**2
+    shown = jnp.where(known, residual, jnp.nan), jnp.where(span > 0, cov, jnp.nan)
+    return Innovations(*shown, standardize(residual, cov, known), jnp.zeros_like(known), None, None)

@@ -1,0 +1,1 @@
+"""Random draws: from a model, from a bank, and given the data."""

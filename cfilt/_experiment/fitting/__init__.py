@@ -1,0 +1,1 @@
+"""Fitting by maximum likelihood: the objective, the search, and the error bars."""

@@ -1,0 +1,107 @@
+"""The default search: optax's L-BFGS, with a line search that asks for one point at a time.
+
+optax's own line searches call the loss themselves, and each call is one more filter to compile.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from cfilt._experiment.fitting.curvature import Curvature
+from cfilt._experiment.fitting.landscape import Landscape, Point, dot
+from cfilt._math.matrices import matvec, vecmat
+from cfilt._math.pytrees import either
+
+_MEMORY = 20
+_TRIES = 30  # along one line
+_REACH = 2.0  # the longest first try, in typical moves: a leap may land where all is flat
+_DECREASE, _CURVATURE = 1e-4, 0.9  # Wolfe's conditions
+
+
+class Line(NamedTuple):
+    direction: Float[Array, " n"]  # in the rows of the basis
+    length: Float[Array, ""]
+    too_short: Float[Array, ""]
+    too_long: Float[Array, ""]
+    tries: Int[Array, ""]
+
+
+class State(NamedTuple):
+    best: Point
+    trial: Float[Array, " n"]
+    stalled: Bool[Array, ""]
+    basis: Float[Array, "n n"]  # along its rows the loss is taken to curve about alike
+    position: Float[Array, " n"]  # in the rows of the basis
+    memory: optax.OptState
+    line: Line
+
+
+class LBFGS:
+    def __init__(self, landscape: Landscape):
+        self._precision, self._scale = landscape
+        self._optax = optax.scale_by_lbfgs(_MEMORY)
+
+    def start(self, x: Float[Array, " n"]) -> State:
+        return self._afresh(x, jnp.diag(self._scale(x)))
+
+    def resume(self, state: State, curvature: Curvature) -> State:
+        """With the Hessian as preconditioner, which mends any bad scaling."""
+        return self._afresh(curvature.lowest, curvature.basis)
+
+    def absorb(self, state: State, point: Point) -> State:
+        best, line = state.best, state.line
+        heading = vecmat(line.direction, state.basis)
+        before, after = dot(best.gradient, heading), dot(point.gradient, heading)
+        rise = point.value - best.value
+        # Close to the minimum, rounding hides the decrease that the slopes still show.
+        level = (rise <= self._precision.slack(best.value)) & (after <= -_CURVATURE * before)
+        lower = point.finite & ((rise <= _DECREASE * line.length * before) | level)
+        steep = after < _CURVATURE * before
+        last = line.tries >= _TRIES
+        accepted = lower & (~steep | jnp.isfinite(line.too_long) | last)
+
+        # The minimum of the parabola through both values; a quarter if there is no value.
+        share = jnp.clip(0.5 / (1 - rise / (line.length * before)), 0.1, 0.5)
+        share = jnp.where(point.finite & jnp.isfinite(share), share, 0.25)
+        shorter = line.too_short + share * (line.length - line.too_short)
+        line = either(
+            lower,
+            line._replace(length=3 * line.length, too_short=line.length),
+            line._replace(length=shorter, too_long=line.length),
+        )
+        retry = state._replace(
+            trial=best.x + line.length * heading,
+            stalled=last | ~best.finite,
+            line=line._replace(tries=line.tries + 1),
+        )
+        return either(accepted, self._moved(state, point, convex=after > before), retry)
+
+    def _moved(self, state: State, point: Point, convex: Bool[Array, ""]) -> State:
+        position = state.position + state.line.length * state.line.direction
+        gradient = matvec(state.basis, point.gradient)
+        # A step of negative curvature would make the next direction point uphill.
+        memory = either(convex, state.memory, self._empty_memory(position))
+        ascent, memory = self._optax.update(gradient, memory, position)
+        heading = -vecmat(ascent, state.basis)
+        length = jnp.minimum(1, _REACH / abs(heading / self._scale(point.x)).max())
+        stalled = ~(dot(gradient, ascent) / 2 > self._precision.aim)
+        line = _line(-ascent, length)
+        return State(
+            point, point.x + length * heading, stalled, state.basis, position, memory, line
+        )
+
+    def _afresh(self, x: Float[Array, " n"], basis: Float[Array, "n n"]) -> State:
+        zero = jnp.zeros_like(x)
+        memory, line = self._empty_memory(x), _line(zero, jnp.zeros((), x.dtype))
+        return State(Point.unknown(x), x, jnp.asarray(False), basis, zero, memory, line)
+
+    def _empty_memory(self, x: Float[Array, " n"]) -> optax.OptState:
+        memory = self._optax.init(x)
+        return memory._replace(weights_memory=memory.weights_memory.astype(x.dtype))
+
+
+def _line(direction: Float[Array, " n"], length: Float[Array, ""]) -> Line:
+    zero = jnp.zeros_like(length)
+    return Line(direction, length, zero, zero + jnp.inf, jnp.int32(0))

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: many runs, each scored against its truth."""

@@ -1,0 +1,1 @@
+"""Banks: the one engine, mapped over the members, which meet through a `Coupling`."""

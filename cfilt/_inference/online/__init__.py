@@ -1,0 +1,1 @@
+"""Live streams: the batch filter, run on from a saved state."""
