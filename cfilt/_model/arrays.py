@@ -48,7 +48,8 @@ def as_floats(value: Any, name: str) -> AnyArray:
 
 
 def as_scalar(value: Any, name: str) -> AnyArray:
-    array = as_floats(value, name)
+    """In NumPy unless it is traced, so that it can be compared inside `jit`."""
+    array = as_floats(as_numbers(value, name), name)
     if array.ndim != 0:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
     return array

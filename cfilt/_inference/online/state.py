@@ -19,7 +19,7 @@ from cfilt._inference.online.resuming import start_of
 from cfilt._math.kinds import Kind
 from cfilt._math.packing import Packed, pack
 from cfilt._math.pytrees import altered, pytree, static
-from cfilt._math.times import Times
+from cfilt._math.times import Times, is_traced
 from cfilt._model.arrays import as_count, as_floats, as_scalar, require_kind
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.checks import AT_ONCE
@@ -113,7 +113,7 @@ def init(
             require_sensor(first, name, argument)
     windows = {name: as_scalar(span, f"window[{name!r}]") for name, span in window.items()}
 
-    reaches = bool(windows or _lags(first) or isinstance(horizon, jax.core.Tracer) or horizon > 0)
+    reaches = bool(windows or _lags(first) or is_traced(horizon) or horizon > 0)
     usual = _CAPACITIES[reaches] if capacity is None or stated else capacity
     rows = tuple(as_count(stated.get(k, usual), "capacity") + _SPARE for k in [*first.sensors, ""])
     if inputs is not None:
