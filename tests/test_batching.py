@@ -117,6 +117,27 @@ def test_gradients_of_a_batch_with_one_bad_member():
     assert np.isnan(found[1])
 
 
+@slow
+@pytest.mark.parametrize(
+    ("verb", "method"),
+    [("log_likelihood", None), ("smooth", None), ("smooth", cfilt.Kalman(parallel=True))],
+    ids=["log_likelihood", "smooth", "parallel"],
+)
+def test_the_gradient_of_a_batch_with_as_many_members_as_samples(verb, method):
+    """A batch axis that was taken for the axis of time would then raise no error."""
+    noises, weights = np.array([0.5, 1.0, 4.0]), np.array([1.0, -2.0, 3.0])
+
+    def score(estimator, Q):
+        found = estimator(scalar([1, 2, 4], [1, -1, 3], F=-0.5, Q=Q))
+        return found if verb == "log_likelihood" else weights @ found.mean[:, 0]
+
+    ours = functools.partial(score, functools.partial(run, verb, method=method))
+    exact = functools.partial(score, getattr(dense, verb))
+    found = jax.jit(jax.grad(lambda each: weights @ jax.vmap(ours)(each)))(noises)
+    slopes = [(exact(Q + 1e-5) - exact(Q - 1e-5)) / 2e-5 for Q in noises]
+    assert_close(found, weights * np.array(slopes), 1e-8)
+
+
 @pytest.mark.heavy
 @slow
 def test_through_diffrax():

@@ -139,7 +139,8 @@ def test_a_map_with_inputs_and_a_fixed_lag():
     assert_mixture(estimate, mixtures.Mixture(chain, *dense.smooth(problems[0], lag=0.5)[1:]))
 
 
-def test_the_gradient_in_the_rates():
+@pytest.mark.parametrize("form", ["covariance", "factored"])
+def test_the_gradient_in_the_rates(form):
     problems = maneuvers(2)
 
     def generator(jumps):
@@ -148,9 +149,8 @@ def test_the_gradient_in_the_rates():
     @jax.jit
     @jax.grad
     def gradient(jumps, prior):
-        return cfilt.log_likelihood(
-            bank_of(problems, prior, generator(jumps)), data_of(problems[0])
-        )
+        bank = bank_of(problems, prior, generator(jumps))
+        return cfilt.log_likelihood(bank, data_of(problems[0]), method=cfilt.Kalman(form=form))
 
     def likelihood(jumps, prior):
         return textbook_filter(problems, prior, generator(jumps)).log_likelihood

@@ -52,6 +52,32 @@ def _across_members(_size: int, batched: Any, masks: T) -> tuple[tuple[Array, T]
     return found, jax.tree.map(lambda _: False, found)
 
 
+def aligned(result: T, sources: Any = None) -> T:
+    """`result`, with each mapped axis first, and mapped by every `vmap` that maps `sources`.
+
+    JAX maps a function and its `custom_jvp` rule apart, and takes it on trust that their results
+    are laid out alike. So where the rule does not call the function, both must end with this.
+    """
+    sources = [leaf for leaf in jax.tree.leaves(sources) if is_traced(leaf)]
+    mapped = _true_for_each(lax.stop_gradient(sources)) if sources else None
+
+    def align(leaf: Array) -> Array:  # XLA folds all of this away
+        leaf = leaf if mapped is None else lax.select(mapped, leaf, leaf)
+        return lax.squeeze(lax.expand_dims(leaf, [0]), [0])
+
+    return jax.tree.map(lambda leaf: align(leaf) if eqx.is_array(leaf) else leaf, result)
+
+
+@jax.custom_batching.custom_vmap
+def _true_for_each(sources: list[Array]) -> Bool[Array, ""]:
+    return jnp.array(True)
+
+
+@_true_for_each.def_vmap
+def _for_each_member(size: int, _batched: Any, sources: list[Array]) -> tuple[Array, bool]:
+    return jnp.broadcast_to(_true_for_each(sources), size), True
+
+
 def scan_in_turn(body: Callable[..., Any], start: Any, entries: Any, reverse: bool = False) -> Any:
     """`lax.scan`, which under `vmap` takes one member after another.
 
@@ -67,14 +93,13 @@ def scan_in_turn(body: Callable[..., Any], start: Any, entries: Any, reverse: bo
 @eqx.filter_custom_jvp
 def _in_turn(arguments: Any, *, reverse: bool) -> Any:
     arrays, rest = eqx.partition(arguments, eqx.is_array)
-    return jax.custom_batching.sequential_vmap(lambda own: _scan(eqx.combine(own, rest), reverse))(
-        arrays
-    )
+    scan = jax.custom_batching.sequential_vmap(lambda own: _scan(eqx.combine(own, rest), reverse))
+    return aligned(scan(arrays))
 
 
 @_in_turn.def_jvp
 def _(primals: Any, tangents: Any, *, reverse: bool) -> Any:
-    return eqx.filter_jvp(lambda arguments: _scan(arguments, reverse), primals, tangents)
+    return eqx.filter_jvp(lambda own: aligned(_scan(own, reverse), own), primals, tangents)
 
 
 def _scan(arguments: Any, reverse: bool) -> Any:

@@ -13,6 +13,8 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
 
+from cfilt._math.batching import aligned
+
 T = TypeVar("T")
 
 _COSTLY = "cfilt costly"
@@ -20,8 +22,12 @@ _COSTLY = "cfilt costly"
 
 def recomputed(step: Callable[..., T]) -> Callable[..., T]:
     """A scan's step, computed again for the gradient: that is faster than storing its parts."""
-    policy = jax.checkpoint_policies.save_only_these_names(_COSTLY)
-    return jax.checkpoint(step, prevent_cse=False, policy=policy)
+    return jax.checkpoint(step, prevent_cse=False, policy=_is_stored)
+
+
+def _is_stored(primitive: Any, /, *_: Any, **options: Any) -> bool:
+    """JAX's own policy by name fails on the primitives of an implicit solver."""
+    return primitive.name == "name" and options["name"] == _COSTLY
 
 
 def stored(value: T) -> T:
@@ -88,11 +94,12 @@ def iterate(
 
     @jax.custom_jvp
     def loop(start: T, count: Array) -> T:
-        return lax.fori_loop(jnp.zeros_like(count), count, body, start)
+        return aligned(lax.fori_loop(jnp.zeros_like(count), count, body, start))
 
     @loop.defjvp
     def _(primals: tuple[T, Array], tangents: tuple[T, Array]) -> tuple[T, T]:
-        return jax.jvp(lambda s: repeat(body, s, primals[1], widths), primals[:1], tangents[:1])
+        count = primals[1]
+        return jax.jvp(lambda s: aligned(repeat(body, s, count, widths)), primals[:1], tangents[:1])
 
     return loop(start, count)
 
@@ -107,11 +114,13 @@ def repeat_while(
 
 @eqx.filter_custom_jvp
 def _while(arguments: Any, *, most: int) -> Any:
-    return while_loop(*arguments, max_steps=most, kind="lax")
+    return aligned(while_loop(*arguments, max_steps=most, kind="lax"), arguments)
 
 
 @_while.def_jvp
 def _(primals: Any, tangents: Any, *, most: int) -> Any:
     return eqx.filter_jvp(
-        lambda own: while_loop(*own, max_steps=most, kind="bounded"), primals, tangents
+        lambda own: aligned(while_loop(*own, max_steps=most, kind="bounded"), own),
+        primals,
+        tangents,
     )

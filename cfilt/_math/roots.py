@@ -25,7 +25,8 @@ Square = Float[Array, "n n"]
 @jax.custom_jvp
 def valued(value: T, formula: T) -> T:
     """`value`, with the derivatives of `formula`, which equals it but for rounding."""
-    return value
+    # XLA folds the choice away. It makes `vmap` map the result wherever it maps the derivative.
+    return jax.tree.map(lambda own, other: lax.select(True, own, other), value, formula)
 
 
 @valued.defjvp
