@@ -135,3 +135,36 @@ def test_two_derivatives_across_a_gap_of_one_step_and_a_gap_of_dozens():
     found = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(mean)), (None, 0)))(0.1, gaps)
     exact = np.exp(np.sin(gaps) - 0.1 * gaps)
     assert_close(found, [-gaps * exact, gaps**2 * exact], 1e-6)
+
+
+@slow
+@pytest.mark.parametrize("chosen", [method(), cfilt.Unscented()], ids=["Kalman", "Unscented"])
+def test_gradients_across_a_gap_of_a_thousand_time_constants(chosen):
+    """The solution comes to rest, so it alone would let the steps grow until they are unstable."""
+
+    def variance(decays, Q, gap):
+        drift = cfilt.SDE(lambda t, x, u: -decays * x, jnp.diag(Q))
+        if isinstance(chosen, cfilt.Kalman):
+            drift = cfilt.LinearSDE(-jnp.diag(decays), jnp.diag(Q))
+        sensors, data = {"y": cfilt.DiscreteSensor([[1, 1]], 1)}, cfilt.Series(gap[None], [np.nan])
+        model = cfilt.Model(drift, sensors, cfilt.Gaussian([0, 1], 1), t0=0)
+        return jnp.trace(cfilt.filter(model, {"y": data}, method=chosen).cov[0])
+
+    def exact(decays, Q, gap):
+        left = jnp.exp(-2 * decays * gap)
+        return (left + Q * (1 - left) / (2 * decays)).sum()
+
+    gradient = jax.jit(jax.grad(variance, (0, 1)))
+    for decays, Q in [([1, 1], [2, 2]), ([1.3, 0.7], [0.9, 1.7]), ([1, 0.01], [0, 1])]:
+        for gap in (50, 1000):
+            point = [np.array(part, float) for part in (decays, Q, gap)]
+            assert_close(gradient(*point), jax.grad(exact, (0, 1))(*point), 1e-5)
+
+
+@slow
+def test_the_gradient_through_an_implicit_solver():
+    def variance(Q):
+        problem = scalar([1], [np.nan], F=-1e6, Q=1e6 * Q)
+        return run("filter", problem, method=method(diffrax.Kvaerno3(), rtol=1e-6)).cov[0, 0, 0]
+
+    assert_close(jax.jit(jax.grad(variance))(2.0), 0.5, 1e-6)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -12,14 +12,17 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._math.batching import aligned
 from cfilt._math.failures import SOLVE_FAILED, failure_if
 from cfilt._math.loops import stored
-from cfilt._math.retracing import FEW_STEPS, Field, retrace
+from cfilt._math.retracing import FEW_STEPS, Field, retrace, with_scout
 from cfilt._math.roots import valued
+from cfilt._math.times import is_traced
 
 T = TypeVar("T")
 
 _DEFAULT_TOLERANCES = {4: (1e-5, 1e-6), 8: (1e-9, 1e-10)}  # by bytes per number
+_BOLDNESS = 3.8  # a first step of this times the tolerance's root, in time constants, mostly passes
 
 
 class Integrator(eqx.Module):
@@ -65,9 +68,36 @@ class Integrator(eqx.Module):
 
 
 def _positive(name: str, value: float | None) -> float | None:
-    if value is not None and not value > 0:
-        raise ValueError(f"Integrator: {name} must be positive, but is {value}.")
+    if value is not None and (is_traced(value) or not float(value) > 0):
+        raise ValueError(f"Integrator: {name} must be a positive constant, but is {value}.")
     return None if value is None else float(value)
+
+
+class _Lengths(NamedTuple):
+    """Of steps, as fractions of the gap."""
+
+    first: Float[Array, ""]
+    longest: Float[Array, ""]
+
+
+class _Controller(diffrax.PIDController):
+    """Keeps where its first steps end. diffrax's own record is always `max_steps` long."""
+
+    first: Any = 1.0  # diffrax would check a traced `dt0` by a callback to the host
+    recorded: int = eqx.field(static=True, default=0)
+
+    def init(self, *given: Any) -> Any:  # type: ignore[override]
+        end, state = super().init(*given)
+        ends = jnp.full(self.recorded, jnp.inf, jnp.result_type(end))
+        return jnp.minimum(end, self.first), (state, jnp.zeros((), jnp.int32), ends)
+
+    def adapt_step_size(self, start: Any, end: Any, *given: Any) -> Any:  # type: ignore[override]
+        state, count, ends = given[-1]
+        given = (*given[:-1], state)
+        kept, *following, state, result = super().adapt_step_size(start, end, *given)
+        if self.recorded:
+            ends = ends.at[count].set(jnp.where(kept, end, jnp.inf), mode="drop")
+        return kept, *following, (state, count + jnp.asarray(kept, count.dtype), ends), result
 
 
 def integrate(
@@ -77,11 +107,13 @@ def integrate(
     start: Float[Array, ""],
     length: Float[Array, ""],
     typical: T,
+    pace: Float[Array, ""] | float = 0.0,
 ) -> tuple[T, Int[Array, ""]]:
     """Solve `y' = rate(t, y)` from `start` over `length`; return the end and any failure.
 
     The solver sees time as a fraction of the gap and `y` in units of `typical`. Its first step
     and its tolerances thus suit any units, and a gap of zero length has the right derivative.
+    `pace`, the fastest rate of the equation, saves a first step that would be rejected.
     """
     flat, unravel = ravel_pytree(initial)
     scale = lax.stop_gradient(ravel_pytree(typical)[0])
@@ -91,38 +123,48 @@ def integrate(
         t = start + (fraction * length).astype(start.dtype)
         return ravel_pytree(rate(t, unravel(y * scale)))[0] * (length / scale)
 
-    longest = jnp.ones((), flat.dtype)
-    if integrator.max_step_size is not None:
-        longest = jnp.minimum(longest, integrator.max_step_size / abs(lax.stop_gradient(length)))
+    lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), pace)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
-        explicit = eqx.filter_closure_convert(field, longest, flat)
-        end, solved = _solve_explicitly(explicit, flat / scale, longest, integrator=integrator)
+        explicit = eqx.filter_closure_convert(field, lengths.first, flat)
+        end, solved = _solve_explicitly(explicit, flat / scale, lengths, integrator=integrator)
     else:  # the only adjoint with both modes of differentiation
-        end, solved, _ = _solve(integrator, field, flat / scale, longest, diffrax.DirectAdjoint())
+        end, solved, _ = _solve(integrator, field, flat / scale, lengths, diffrax.DirectAdjoint())
     end = end * scale
     return unravel(end), failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
 
 
+def _tolerances(integrator: Integrator, like: Array) -> tuple[float, float]:
+    rtol, atol = _DEFAULT_TOLERANCES[like.dtype.itemsize]
+    return integrator.rtol or rtol, integrator.atol or atol
+
+
+def _lengths(integrator: Integrator, length: Array, pace: Array | float) -> _Lengths:
+    order = integrator.solver.error_order(diffrax.ODETerm(lambda _, y, __: y)) or 1
+    first = _BOLDNESS * max(_tolerances(integrator, length)) ** (1 / order) / (pace * length)
+    longest = jnp.ones_like(length)
+    if integrator.max_step_size is not None:
+        longest = jnp.minimum(longest, integrator.max_step_size / length)
+    return _Lengths(jnp.where(first > 0, first, 1), longest)
+
+
 def _solve(
     integrator: Integrator,
-    field: Field,
-    start: Float[Array, " k"],
-    longest: Float[Array, ""],
+    field: Callable[[Array, T], T],
+    start: T,
+    lengths: _Lengths,
     adjoint: diffrax.AbstractAdjoint,
     *,
-    steps: bool = False,
-) -> tuple[Float[Array, " k"], Bool[Array, ""], Float[Array, " steps"]]:
-    """The end, whether it was reached, and with `steps` where each of them ended."""
-    rtol, atol = _DEFAULT_TOLERANCES[start.dtype.itemsize]
-    controller = diffrax.PIDController(
-        rtol=integrator.rtol or rtol, atol=integrator.atol or atol, dtmax=longest
-    )
+    steps: int = 0,
+) -> tuple[T, Bool[Array, ""], Float[Array, " steps"]]:
+    """The end, whether it was reached, and where each of the first `steps` ended."""
+    dtype = lengths.longest.dtype
+    rtol, atol = _tolerances(integrator, lengths.longest)
+    controller = _Controller(rtol, atol, dtmax=lengths.longest, first=lengths.first, recorded=steps)
 
-    def rate(t: Any, y: Any, _: Any) -> Array:
+    def rate(t: Any, y: Any, _: Any) -> T:
         """diffrax works in the widest precision that is enabled."""
-        return field(jnp.asarray(t, start.dtype), y.astype(start.dtype)).astype(y.dtype)
+        return _like(y, field(jnp.asarray(t, dtype), _like(start, y)))
 
-    saved = [diffrax.SubSaveAt(t1=True), diffrax.SubSaveAt(steps=True, fn=lambda *_: None)]
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         solution: Any = diffrax.diffeqsolve(
             diffrax.ODETerm(rate),
@@ -131,7 +173,7 @@ def _solve(
             t1=1.0,
             dt0=1.0,
             y0=start,
-            saveat=diffrax.SaveAt(subs=saved if steps else saved[:1]),
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=controller,
             adjoint=adjoint,
             max_steps=integrator.max_steps,
@@ -139,29 +181,38 @@ def _solve(
         )
     # Out of steps, diffrax returns a finite state from the wrong time.
     solved = solution.result == diffrax.RESULTS.successful
-    return solution.ys[0][-1].astype(start.dtype), solved, solution.ts[-1]
+    end = _like(start, jax.tree.map(lambda saved: saved[-1], solution.ys))
+    return end, solved, solution.controller_state[-1]
+
+
+def _like(pattern: T, value: T) -> T:
+    return jax.tree.map(lambda own, like: own.astype(like.dtype), value, pattern)
 
 
 @eqx.filter_custom_jvp
 def _solve_explicitly(
-    field: Field, start: Float[Array, " k"], longest: Float[Array, ""], *, integrator: Integrator
+    field: Field, start: Float[Array, " k"], lengths: _Lengths, *, integrator: Integrator
 ) -> tuple[Float[Array, " k"], Bool[Array, ""]]:
-    return _solve(integrator, field, start, longest, diffrax.ForwardMode())[:2]
+    found = _solve(integrator, field, start, lengths, diffrax.ForwardMode())
+    return aligned(found[:2], (field, start, lengths))
 
 
 @_solve_explicitly.def_jvp
 def _(primals: Any, tangents: Any, *, integrator: Integrator) -> Any:
     """Along the steps that diffrax took. Its own loop is far slower to differentiate."""
-    field, start, longest = jax.tree.map(
+    field, start, lengths = jax.tree.map(
         lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, primals
     )
 
-    def solve() -> tuple[Array, Array, Array]:
-        return _solve(integrator, field, start, longest, diffrax.ForwardMode(), steps=True)
+    def solve(steps: int) -> tuple[Array, Array, Array]:
+        both = start, jnp.zeros_like(start)
+        found = _solve(
+            integrator, with_scout(field), both, lengths, diffrax.ForwardMode(), steps=steps
+        )
+        return found[0][0], *found[1:]
 
-    end, solved, ends = solve()
-    end, solved, first = stored((end, solved, ends[: FEW_STEPS + 1]))
+    end, solved, first = stored(solve(FEW_STEPS + 1))
     tableau = integrator.solver.tableau  # type: ignore[attr-defined]
-    again = functools.partial(retrace, tableau, first, lambda: solve()[2])
+    again = functools.partial(retrace, tableau, first, lambda: solve(integrator.max_steps)[2])
     formula, change = eqx.filter_jvp(again, primals[:2], tangents[:2])
-    return (valued(end, formula), solved), (change, None)
+    return aligned((valued(end, formula), solved), primals), (change, None)

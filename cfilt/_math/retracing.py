@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_max
@@ -14,8 +15,26 @@ from cfilt._math.loops import rarely, recomputed, repeat
 from cfilt._math.matrices import entry, vecmat
 
 Field = Callable[[Array, Array], Array]
+Pair = tuple[Float[Array, " k"], Float[Array, " k"]]
 
 FEW_STEPS = 8  # most gaps take no more steps than this
+_NUDGE = 0.05  # in units of each component's typical size
+
+
+def with_scout(field: Field) -> Callable[[Array, Pair], Pair]:
+    """The field of the solution joined by a small change to it, which a nudge keeps moving.
+
+    Where a solution has come to rest, a solver lengthens its steps until they are unstable, and
+    a derivative along them explodes. The scout obeys the derivative's equation, so the solver sees
+    that happen.
+    """
+
+    def joined(time: Array, both: Pair) -> Pair:
+        y, scout = both
+        nudge = (1 + time) * (_NUDGE * np.cos(np.arange(len(y)))).astype(y.dtype)
+        return jax.jvp(lambda y: field(time, y), (y,), (scout - nudge,))
+
+    return joined
 
 
 def retrace(

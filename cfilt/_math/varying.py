@@ -37,6 +37,7 @@ _NOTICED = 0.01  # of a standard deviation
 class _Scales(NamedTuple):
     transition: Transition
     duration: Float[Array, ""]
+    pace: Float[Array, ""]
 
 
 def solve_transition(
@@ -48,8 +49,8 @@ def solve_transition(
         return _transition_rate(drift(t), sofar)
 
     peak = peak_of(drift, start, gap)
-    typical = _scales(peak, gap).transition
-    end, failure = integrate(integrator, rate, _origin(peak), start, gap, typical)
+    typical, _, pace = _scales(peak, gap)
+    end, failure = integrate(integrator, rate, _origin(peak), start, gap, typical, pace)
     return end._replace(stay=peak.stay()), failure
 
 
@@ -73,13 +74,16 @@ def solve_linearized(
     def rate(t: Time, sofar: Transition) -> Transition:
         """Here `shift` is how far the mean has moved."""
         cov = sandwich(sofar.matrix[:n], P) + sofar.noise[:n, :n]
+        # Sigma points about a variance that has died away would give a derivative of mere noise.
+        alive = diagonal(cov) > float(jnp.finfo(cov.dtype).eps) * diagonal(typical.noise)[:n]
+        cov = jnp.where(alive[:, None] & alive[None, :], cov, 0)
         now = drift(t, Moments(mean + sofar.shift[:n], cov))
         return _transition_rate(now, sofar)._replace(shift=now.B[:, 0])
 
     peak = jax.tree.map(abs, lax.stop_gradient(drift(start, belief)))
-    typical, origin = _scales(peak, gap).transition, _origin(peak)
+    (typical, _, pace), origin = _scales(peak, gap), _origin(peak)
     typical = _beside(typical, belief)
-    end, failure = integrate(integrator, rate, origin, start, gap, typical)
+    end, failure = integrate(integrator, rate, origin, start, gap, typical, pace)
     shift = end.shift - matvec(end.matrix - origin.matrix, mean)
     return Transition(end.matrix, shift, end.noise, peak.stay()), failure
 
@@ -120,7 +124,7 @@ def solve_kalman_bucy(
         )
 
     drift, signal = peak_of(system, start, gap)
-    typical, duration = _scales(drift, gap)
+    typical, duration, pace = _scales(drift, gap)
     typical = typical._replace(matrix=matmul(typical.matrix, abs(initial)))
     sharpness = vecmat(jnp.sqrt(diagonal(signal.matrix) * duration), typical.matrix)
     scales = (
@@ -128,7 +132,7 @@ def solve_kalman_bucy(
         Evidence(sharpness, outer(sharpness, sharpness), jnp.ones_like(gap)),
     )
     origin = (_origin(drift)._replace(matrix=initial), jax.tree.map(jnp.zeros_like, signal))
-    return integrate(integrator, rate, origin, start, gap, scales)
+    return integrate(integrator, rate, origin, start, gap, scales, pace)
 
 
 def solve_mean(
@@ -169,8 +173,9 @@ def _transition_rate(drift: Drift, sofar: Transition) -> Transition:
 def _scales(peak: Drift, gap: Float[Array, ""]) -> _Scales:
     """Rough sizes of a transition's entries, each in its own units."""
     d, n = peak.F.shape
-    duration = lax.stop_gradient(jnp.minimum(abs(gap), 1 / fastest_rate(peak.F[:n])))
+    pace = fastest_rate(peak.F[:n])
+    duration = lax.stop_gradient(jnp.minimum(abs(gap), 1 / pace))
     moved = reach(pad_to(peak.F, d, d), duration)
     deviation = matvec(moved, jnp.sqrt(diagonal(peak.Q) * duration))
     shift = matvec(moved, peak.B[:, 0] * duration)
-    return _Scales(Transition(moved[:, :n], shift, outer(deviation, deviation)), duration)
+    return _Scales(Transition(moved[:, :n], shift, outer(deviation, deviation)), duration, pace)
