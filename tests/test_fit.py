@@ -225,6 +225,14 @@ def test_mistakes_are_named(changes, message):
         cfilt.fit(**{"build": level, "params": {"Q": 1, "R": 1}, "data": NILE, **changes})
 
 
+def test_a_gradient_through_the_search_is_refused():
+    def fitted(R):
+        return cfilt.fit(lambda Q: level({"Q": Q, "R": R}), cfilt.Positive(1e3), NILE).params
+
+    with pytest.raises(ValueError, match="fit clashes with grad"):
+        jax.eval_shape(jax.grad(fitted), 1e4)
+
+
 def test_under_jit_a_bad_start_is_explained_too():
     def penalty(params):
         return jnp.sqrt(1e6 - params["Q"]) * 1e-12

@@ -1,6 +1,7 @@
 """Options given as Python numbers inside a user's `jit`, where JAX would trace any sum of them."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import assert_close
@@ -78,6 +79,17 @@ def test_a_method_made_inside_jit_has_its_options():
         return method.alpha, method.beta, method.kappa
 
     assert_close(jax.jit(options)(), [0.5, 2, 1])
+
+
+def test_an_option_may_be_an_array_from_outside_but_not_a_traced_one():
+    half = jnp.array(0.5)
+
+    def options():
+        return cfilt.Unscented(alpha=half).alpha, cfilt.Integrator(rtol=half).rtol
+
+    assert_close(jax.jit(options)(), [0.5, 0.5])
+    with pytest.raises(ValueError, match="rtol must be a positive constant"):
+        jax.jit(lambda rtol: cfilt.Integrator(rtol=rtol))(half)
 
 
 @pytest.mark.slow

@@ -139,7 +139,7 @@ class Unscented(AbstractLinearizing):
     ):
         AbstractMethod.__init__(self, integrator=integrator)
         given = [as_scalar(x, "Unscented: alpha, beta and kappa") for x in (alpha, beta, kappa)]
-        if is_traced(given) or not (np.isfinite(given).all() and min(given) >= 0 and alpha > 0):
+        if is_traced(given) or not (np.isfinite(given).all() and min(given) >= 0 and given[0] > 0):
             raise ValueError(
                 "Unscented: alpha must be a positive constant, and beta and kappa must not be "
                 "negative, or a covariance could be."

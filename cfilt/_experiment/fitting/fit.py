@@ -18,12 +18,17 @@ from cfilt._experiment.fitting.start import Penalty, raise_at_start, start_statu
 from cfilt._experiment.progress import Progress
 from cfilt._inference.methods import AbstractMethod, KalmanBucy
 from cfilt._math.times import is_traced
+from cfilt._math.underived import underived
 from cfilt._model.arrays import as_limit, require_kind
 from cfilt._model.bank import Bank
 from cfilt._model.model import Model
 from cfilt._model.status import Status, spoiled
 
 _NEAR = 0.5  # a loss this far above the minimum is one standard error from it
+_UNDERIVED = (
+    "fit clashes with grad: the steps of its search have no useful derivative. Fit outside grad, "
+    "and differentiate cfilt.log_likelihood at the fitted parameters."
+)
 
 
 class Fit(eqx.Module):
@@ -143,4 +148,4 @@ def _fit(
     errors = jax.tree.map(lambda error: jnp.where(near, error, jnp.nan), errors)
     determined = jax.tree.map(lambda flags: flags & near, determined)
     rest = (cost(reached) - point.value, converged, errors, determined, steps, status)
-    return spoiled((reached, rest), status)
+    return underived(spoiled((reached, rest), status), _UNDERIVED)
