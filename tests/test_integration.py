@@ -162,9 +162,10 @@ def test_gradients_across_a_gap_of_a_thousand_time_constants(chosen):
 
 
 @slow
-def test_the_gradient_through_an_implicit_solver():
+def test_the_gradient_of_a_batch_through_an_implicit_solver():
     def variance(Q):
         problem = scalar([1], [np.nan], F=-1e6, Q=1e6 * Q)
         return run("filter", problem, method=method(diffrax.Kvaerno3(), rtol=1e-6)).cov[0, 0, 0]
 
-    assert_close(jax.jit(jax.grad(variance))(2.0), 0.5, 1e-6)
+    gradient = jax.jit(jax.grad(lambda noises: (jax.vmap(variance)(noises) ** 2).sum()))
+    assert_close(gradient(np.array([2.0, 3.0])), [1, 1.5], 1e-6)
