@@ -16,12 +16,16 @@ _LONGEST_SUM = 32
 _LANES, _PADDED_SIZE = 4, 200
 
 
+def in_whole_registers(length: int) -> int:
+    return length + -length % _LANES if length > _LANES else length
+
+
 def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
     columns = b.shape[1]
     if a.size * columns >= _LIBRARY_SIZE:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    padded = columns + -columns % _LANES
-    if _LANES < columns < padded and _PADDED_SIZE <= a.size * padded < _LIBRARY_SIZE:
+    padded = in_whole_registers(columns)
+    if columns < padded and _PADDED_SIZE <= a.size * padded < _LIBRARY_SIZE:
         wide = matmul(a, lax.optimization_barrier(pad_to(b, padded)))
         return lax.optimization_barrier(wide)[:, :columns]
     return (a[:, :, None] * b[None, :, :]).sum(1)

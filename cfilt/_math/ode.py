@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._math.batching import aligned
 from cfilt._math.failures import SOLVE_FAILED, failure_if
 from cfilt._math.loops import stored
+from cfilt._math.matrices import in_whole_registers
 from cfilt._math.retracing import FEW_STEPS, Field, retrace, with_scout
 from cfilt._math.roots import valued
 from cfilt._math.times import is_traced
@@ -115,22 +116,29 @@ def integrate(
     and its tolerances thus suit any units, and a gap of zero length has the right derivative.
     `pace`, the fastest rate of the equation, saves a first step that would be rejected.
     """
-    flat, unravel = ravel_pytree(initial)
-    scale = lax.stop_gradient(ravel_pytree(typical)[0])
+    flat = ravel_pytree(initial)[0]
+    spare = jnp.zeros(in_whole_registers(len(flat)) - len(flat), flat.dtype)
+    flat, unravel = ravel_pytree((initial, spare))
+    scale = lax.stop_gradient(ravel_pytree((typical, spare))[0])
     scale = jnp.where(scale > jnp.finfo(flat.dtype).tiny ** 0.5, scale, 1)
 
     def field(fraction: Array, y: Array) -> Array:
         t = start + (fraction * length).astype(start.dtype)
-        return ravel_pytree(rate(t, unravel(y * scale)))[0] * (length / scale)
+        return ravel_pytree((rate(t, unravel(y)[0]), spare))[0] * length
 
     lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), pace)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
         explicit = eqx.filter_closure_convert(field, lengths.first, flat)
-        end, solved = _solve_explicitly(explicit, flat / scale, lengths, integrator=integrator)
+        end, solved = _solve_explicitly(explicit, flat, scale, lengths, integrator=integrator)
     else:  # the only adjoint with both modes of differentiation
-        end, solved, _ = _solve(integrator, field, flat / scale, lengths, diffrax.DirectAdjoint())
-    end = end * scale
-    return unravel(end), failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
+        scaled = _scaled(field, scale)
+        end, solved, _ = _solve(integrator, scaled, flat / scale, lengths, diffrax.DirectAdjoint())
+        end = end * scale
+    return unravel(end)[0], failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
+
+
+def _scaled(field: Field, scale: Float[Array, " k"]) -> Field:
+    return lambda fraction, y: field(fraction, y * scale) * (1 / scale)
 
 
 def _tolerances(integrator: Integrator, like: Array) -> tuple[float, float]:
@@ -191,25 +199,29 @@ def _like(pattern: T, value: T) -> T:
 
 @eqx.filter_custom_jvp
 def _solve_explicitly(
-    field: Field, start: Float[Array, " k"], lengths: _Lengths, *, integrator: Integrator
+    field: Field,
+    start: Float[Array, " k"],
+    scale: Float[Array, " k"],
+    lengths: _Lengths,
+    *,
+    integrator: Integrator,
 ) -> tuple[Float[Array, " k"], Bool[Array, ""]]:
-    found = _solve(integrator, field, start, lengths, diffrax.ForwardMode())
-    return aligned(found[:2], (field, start, lengths))
+    scaled = _scaled(field, scale)
+    end, solved, _ = _solve(integrator, scaled, start / scale, lengths, diffrax.ForwardMode())
+    return aligned((end * scale, solved), (field, start, scale, lengths))
 
 
 @_solve_explicitly.def_jvp
 def _(primals: Any, tangents: Any, *, integrator: Integrator) -> Any:
     """Along the steps that diffrax took. Its own loop is far slower to differentiate."""
-    field, start, lengths = jax.tree.map(
+    field, start, scale, lengths = jax.tree.map(
         lambda leaf: lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, primals
     )
 
     def solve(steps: int) -> tuple[Array, Array, Array]:
-        both = start, jnp.zeros_like(start)
-        found = _solve(
-            integrator, with_scout(field), both, lengths, diffrax.ForwardMode(), steps=steps
-        )
-        return found[0][0], *found[1:]
+        scouted, both = with_scout(_scaled(field, scale)), (start / scale, jnp.zeros_like(start))
+        found = _solve(integrator, scouted, both, lengths, diffrax.ForwardMode(), steps=steps)
+        return found[0][0] * scale, *found[1:]
 
     end, solved, first = stored(solve(FEW_STEPS + 1))
     tableau = integrator.solver.tableau  # type: ignore[attr-defined]
