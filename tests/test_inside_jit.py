@@ -70,7 +70,8 @@ CALLS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_traces(name):
-    assert jax.tree.leaves(jax.eval_shape(CALLS[name], 1.0))
+    with jax.numpy_dtype_promotion("strict"):
+        assert jax.tree.leaves(jax.eval_shape(CALLS[name], 1.0))
 
 
 def test_a_method_made_inside_jit_has_its_options():

@@ -7,6 +7,7 @@ the difference of large numbers.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -66,7 +67,7 @@ def _probe_of(
     landscape: Landscape,
 ) -> probe.Probe:
     precision, coupling = landscape.precision, products[:, index]
-    direction = (jnp.arange(len(root)) == index).astype(root.dtype) - vecmat(coupling, root)
+    direction = jax.nn.one_hot(index, len(root), dtype=root.dtype) - vecmat(coupling, root)
     longest = jnp.minimum(
         jnp.maximum(abs(center.x[index]), 1) / precision.eps**0.5,
         precision.probes[1] / jnp.sqrt(_floor(coupling, landscape)),
@@ -95,7 +96,7 @@ def _advanced(state: Curvature, landscape: Landscape) -> Curvature:
 
     explained = dot(coupling, coupling)
     shares = found.direction**2 * (state.products**2).sum(0)
-    dragged = (shares > _DRAGGED**2 * (explained + found.least)) | (jnp.arange(len(root)) == index)
+    dragged = (shares > _DRAGGED**2 * (explained + found.least)).at[index].set(True)
     span = jnp.minimum(jnp.maximum(landscape.scale(center.x)[index], 1), explained**-0.5)
     slope = span * dot(center.gradient, found.direction)
     escapes = ~curved & found.lowest.finite

@@ -5,6 +5,7 @@ optax's own line searches call the loss themselves, and each call is one more fi
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
@@ -83,7 +84,8 @@ class LBFGS:
         gradient = matvec(state.basis, point.gradient)
         # A step of negative curvature would make the next direction point uphill.
         memory = either(convex, state.memory, self._empty_memory(position))
-        ascent, memory = self._optax.update(gradient, memory, position)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes kinds of integers
+            ascent, memory = self._optax.update(gradient, memory, position)
         heading = -vecmat(ascent, state.basis)
         length = jnp.minimum(1, _REACH / abs(heading / self._scale(point.x)).max())
         stalled = ~(dot(gradient, ascent) / 2 > self._precision.aim)
