@@ -119,7 +119,7 @@ def method_of(mix):
 def expected(mix, seed):
     """The smoothed mean and covariance at each sample."""
     scales = SCALES if mix & {"bank", "switching"} else [1.0]
-    means, covs, logs = map(np.array, zip(*(_of_member(mix, seed, s) for s in scales), strict=True))
+    means, covs, logs = map(np.array, zip(*(of_member(mix, seed, s) for s in scales), strict=True))
     shares = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     mean = np.tensordot(shares, means, 1)
     return mean, np.tensordot(
@@ -127,7 +127,7 @@ def expected(mix, seed):
     )
 
 
-def _of_member(mix, seed, scale):
+def of_member(mix, seed, scale):
     problem = problem_of(mix, seed)
     problem = with_dynamics(problem, Q=scale * problem.dynamics.Q)
     extra = 2 * ("colored" in mix)

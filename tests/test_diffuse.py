@@ -1,7 +1,9 @@
 """The exact diffuse start, against a flat prior in the dense Gaussian, and against statsmodels."""
 
 import dense
+import equinox as eqx
 import jax
+import mixes
 import numpy as np
 import pytest
 from problems import (
@@ -68,6 +70,19 @@ def test_the_gradient():
         sum(map(np.sum, dense.smooth_diffuse(problem(1 + h), [True] * 2))) for h in (1e-4, -1e-4)
     )
     assert_close(jax.grad(score)(1.0), (above - below) / 2e-4, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_factored_smoothers_gradient_where_a_copy_settles_an_unknown_state():
+    mix = {"diffuse", "memory"}
+    model, data = mixes.build(mix, 0, mixes.Frame())
+
+    def cov(scale):
+        scaled = eqx.tree_at(lambda m: m.dynamics.Q, model, scale * model.dynamics.Q)
+        return cfilt.smooth(scaled, data, method=cfilt.Kalman("factored")).cov
+
+    above, below = (mixes.of_member(mix, 0, 1 + h)[1] for h in (1e-4, -1e-4))
+    assert_close(jax.jvp(cov, (1.0,), (1.0,))[1], (above - below) / 2e-4, 1e-6)
 
 
 @pytest.mark.parametrize("form", [FORMS[0], pytest.param(FORMS[1], marks=pytest.mark.slow)])

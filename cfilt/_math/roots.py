@@ -14,8 +14,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._math.elimination import square_root
-from cfilt._math.matrices import diagonal, entry, matmul, outer, pad_to, sandwich, symmetrize
+from cfilt._math.elimination import rounding_level, square_root
+from cfilt._math.matrices import (
+    diagonal,
+    entry,
+    matmul,
+    matvec,
+    outer,
+    pad_to,
+    sandwich,
+    symmetrize,
+)
 from cfilt._math.transition import Transition
 
 T = TypeVar("T")
@@ -72,13 +81,18 @@ class Root(NamedTuple):
             kept = matmul(into, rest)
             return self.between(kept, kept) + sandwich(matmul(into, gain.T), R)
 
-        return _rooted(factor, in_basis)
+        # A state that the update settles is left with a row of rounding errors.
+        before = (self.factor**2).sum(1)
+        least = rounding_level(before) ** 2 * (before + matvec(rest**2, before))
+        return _rooted(factor, in_basis, lax.stop_gradient(least))
 
 
-def _rooted(factor: Square, in_basis: Callable[[Square], Square]) -> Root:
+def _rooted(
+    factor: Square, in_basis: Callable[[Square], Square], least: Array | float = 0.0
+) -> Root:
     """The basis has the factor's columns, but an axis wherever a pivot is mere rounding."""
     n, pivots = len(factor), diagonal(factor)
-    real = pivots**2 > float(jnp.finfo(factor.dtype).eps) ** (4 / 3) * (factor**2).sum(1)
+    real = pivots**2 > float(jnp.finfo(factor.dtype).eps) ** (4 / 3) * (factor**2).sum(1) + least
     below = jnp.tril(factor * jnp.where(real, 1 / jnp.where(real, pivots, 1), 0)[None, :], -1)
     identity = np.eye(n, dtype=factor.dtype)
     into = lax.fori_loop(0, n - 1, lambda j, X: X - outer(entry(below.T, j), entry(X, j)), identity)
