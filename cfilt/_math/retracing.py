@@ -64,12 +64,16 @@ def retrace(
         first = jnp.where(k > 0, first, 0)
 
         def stage(slopes: Array, own: Any) -> tuple[Array, None]:
-            weights, fraction, here = own
-            slope = field(first + fraction * (last - first), y + vecmat(weights, slopes))
-            return jnp.where(here[:, None], (last - first) * slope[None], slopes), None
+            # Without the barriers, XLA repeats the sums inside each part of the field's gradient.
+            weights, fraction, j = own
+            trial = lax.optimization_barrier(y + vecmat(weights, slopes))
+            slope = lax.optimization_barrier(field(first + fraction * (last - first), trial))
+            return lax.dynamic_update_index_in_dim(
+                slopes, (last - first) * slope, j, 0, allow_negative_indices=False
+            ), None
 
         none = jnp.zeros((count, len(y)), y.dtype)
-        return y + vecmat(b, lax.scan(stage, none, (a, c, np.eye(count, dtype=bool)))[0])
+        return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])
 
     def taken(ends: Array) -> Array:
         return unvmap_max(jnp.isfinite(ends).sum(dtype=jnp.int32))

@@ -68,8 +68,9 @@ def solve_linearized(
     (mean, P), n = belief, len(belief.mean)
 
     def drift(t: Time, around: Moments) -> Drift:
-        value, slope, noise, _ = linearize(t, around)
-        return Drift(slope, value[:, None], noise)
+        once = lax.optimization_barrier  # or XLA computes these again for each use
+        value, slope, noise, _ = linearize(t, around._replace(mean=once(around.mean)))
+        return Drift(once(slope), once(value)[:, None], noise)
 
     def rate(t: Time, sofar: Transition) -> Transition:
         """Here `shift` is how far the mean has moved."""
