@@ -81,3 +81,8 @@ def pad_to(a: Array, *shape: int, fill: float = 0) -> Array:
 def entry(a: Array, j: Array) -> Array:
     """`a[j]`, without the wrapping of a negative index."""
     return lax.dynamic_index_in_dim(a, j, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(a: Array, j: Array, value: Array) -> Array:
+    """`a` with `value` as its `entry` at `j`."""
+    return lax.dynamic_update_index_in_dim(a, value, j, 0, allow_negative_indices=False)

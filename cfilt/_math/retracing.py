@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cfilt._math.loops import rarely, recomputed, repeat
-from cfilt._math.matrices import entry, vecmat
+from cfilt._math.matrices import entry, vecmat, with_entry
 
 Field = Callable[[Array, Array], Array]
 Pair = tuple[Float[Array, " k"], Float[Array, " k"]]
@@ -64,13 +64,11 @@ def retrace(
         first = jnp.where(k > 0, first, 0)
 
         def stage(slopes: Array, own: Any) -> tuple[Array, None]:
-            # Without the barriers, XLA repeats the sums inside each part of the field's gradient.
+            # The gradient is slower where XLA fuses the field with the sums around it.
             weights, fraction, j = own
             trial = lax.optimization_barrier(y + vecmat(weights, slopes))
             slope = lax.optimization_barrier(field(first + fraction * (last - first), trial))
-            return lax.dynamic_update_index_in_dim(
-                slopes, (last - first) * slope, j, 0, allow_negative_indices=False
-            ), None
+            return with_entry(slopes, j, (last - first) * slope), None
 
         none = jnp.zeros((count, len(y)), y.dtype)
         return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])

@@ -9,7 +9,17 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._math.elimination import inverse_root, reciprocal, rounding_level, square_root
 from cfilt._math.loops import rarely
-from cfilt._math.matrices import diagonal, entry, matmul, matvec, outer, pad_to, restrict, vecmat
+from cfilt._math.matrices import (
+    diagonal,
+    entry,
+    matmul,
+    matvec,
+    outer,
+    pad_to,
+    restrict,
+    vecmat,
+    with_entry,
+)
 
 _LIBRARY_ROWS = 16  # from here on LAPACK's QR is the faster
 
@@ -65,7 +75,7 @@ def _orthogonalized(
         inverse = reciprocal(jnp.where(pivot > entry(floor, j), pivot, 0))
         dual = lax.optimization_barrier((row[:k] - vecmat(products, duals)) * inverse)
         later = lax.optimization_barrier(jnp.where(j < np.arange(m), products * inverse, 0))
-        duals = lax.dynamic_update_index_in_dim(duals, dual, j, 0, allow_negative_indices=False)
+        duals = with_entry(duals, j, dual)
         return rows - outer(later, row), duals
 
     start = jnp.concatenate([rows, np.eye(m, dtype=rows.dtype)], axis=1), jnp.zeros_like(rows)

@@ -22,6 +22,7 @@ from cfilt._math.matrices import (
     matvec,
     outer,
     pad_to,
+    restrict,
     sandwich,
     symmetrize,
     vecmat,
@@ -77,8 +78,7 @@ def solve_linearized(
         cov = sandwich(sofar.matrix[:n], P) + sofar.noise[:n, :n]
         # Sigma points about a variance that has died away would give a derivative of mere noise.
         alive = diagonal(cov) > float(jnp.finfo(cov.dtype).eps) * diagonal(typical.noise)[:n]
-        cov = jnp.where(alive[:, None] & alive[None, :], cov, 0)
-        now = drift(t, Moments(mean + sofar.shift[:n], cov))
+        now = drift(t, Moments(mean + sofar.shift[:n], restrict(cov, alive)))
         return _transition_rate(now, sofar)._replace(shift=now.B[:, 0])
 
     peak = jax.tree.map(abs, lax.stop_gradient(drift(start, belief)))

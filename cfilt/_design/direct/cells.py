@@ -48,10 +48,8 @@ def cut(
     grid = after[-1] * jnp.arange(1, steps, dtype=dtype) / steps
     within = jnp.minimum(jnp.searchsorted(after, grid), len(gaps) - 1)
     shares = lax.stop_gradient(jnp.clip((grid - before[within]) * reciprocal(gaps[within]), 0, 1))
-    epochs, places = (
-        jnp.arange(len(gaps), dtype=within.dtype),
-        within + jnp.arange(steps - 1, dtype=within.dtype),
-    )
+    epochs = jnp.arange(len(gaps), dtype=within.dtype)
+    places = within + jnp.arange(steps - 1, dtype=within.dtype)
     last = epochs + jnp.searchsorted(within, epochs, side="right")
     count = len(gaps) + steps - 1
     gap = jnp.zeros(count, epochs.dtype).at[last].set(epochs).at[places].set(within)

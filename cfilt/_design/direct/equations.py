@@ -97,11 +97,9 @@ class Filter(NamedTuple):
     def kept(self, cell: Cells) -> Float[Array, " d"]:
         """Zero for the integrals that start afresh with this cell, and one for the rest of `y`."""
         error = jnp.ones(self.plant.n, self.plant.dtype)
-        return (
-            error
-            if cell.held is None
-            else jnp.append(error, (~cell.held.opens).astype(error.dtype))
-        )
+        if cell.held is None:
+            return error
+        return jnp.append(error, (~cell.held.opens).astype(error.dtype))
 
     def _known_terms(self, t: Time, u: Array) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         """What the inputs and the offsets add to the state's rate and to the signal."""

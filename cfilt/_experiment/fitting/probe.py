@@ -79,9 +79,8 @@ def _resized(
 ) -> Probe:
     low, high = precision.probes
     curvature = abs(dot(product, probe.direction))
-    reach = jnp.maximum(
-        probe.step * jnp.sqrt(curvature), jnp.where(leapt, 1.0, 0.0)
-    )  # in standard errors
+    least = jnp.where(leapt, 1.0, 0.0)
+    reach = jnp.maximum(probe.step * jnp.sqrt(curvature), least)  # in standard errors
     short, right = reach < low, (low <= reach) & (reach <= high)
     too_short = jnp.where(short, probe.step, probe.too_short)
     too_long = jnp.where(short, probe.too_long, probe.step)
