@@ -116,6 +116,12 @@ def rounding_level(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** (5 / 6)
 
 
+def zero_if_canceled(value: Array, magnitude: Array) -> Array:
+    """A sum, as exactly zero where it is only the rounding error of terms of that magnitude."""
+    canceled = abs(value) <= 8 * float(jnp.finfo(value.dtype).eps) * magnitude
+    return value - lax.stop_gradient(jnp.where(canceled, value, 0))
+
+
 def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`1 / x` where `x` is positive and 0 elsewhere, with a finite gradient."""
     return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)

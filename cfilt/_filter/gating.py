@@ -54,8 +54,8 @@ class GatedUpdate(UpdateRule):
         mask, dtype = given.linearized.projected.mask, given.prior.cov.dtype
         patience, consecutive = jnp.asarray(self.patience)[source], rejections[source]
         tested = mask & (patience > 0)
-        if (diffuse := given.prior.diffuse) is not None:
-            tested &= ~diffuse.reaches(given.linearized.raw.H)
+        if given.is_diffuse is not None:
+            tested &= ~given.is_diffuse
 
         threshold = jnp.asarray(self.thresholds, dtype)[source]
         flags = detect_outliers(given.innovation, tested, threshold)

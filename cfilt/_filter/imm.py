@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import remat
+from cfilt._base.linalg import diagonal
 from cfilt._base.pytrees import tree_where
 from cfilt._filter.kalman_filter import GaussianFilter
 from cfilt._filter.measurement import Measurement
@@ -209,7 +210,8 @@ class IMM(CoupledMember):
         filtered = GaussianState(*mixed)
         if information is not None:
             filtered = information_update(filtered, information).posterior
-        given_later_mode = rts_step(filtered, until.transition).apply(next_update.moments)
+        later = next_update.moments
+        given_later_mode = rts_step(filtered, until.transition, diagonal(later.cov)).apply(later)
         components = self._unwrapped(start.moments, all_gather(start.moments))
         pairs, log_likelihoods = all_gather(
             smooth_mixture_components(components, mixed, given_later_mode)

@@ -25,9 +25,9 @@ from cfilt._filter.scan import (
 )
 from cfilt._filter.smoother import ForwardRecord, GaussianSmoother
 from cfilt._gaussian import kalman
-from cfilt._gaussian.diffuse import diffuse_update
+from cfilt._gaussian.diffuse import diffuse_innovation, diffuse_predict, diffuse_update
 from cfilt._gaussian.information import information_update
-from cfilt._gaussian.kalman import Innovation, SmootherTerms, Update
+from cfilt._gaussian.kalman import Innovation, LinearMeasurement, SmootherTerms, Update
 from cfilt._gaussian.state import GaussianState, with_infinite_variances
 
 
@@ -36,6 +36,7 @@ class UpdateInput(NamedTuple):
     measurement: Measurement
     linearized: Linearization  # about the prior
     innovation: Innovation  # of `linearized.projected`
+    is_diffuse: Bool[Array, " m"] | None = None  # its components of infinite variance
 
     def with_mask(self, mask: Bool[Array, " m"]) -> "UpdateInput":
         projected = self.linearized.projected._replace(mask=mask)
@@ -68,6 +69,14 @@ class KalmanUpdate(UpdateRule):
         return UpdateOutput(result, measurement.mask)
 
 
+def _innovation(
+    prior: GaussianState, measurement: LinearMeasurement
+) -> tuple[Innovation, Bool[Array, " m"] | None]:
+    if prior.diffuse is None:
+        return kalman.innovation_of(prior, measurement), None
+    return diffuse_innovation(prior, measurement)
+
+
 class FilterState(NamedTuple):
     gaussian: GaussianState
     rule_state: PyTree
@@ -98,21 +107,26 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         if propagation.information is not None:
             start, _, _, log_density = information_update(start, propagation.information)
         prior = kalman.predict(start, propagation.transition, propagation.Q_factor)
+        if prior.diffuse is not None:
+            prior = prior._replace(diffuse=diffuse_predict(prior.diffuse, propagation.transition))
         stored = ForwardRecord(state.gaussian, propagation if self.propagator.is_costly else None)
         return state._replace(gaussian=prior), Predicted(log_density, propagation.failure, stored)
 
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
-        raw, projected, intercept = linearized = measurement.linearize(gaussian)
-        innovation = kalman.innovation_of(gaussian, projected)
-        given = UpdateInput(gaussian, measurement, linearized, innovation)
+        around = gaussian.marginal()[0] if gaussian.diffuse else gaussian.moments
+        raw, projected, intercept = linearized = measurement.linearize(gaussian, around)
+        innovation, is_diffuse = _innovation(gaussian, projected)
+        given = UpdateInput(gaussian, measurement, linearized, innovation, is_diffuse)
         result, used, rejected, rule_state = self.rule.update(given, prior.rule_state)
 
         # Users see the innovation of the measurement as it was recorded.
-        reported = innovation if raw is projected else kalman.innovation_of(gaussian, raw)
-        S = symmetrize(reported.S)
-        if gaussian.diffuse is not None:
-            S = with_infinite_variances(S, gaussian.diffuse.reaches(raw.H))
+        if raw is not projected:
+            innovation, is_diffuse = _innovation(gaussian, raw)
+        S = symmetrize(innovation.S)
+        if is_diffuse is not None:
+            S = with_infinite_variances(S, is_diffuse)
+        predicted = gaussian.manifold.coordinates(around.mean, gaussian.mean)
         # Where `H` does not depend on the state, the smoother builds it again to save memory.
         terms = result.smoother_terms
         if gaussian.sqrt is None and measurement.h is None:
@@ -120,8 +134,8 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         return FilterState(result.posterior, rule_state), Updated(
             result.log_density,
             result.failure,
-            InnovationRecord(reported.residual, S, result.standardized, rejected),
-            expected=matvec(raw.H, gaussian.coordinates) + intercept,
+            InnovationRecord(innovation.residual, S, result.standardized, rejected),
+            expected=matvec(raw.H, predicted) + intercept,
             used=used,
             for_smoother=terms,
         )

@@ -143,7 +143,7 @@ class Problem:
         if len(unknown):
             axes = np.eye(size, dtype=self.dtype)[:, unknown]
             cov = mask_rows_cols(cov, jnp.asarray(~axes.any(1)))
-            diffuse = DiffusePart(jnp.asarray(axes), jnp.eye(len(unknown), dtype=self.dtype))
+            diffuse = DiffusePart.of(jnp.asarray(axes))
         return GaussianState(mean, cov, SqrtCov.of(cov) if self.uses_sqrt_form else None, diffuse)
 
     def values(self, sensor: SensorCoefficients) -> Float[Array, "samples m"]:

@@ -1,6 +1,6 @@
 """The backward pass of the Gaussian filter: the fixed-interval and the fixed-lag smoother.
 
-Each step is modified Bryson-Frazier, or RTS where that cancels; see `_gaussian/smoother.py`.
+The steps themselves, and the choice between them, are described in `_gaussian/smoother.py`.
 """
 
 import math
@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any, remat, with_derivative_of
-from cfilt._base.linalg import psd_cholesky, squared
+from cfilt._base.linalg import diagonal, matmul
 from cfilt._filter.measurement import MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import Propagation, Propagator
@@ -21,13 +21,14 @@ from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import SmootherTerms
 from cfilt._gaussian.smoother import (
     MBFAdjoint,
+    WhitenedError,
     mbf_information_update,
     mbf_predict,
     mbf_smooth,
     mbf_update,
     rts_step,
 )
-from cfilt._gaussian.state import GaussianState, Moments, leading
+from cfilt._gaussian.state import DiffusePart, GaussianState, Moments, leading
 
 Filtered = TypeVar("Filtered")
 Carry = TypeVar("Carry")
@@ -49,9 +50,28 @@ class SmootherInput(NamedTuple):
     measurement: MeasurementData
 
 
-class _Carry(NamedTuple):
-    smoothed: GaussianState
+class _Given(NamedTuple):
+    """The smoothed state given any diffuse unknowns. Each part is a vector and a matrix."""
+
+    moments: Moments
     adjoint: MBFAdjoint
+    whitened: WhitenedError | None  # in the square-root form
+
+
+class _Carry(NamedTuple):
+    """Under a diffuse prior, the vectors have a row for each unknown and then one for the mean.
+
+    The unknowns are those of the last epoch, and `diffuse.change` starts from them.
+    """
+
+    given: _Given
+    diffuse: DiffusePart | None = None
+
+    def state(self) -> GaussianState:
+        mean, cov = self.given.moments
+        if self.diffuse is None:
+            return GaussianState(mean, cov)
+        return GaussianState(mean[-1], cov, diffuse=self.diffuse._replace(columns=mean[:-1].T))
 
 
 class GaussianSmoother:
@@ -78,9 +98,13 @@ class GaussianSmoother:
 
     def fixed_interval(self, last: GaussianState) -> Moments:
         """The estimate of `x` at every epoch, given all measurements."""
+        return self.backward(last, self._reported)
 
-        def body(carry: _Carry, entry: SmootherInput) -> tuple[_Carry, Moments]:
-            return self._step_back(carry, entry), self._result(carry)
+    def backward(self, last: GaussianState, keep: Callable[[GaussianState], Row]) -> Row:
+        """What `keep` takes from the smoothed state of every epoch."""
+
+        def body(carry: _Carry, entry: SmootherInput) -> tuple[_Carry, Row]:
+            return self._step_back(carry, entry), keep(carry.state())
 
         return self.problem.scan(remat(body), _terminal(last), self.inputs, reverse=True)[1]
 
@@ -90,41 +114,83 @@ class GaussianSmoother:
         """The estimate of `x` at each of `epochs`, given the measurements up to its horizon."""
         before = self.inputs.record.before
         filtered = jax.tree.map(lambda x, end: jnp.concatenate([x[1:], end[None]]), before, last)
+
+        def result(carry: _Carry) -> Moments:
+            return self._reported(carry.state())
+
         return smooth_windows(
-            _terminal, self._step_back, self._result, filtered, self.inputs, epochs, horizons
+            _terminal, self._step_back, result, filtered, self.inputs, epochs, horizons
         )
 
     def _step_back(self, carry: _Carry, entry: SmootherInput) -> _Carry:
-        later, (filtered, terms, propagation) = carry.smoothed, self.recompute(entry)
-        adjoint = mbf_predict(mbf_update(carry.adjoint, terms), propagation.transition)
-        start, diffuse = filtered, filtered.diffuse
-        if propagation.information is not None:
-            signal = information_update(filtered, propagation.information)
-            start = signal.posterior
-            adjoint = mbf_information_update(adjoint, propagation.information, signal)
-        smoothed, needs_rts = mbf_smooth(filtered, adjoint)
-        if diffuse is not None and later.diffuse is not None:
-            needs_rts |= (diffuse.P_inf_factor != 0).any()
-            diffuse = diffuse.given(later.diffuse)
+        filtered, terms, propagation = self.recompute(entry)
+        if carry.diffuse is None:
+            return _Carry(_step_back(carry.given, filtered, terms, propagation))
 
-        def by_rts() -> Moments:
-            return rts_step(start, propagation.transition).apply(later.moments)
+        # The smoothed mean is affine in the diffuse unknowns, so each column is smoothed as a mean.
+        part, transition = filtered.diffuse, propagation.transition
+        assert part is not None
+        to_last = carry.diffuse.change
+        weights = to_last[-1]
+        columns = matmul(part.columns, to_last[:-1])
+        seen = matmul(terms.S_inv, matmul(terms.H, transition.AX(columns)))
 
-        mean, cov = cond_if_any(needs_rts, by_rts, smoothed)
-        return _Carry(later._replace(mean=mean, cov=cov, diffuse=diffuse), adjoint)
+        def smooth_column(later: _Given, column: Array, seen: Array, weight: Array) -> _Given:
+            return _step_back(
+                later,
+                filtered._replace(mean=weight * filtered.mean + column, diffuse=None),
+                terms._replace(S_inv_residual=weight * terms.S_inv_residual - seen),
+                propagation._replace(transition=transition._replace(b=weight * transition.b)),
+            )
 
-    def _result(self, carry: _Carry) -> Moments:
-        n, diffuse = self.problem.layout.n_states, carry.smoothed.diffuse
-        mean, cov = leading(carry.smoothed.moments, n)
-        if self.problem.uses_sqrt_form:  # which promises a positive semidefinite result
-            cov = with_derivative_of(squared(psd_cholesky(lax.stop_gradient(cov))), cov)
-        if diffuse is not None:
-            diffuse = diffuse._replace(P_inf_factor=diffuse.P_inf_factor[:n])
-        return GaussianState(mean, cov, diffuse=diffuse).reported_moments()
+        axes = _column_axes(carry.given)
+        given = jax.vmap(smooth_column, (axes, 1, 1, 0), axes)(carry.given, columns, seen, weights)
+        change = matmul(part.change, to_last)
+        return _Carry(given, part._replace(unknowns=carry.diffuse.unknowns, change=change))
+
+    def _reported(self, state: GaussianState) -> Moments:
+        return leading(state.reported_moments(), self.problem.layout.n_states)
+
+
+def _step_back(
+    later: _Given, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
+) -> _Given:
+    transition, start = propagation.transition, filtered
+    at_prediction = mbf_update(later.adjoint, terms)
+    adjoint = mbf_predict(at_prediction, transition)
+    if propagation.information is not None:
+        signal = information_update(filtered, propagation.information)
+        start = signal.posterior
+        adjoint = mbf_information_update(adjoint, propagation.information, signal)
+
+    def by_rts() -> Moments:
+        variances = diagonal(later.moments.cov)
+        return rts_step(start, transition, variances, at_prediction).apply(later.moments)
+
+    by_mbf, canceled = mbf_smooth(filtered, adjoint)
+    moments = cond_if_any(canceled, by_rts, by_mbf)
+    if later.whitened is None:
+        return _Given(moments, adjoint, None)
+    # As in the filter, the square roots give the values and the covariances their derivatives.
+    whitened = later.whitened.step_back(terms)
+    return _Given(with_derivative_of(whitened.moments(filtered), moments), adjoint, whitened)
 
 
 def _terminal(filtered: GaussianState) -> _Carry:
-    return _Carry(filtered._replace(sqrt=None), MBFAdjoint.zeros_like(filtered.cov))
+    whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.cov)
+    given = _Given(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
+    if (part := filtered.diffuse) is None:
+        return _Carry(given)
+    means = jnp.vstack([part.columns.T, filtered.mean[None]])
+    given = jax.vmap(
+        lambda mean: given._replace(moments=Moments(mean, filtered.cov)), 0, _column_axes(given)
+    )(means)
+    return _Carry(given, part)
+
+
+def _column_axes(given: _Given) -> PyTree:
+    """The axes for a `vmap` over means, which share their covariances."""
+    return _Given._make(part and part._make([0, None]) for part in given)
 
 
 def smooth_windows(

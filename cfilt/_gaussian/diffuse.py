@@ -1,124 +1,206 @@
-"""The update under exact diffuse initialization: the limit of an infinitely wide prior.
+"""Exact diffuse initialization, the limit of an infinitely wide prior, by the augmented filter.
 
-A measurement is split in two. The combinations of its components that do not depend on the diffuse
-part get the usual update. Each of the others determines one diffuse direction, and says nothing
-else. The likelihood is the diffuse one of Durbin and Koopman, "Time Series Analysis by State Space
-Methods", chapters 5 and 7.
+The diffuse components of the initial state are unknown constants, `delta`. The usual filter runs as
+if they were known, and carries the derivative of its mean in them as further columns. Its
+innovations are then independent linear equations for `delta`, which least squares solves. No wide
+covariance is ever formed, so nearly dependent measurements lose no digits.
+
+See de Jong, "The diffuse Kalman filter". The likelihood is the diffuse one of Durbin and Koopman,
+"Time Series Analysis by State Space Methods", chapters 5 and 7.
 """
-
-import math
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cfilt._base.control_flow import cond_if_any
 from cfilt._base.linalg import (
-    dynamic_index,
-    ldl,
-    mask_rows_cols,
+    diagonal,
+    inverse_root,
     matmul,
     matvec,
-    outer,
-    psd_cholesky,
     rounding_level,
-    sandwich,
-    symmetrize,
-    vecmat,
+    zero_if_canceled,
 )
-from cfilt._gaussian.kalman import LinearMeasurement, Update, innovation_of, update
-from cfilt._gaussian.sqrt import triangularize
-from cfilt._gaussian.state import DiffusePart, GaussianState, exact_product
+from cfilt._base.status import IMPOSSIBLE_MEASUREMENT, NOT_FINITE, failure_if
+from cfilt._gaussian.kalman import (
+    Innovation,
+    LinearMeasurement,
+    Update,
+    check_exact_prediction,
+    innovation_of,
+    update,
+)
+from cfilt._gaussian.state import DiffusePart, GaussianState, Transition
+
+_EPS64 = float(np.finfo(np.float64).eps)
 
 
-class _Split(NamedTuple):
-    ordinary: Float[Array, "m m"]  # the combinations that are free of the diffuse part, or zeros
-    gain_t: Float[Array, "m n"]  # for the other combinations
-    remaining: DiffusePart
-    log_density: Float[Array, ""]
+def diffuse_predict(part: DiffusePart, transition: Transition) -> DiffusePart:
+    """The time update of the columns. `kalman.predict` does the rest."""
+    part, size = part._replace(columns=transition.AX(part.columns)), abs(part.columns)
+
+    def with_errors() -> DiffusePart:
+        A, Q, before = lax.stop_gradient((transition.dense(), transition.Q, size))
+        terms, deviations = matmul(abs(A), before), jnp.sqrt(abs(diagonal(Q)))
+        # An error fades no faster than the most persistent entry of its column.
+        ratios = terms / jnp.where(part.magnitudes > 0, part.magnitudes, jnp.inf)
+        faded = part.magnitudes * jnp.minimum(ratios.max(0), 1)[None, :]
+        ignored = _is_residue(A, deviations, deviations, 0.0) | _is_residue_of_rotation(
+            A, deviations
+        )
+        return part._replace(
+            columns=zero_if_canceled(part.columns, terms),
+            unknowns=part.unknowns._replace(steps=part.unknowns.steps + 1),
+            magnitudes=jnp.maximum(terms, faded),
+            is_residue=~_reaches((A != 0) & ~ignored, ~part.is_residue),
+        )
+
+    return cond_if_any(~part.unknowns.is_complete, with_errors, part)
+
+
+def diffuse_innovation(
+    prior: GaussianState, measurement: LinearMeasurement
+) -> tuple[Innovation, Bool[Array, " m"]]:
+    """The residual and its covariance over the unknowns, and the components that they leave open.
+
+    `HP` is still the covariance with the state given the unknowns.
+    """
+    assert prior.diffuse is not None
+    given = innovation_of(prior, measurement)
+    X, errors, _, part = _seen(prior, prior.diffuse, measurement.H, given)
+    found = part.unknowns.estimate(X, jnp.zeros_like(given.tol), errors)
+    tol = given.tol + rounding_level(X) * lax.stop_gradient(diagonal(found.cov))
+    innovation = Innovation(given.residual - found.mean, given.S + found.cov, given.HP, tol)
+    return innovation, found.is_undetermined
 
 
 def diffuse_update(prior: GaussianState, measurement: LinearMeasurement) -> Update:
-    (H, R, _, mask), diffuse = measurement, prior.diffuse
-    assert diffuse is not None
-    seen = jnp.where(mask[:, None], diffuse.seen_by(H), 0)
-    sees_diffuse, zero = (seen != 0).any(), jnp.zeros((), H.dtype)
-    unsplit = _Split(jnp.eye(len(H), dtype=H.dtype), jnp.zeros_like(H), diffuse, zero)
-    split = cond_if_any(
-        sees_diffuse, lambda: _split(diffuse, seen, mask_rows_cols(R, mask)), unsplit
+    """The measurement update. Its gain and its terms for the smoother are those given `delta`."""
+    assert prior.diffuse is not None
+    H, _, _, mask = measurement
+    given = innovation_of(prior, measurement)
+    result, H = update(prior, measurement, given), jnp.where(mask[:, None], H, 0)
+    X, errors, is_real, part = _seen(prior, prior.diffuse, H, given)
+
+    L_inv, K = jnp.where(mask[:, None] & mask[None, :], result.L_inv, 0), result.gain_t.T
+    residual = matvec(L_inv, jnp.where(mask, given.residual, 0))
+    # A skipped variance is zero, but its derivative in the noise is not.
+    skipped = (matmul(L_inv, given.S) * L_inv).sum(1)
+    variances = jnp.where(result.D > 0, result.D, skipped - lax.stop_gradient(skipped))
+    unknowns, rows = part.unknowns.add(
+        matmul(L_inv, X), -residual, variances, matmul(abs(L_inv), errors)
     )
-    ordinary = measurement.project(split.ordinary)
-    first = update(
-        prior._replace(diffuse=split.remaining), ordinary, innovation_of(prior, ordinary)
+
+    terms = lax.stop_gradient(abs(part.columns) + matmul(abs(K), matmul(abs(H), abs(part.columns))))
+    part = part._replace(
+        columns=zero_if_canceled(part.columns - matmul(K, X), terms),
+        unknowns=unknowns,
+        magnitudes=jnp.where(unknowns.is_complete, 0, jnp.maximum(part.magnitudes, terms)),
+        is_residue=part.is_residue & ~_reaches(K != 0, is_real) & ~unknowns.is_complete,
     )
-    posterior = cond_if_any(
-        sees_diffuse,
-        lambda: _apply_gain(first.posterior, measurement, split.gain_t),
-        first.posterior,
+    is_predicted = (rows.variance > 0) & ~rows.is_first
+    standardized = jnp.where(is_predicted, -rows.value * inverse_root(rows.variance), jnp.nan)
+    is_exact, log_density = (rows.variance == 0) & ~rows.is_first, rows.log_density.sum()
+    tol = given.tol * (1 if prior.sqrt is None else rounding_level(X))
+    failure = jnp.maximum(
+        jnp.where(result.failure == IMPOSSIBLE_MEASUREMENT, 0, result.failure),
+        check_exact_prediction(measurement, tol, L_inv, rows.value, is_exact),
     )
-    first_gain_t = matmul(split.ordinary.T, first.gain_t)
-    gain_t = first_gain_t + split.gain_t - matmul(matmul(first_gain_t, H.T), split.gain_t)
-    log_density = first.log_density + split.log_density
-    return first._replace(posterior=posterior, gain_t=gain_t, log_density=log_density)
+    return result._replace(
+        posterior=_kept_in_scale(result.posterior, part),
+        standardized=standardized,
+        log_density=log_density,
+        failure=jnp.maximum(failure, failure_if(~jnp.isfinite(log_density), NOT_FINITE)),
+    )
 
 
-def _split(diffuse: DiffusePart, seen: Float[Array, "m d"], R: Float[Array, "m m"]) -> _Split:
-    """For each component, a Householder reflection leaves one diffuse direction that it sees.
+def _seen(
+    prior: GaussianState, part: DiffusePart, H: Float[Array, "m n"], given: Innovation
+) -> tuple[Float[Array, "m d"], Float[Array, "m d"], Bool[Array, "m d"], DiffusePart]:
+    """`H columns`, its errors, which entries are more than residues, and the part scaled for it."""
+    size, magnitudes = lax.stop_gradient((abs(part.columns), abs(H)))
 
-    That direction is then eliminated from the other components and from the state.
+    def with_residues() -> tuple[Array, Array, Array]:
+        P, S = lax.stop_gradient((prior.cov, given.S))
+        deviations = jnp.sqrt(abs(diagonal(S))), jnp.sqrt(abs(diagonal(P)))
+        ignored = _is_residue(magnitudes, *deviations, part.unknowns.steps)
+        residues = 2 * matmul(jnp.where(ignored, magnitudes, 0), size) / part.unknowns.tolerance
+        errors = matmul(magnitudes, part.errors()) + residues
+        is_real = _reaches((magnitudes != 0) & ~ignored, ~part.is_residue)
+        return errors, is_real, part.unknowns.scaled_to(size.max(0)).scales
+
+    X = matmul(H, part.columns)
+    plain = matmul(magnitudes, size), jnp.ones(X.shape, bool), part.unknowns.scales
+    errors, is_real, scales = cond_if_any(~part.unknowns.is_complete, with_residues, plain)
+    return X, errors, is_real, part._replace(unknowns=part.unknowns._replace(scales=scales))
+
+
+def _reaches(a: Bool[Array, "i j"], b: Bool[Array, "j k"]) -> Bool[Array, "i k"]:
+    """The pattern of nonzero entries in a product."""
+    return matmul(a.astype(jnp.float32), b.astype(jnp.float32)) > 0
+
+
+def _is_residue(
+    matrix: Float[Array, "m n"],
+    row_scales: Float[Array, " m"],
+    state_scales: Float[Array, " n"],
+    steps: Float[Array, ""] | float,
+) -> Bool[Array, "m n"]:
+    """The entries that are the rounding error of a zero, as `sin(pi)` is, or `sin(pi * steps)`.
+
+    Such an entry is tiny as it is written, and also in the scales that the noise gives the states.
+    A state without noise has no scale. Its entry must then be just as large as that error is in
+    float64, since larger and smaller ones are common in honest units.
     """
-    (m, d), n = seen.shape, len(diffuse.P_inf_factor)
+    size, eps = abs(matrix), float(jnp.finfo(matrix.dtype).eps)
+    unit, error = jnp.minimum(size.max(1, keepdims=True), 1), _EPS64 * (64 + 4 * steps)
+    in_own_scales = size * state_scales[None, :] <= eps**0.7 * row_scales[:, None]
+    return jnp.where(
+        state_scales[None, :] > 0,
+        in_own_scales & (size <= (16 * eps + error) * unit),
+        (size >= _EPS64 / 16 * unit) & (size <= error * unit),
+    )
 
-    def eliminate(j: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, combinations, log_density = carry
-        row = dynamic_index(columns, j)
-        size, pivot = lax.stop_gradient(abs(row).max()), np.arange(d) == abs(row).argmax()
-        nonzero, size = size > 0, jnp.where(size > 0, size, 1)
-        row = jnp.where(nonzero, row / size, pivot.astype(row.dtype))
-        length = jnp.linalg.norm(row) * jnp.sign(jnp.where(pivot, row, 0).sum())
-        normal = jnp.where(pivot, row + length, row)
-        reflection = np.eye(d, dtype=row.dtype) - 2 * outer(normal, normal) / (normal**2).sum()
-        reflected = exact_product(columns, reflection)
-        multipliers = jnp.where(pivot[None, :], reflected[: m + n], 0).sum(1) / (-length * size)
-        multipliers = jnp.where(np.arange(m + n) == j, 1, multipliers)
-        term = -math.log(2 * math.pi) / 2 - jnp.log(abs(length) * size)
-        return (
-            jnp.where(nonzero, jnp.where(pivot[None, :], 0, reflected), columns),
-            jnp.where(
-                nonzero,
-                combinations - outer(multipliers, dynamic_index(combinations, j)),
-                combinations,
-            ),
-            log_density + jnp.where(nonzero, term, 0),
+
+def _is_residue_of_rotation(
+    A: Float[Array, "n n"], scales: Float[Array, " n"]
+) -> Bool[Array, "n n"]:
+    """Tiny entries that face each other. No units make both large, so they need no scales."""
+    size, eps = abs(A), float(jnp.finfo(A.dtype).eps)
+    tiny = (size > 0) & (size <= (64 * _EPS64 + 16 * eps) * size.max(1, keepdims=True))
+    lacks_scale = (scales[:, None] == 0) | (scales[None, :] == 0)
+    return tiny & tiny.T & lacks_scale
+
+
+def _kept_in_scale(state: GaussianState, part: DiffusePart) -> GaussianState:
+    """Change to standardized unknowns whenever the data have narrowed them much.
+
+    Given `delta`, a state that no noise reaches is never corrected. If it is unstable, its columns
+    grow without bound and the estimate cancels. The change of variables takes that growth out.
+    """
+    unknowns, limit = part.unknowns, float(jnp.finfo(state.cov.dtype).eps) ** -0.25
+    variances, condition = lax.stop_gradient((unknowns.triangle.variance, unknowns.condition()))
+    widest = jnp.maximum(part.widest, variances)
+    least = jnp.where(unknowns.is_complete, jnp.minimum(part.least_condition, condition), jnp.inf)
+    identity = jnp.eye(len(variances) + 1, dtype=variances.dtype)
+    part = part._replace(widest=widest, least_condition=least, change=identity)
+
+    def standardized() -> tuple[Array, DiffusePart]:
+        fresh, change = unknowns.standardized()
+        columns, ones = matmul(part.columns, change[:-1]), jnp.ones_like(least)
+        columns = zero_if_canceled(columns, matmul(abs(part.columns), abs(change[:-1])))
+        return state.mean + columns[:, -1], part._replace(
+            columns=columns[:, :-1],
+            unknowns=fresh,
+            widest=lax.stop_gradient(fresh.triangle.variance),
+            least_condition=ones,
+            change=change,
         )
 
-    start = jnp.concatenate([seen, *diffuse]), jnp.eye(m + n, m, dtype=R.dtype)
-    columns, combinations, log_density = lax.fori_loop(
-        0, m, eliminate, (*start, jnp.zeros((), R.dtype))
-    )
-    W, gain_t = combinations[:m], -combinations[m:].T
-    # The ordinary combinations carry information on the noise in the others.
-    gain_t -= matmul(W.T, ldl(sandwich(W, R)).solve(matmul(matmul(W, R), gain_t)))
-    return _Split(W, gain_t, DiffusePart(columns[m : m + n], columns[m + n :]), log_density)
-
-
-def _apply_gain(
-    state: GaussianState, measurement: LinearMeasurement, gain_t: Float[Array, "m n"]
-) -> GaussianState:
-    """The update with a given gain, in Joseph's form."""
-    H, R, y, mask = measurement
-    mean = state.plus(vecmat(jnp.where(mask, y - matvec(H, state.coordinates), 0), gain_t))
-    I_KH = jnp.eye(len(state.cov), dtype=mean.dtype) - matmul(gain_t.T, H)
-    canceled = abs(I_KH) <= rounding_level(I_KH) * matmul(abs(gain_t.T), abs(H))
-    I_KH -= lax.stop_gradient(jnp.where(canceled, I_KH, 0))
-    if state.sqrt is None:
-        cov = symmetrize(sandwich(I_KH, state.cov) + sandwich(gain_t.T, R))
-        return state._replace(mean=mean, cov=cov)
-    blocks = [
-        matmul(I_KH, state.sqrt.factor),
-        matmul(gain_t.T, psd_cholesky(mask_rows_cols(R, mask))),
-    ]
-    sqrt = state.sqrt.update(triangularize(lax.stop_gradient(jnp.hstack(blocks))), I_KH, gain_t, R)
-    return state._replace(mean=mean, cov=sqrt.cov(), sqrt=sqrt)
+    # An estimate that is still ill conditioned may be far off, and would leave its rounding error.
+    narrowed = (limit * variances < widest).any() & (condition <= limit)
+    due = unknowns.is_complete & (narrowed | (condition > limit * least))
+    mean, part = cond_if_any(due, standardized, (state.mean, part))
+    return state._replace(mean=mean, diffuse=part)

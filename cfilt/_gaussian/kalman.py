@@ -36,7 +36,7 @@ from cfilt._base.status import (
     failure_if,
     no_failure,
 )
-from cfilt._gaussian.sqrt import sqrt_update
+from cfilt._gaussian.sqrt import BackwardRotation, sqrt_update
 from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
 
 # A variance that shrinks below this fraction of itself has lost digits in the subtraction.
@@ -66,12 +66,13 @@ class Innovation(NamedTuple):
 
 
 class SmootherTerms(NamedTuple):
-    """What the Bryson-Frazier smoother needs of an update, in the coordinates of that update."""
+    """What a smoother needs of an update, in the coordinates of that update."""
 
     H: Float[Array, "m n"]
     gain_t: Float[Array, "m n"]
     S_inv: Float[Array, "m m"]
     S_inv_residual: Float[Array, " m"]
+    rotation: BackwardRotation | None = None  # in the square-root form
 
 
 class Update(NamedTuple):
@@ -81,6 +82,8 @@ class Update(NamedTuple):
     standardized: Float[Array, " m"]  # the whitened residual; NaN where it is not used
     log_density: Float[Array, ""]
     failure: Int[Array, ""]
+    L_inv: Float[Array, "m m"]  # the components of `L_inv residual` are uncorrelated
+    D: Float[Array, " m"]  # their variances; zero for one that was skipped
 
 
 def predict(
@@ -94,9 +97,7 @@ def predict(
             Q_factor = psd_cholesky(lax.stop_gradient(transition.Q))
         sqrt = sqrt.predict(transition.AX, transition.Q, Q_factor)
         cov = with_derivative_of(squared(sqrt.factor), cov)
-    diffuse = None if state.diffuse is None else state.diffuse.predict(transition)
-    mean = state.manifold.point(coordinates, state.mean)
-    return GaussianState(mean, cov, sqrt, diffuse, state.manifold)
+    return state._replace(mean=state.manifold.point(coordinates, state.mean), cov=cov, sqrt=sqrt)
 
 
 def innovation_of(prior: GaussianState, measurement: LinearMeasurement) -> Innovation:
@@ -160,7 +161,8 @@ def _update_sqrt_form(
     """
     (H, R, _, mask), sqrt = measurement, prior.sqrt
     assert sqrt is not None
-    L_inv, D, gain_t, factor = sqrt_update(sqrt.factor, *lax.stop_gradient((H, R)), mask, tol)
+    values = sqrt_update(sqrt.factor, *lax.stop_gradient((H, R)), mask, tol)
+    L_inv, D, gain_t, factor, rotation = values
     residual, I_m = matvec(L_inv, residual), jnp.eye(len(D), dtype=D.dtype)
     H, R = matmul(L_inv, H), sandwich(L_inv, R)
     I_n = jnp.eye(len(factor), dtype=D.dtype)
@@ -180,7 +182,11 @@ def _update_sqrt_form(
     result = _with_log_likelihood(
         posterior, H, gain_t, factors, matvec(factors.L_inv, residual), tol, failure
     )
-    return result._replace(gain_t=matmul(L_inv.T, gain_t))
+    return result._replace(
+        gain_t=matmul(L_inv.T, gain_t),
+        smoother_terms=result.smoother_terms._replace(rotation=rotation),
+        L_inv=matmul(factors.L_inv, L_inv),
+    )
 
 
 def _with_log_likelihood(
@@ -203,7 +209,7 @@ def _with_log_likelihood(
     terms = SmootherTerms(H, gain_t, matmul(weighted.T, L_inv), vecmat(decorrelated, weighted))
     standardized = jnp.where(D > 0, decorrelated * inverse_root(D), jnp.nan)
     failure = jnp.maximum(failure, overflow)
-    return Update(posterior, gain_t, terms, standardized, log_density, failure)
+    return Update(posterior, gain_t, terms, standardized, log_density, failure, L_inv, D)
 
 
 def _joseph_form(
@@ -243,11 +249,21 @@ def _check_singular_innovation(
     decorrelated: Float[Array, " m"],
 ) -> Int[Array, ""]:
     """A skipped component must be free of noise, and must agree with its prediction."""
-    (_, R, y, mask), L_inv, level = measurement, factors.L_inv, rounding_level(decorrelated)
-    skipped = mask & (factors.D == 0)
-    magnitude = jnp.where(mask, abs(y), 0)
-    slack = math.sqrt(level) * matvec(abs(L_inv), magnitude) + 8 * jnp.sqrt(tol)
     return jnp.maximum(
-        failure_if((mask & lost_noise(factors, R)).any(), PRECISION_LOST),
-        failure_if((skipped & (abs(decorrelated) > slack)).any(), IMPOSSIBLE_MEASUREMENT),
+        failure_if((measurement.mask & lost_noise(factors, measurement.R)).any(), PRECISION_LOST),
+        check_exact_prediction(measurement, tol, factors.L_inv, decorrelated, factors.D == 0),
     )
+
+
+def check_exact_prediction(
+    measurement: LinearMeasurement,
+    tol: Float[Array, " m"],
+    L_inv: Float[Array, "m m"],
+    decorrelated: Float[Array, " m"],
+    exact: Bool[Array, " m"],
+) -> Int[Array, ""]:
+    """A failure if a component that is predicted exactly has more than rounding as its residual."""
+    magnitude = matvec(abs(L_inv), jnp.where(measurement.mask, abs(measurement.y), 0))
+    slack = math.sqrt(rounding_level(decorrelated)) * magnitude + 8 * jnp.sqrt(tol)
+    contradicted = measurement.mask & exact & (abs(decorrelated) > slack)
+    return failure_if(contradicted.any(), IMPOSSIBLE_MEASUREMENT)

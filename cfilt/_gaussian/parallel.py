@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from cfilt._base.linalg import matmul, matvec, sandwich, symmetrize, vecmat
+from cfilt._base.linalg import diagonal, matmul, matvec, sandwich, symmetrize, vecmat
 from cfilt._base.pytrees import tree_where
 from cfilt._gaussian.information import InformationForm, information_update
-from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms, innovation_of, update
+from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms, innovation_of, predict, update
 from cfilt._gaussian.smoother import (
     MBFAdjoint,
     mbf_information_update,
@@ -38,7 +38,7 @@ def filtering_element(
     """The element of one epoch, and the components it uses: those with noise from `Q` or `R`."""
     A, prior = transition.dense(), GaussianState(transition.b, transition.Q)
     result = update(prior, measurement, innovation_of(prior, measurement))
-    (_, gain_t, S_inv, S_inv_residual), HA = result.smoother_terms, matmul(measurement.H, A)
+    (_, gain_t, S_inv, S_inv_residual, _), HA = result.smoother_terms, matmul(measurement.H, A)
     information = InformationForm(
         vecmat(S_inv_residual, HA), sandwich(HA.T, S_inv), 0 * result.log_density
     )
@@ -76,10 +76,15 @@ def parallel_smoother(
         return Transition(closed_loop.T, *own)
 
     def state_step(
-        filtered: GaussianState, transition: Transition, adjoint: Transition
+        filtered: GaussianState, terms: SmootherTerms, transition: Transition, later: MBFAdjoint
     ) -> Transition:
-        smoothed, canceled = mbf_smooth(filtered, MBFAdjoint(adjoint.b, adjoint.Q))
-        G, predicted_mean, mean, cov, _ = rts_step(filtered, transition)
+        adjoint = mbf_update(later, terms)
+        smoothed, canceled = mbf_smooth(filtered, mbf_predict(adjoint, transition))
+        # MBF's smoothed variances stand in for the exact ones, which the scan has yet to find.
+        predicted = predict(filtered, transition)
+        variances = abs(diagonal(mbf_smooth(predicted, adjoint)[0].cov))
+        variances = jnp.minimum(variances, diagonal(predicted.cov))
+        G, predicted_mean, mean, cov, _ = rts_step(filtered, transition, variances, adjoint)
         by_rts = Transition(G, mean - matvec(G, predicted_mean), cov)
         return tree_where(canceled, by_rts, Transition(jnp.zeros_like(G), *smoothed))
 
@@ -87,7 +92,8 @@ def parallel_smoother(
         return lax.associative_scan(jax.vmap(compose), steps, reverse=True)
 
     adjoints = composed(jax.vmap(adjoint_step)(terms, transitions))
-    steps = jax.vmap(state_step)(before, transitions, adjoints)
+    later = (jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]) for x in (adjoints.b, adjoints.Q))
+    steps = jax.vmap(state_step)(before, terms, transitions, MBFAdjoint(*later))
     end = Transition(jnp.zeros_like(last.cov), *last.moments)
     states = composed(jax.tree.map(lambda x, y: jnp.concatenate([x[1:], y[None]]), steps, end))
     return Moments(states.b, symmetrize(states.Q))

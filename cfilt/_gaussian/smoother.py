@@ -1,24 +1,42 @@
-"""One backward step of the modified Bryson-Frazier (MBF) and Rauch-Tung-Striebel (RTS) smoothers.
+"""One backward step of each smoother: modified Bryson-Frazier (MBF), RTS, and square-root.
 
-The two fail in opposite cases. MBF inverts nothing, so it is fast and takes any singular
-covariance, but it subtracts, and cancels under a wide prior. RTS only adds, but amplifies rounding
-where the dynamics contract without noise. MBF is used throughout, and RTS at the epochs where MBF
-has canceled.
+MBF and Rauch-Tung-Striebel (RTS) fail in opposite cases. MBF inverts nothing, so it is fast and
+takes any singular covariance, but it subtracts, and cancels under a wide prior. RTS only adds, but
+amplifies rounding where the predicted covariance is nearly singular. The covariance form uses MBF,
+and at the epochs where that has canceled, RTS for the components that it can invert safely. The
+square-root form undoes the filter's orthogonal transformations, and neither inverts nor subtracts.
 
-See Bierman, "Fixed interval smoothing with discrete measurements", and Rauch, Tung and Striebel,
-"Maximum likelihood estimates of linear dynamic systems".
+See Bierman, "Fixed interval smoothing with discrete measurements", Rauch, Tung and Striebel,
+"Maximum likelihood estimates of linear dynamic systems", and Paige and Saunders, "Least squares
+estimation of discrete linear dynamic systems using orthogonal transformations".
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._base.linalg import diagonal, ldl, matmul, matvec, sandwich, symmetrize, vecmat
-from cfilt._gaussian.diffuse import diffuse_update
+from cfilt._base.linalg import (
+    diagonal,
+    ldl,
+    mask_rows_cols,
+    matmul,
+    matvec,
+    outer,
+    psd_cholesky,
+    reciprocal,
+    rounding_level,
+    sandwich,
+    squared,
+    symmetrize,
+    vecmat,
+)
 from cfilt._gaussian.information import InformationForm, InformationUpdate
 from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms, innovation_of, update
 from cfilt._gaussian.manifold import Manifold
+from cfilt._gaussian.sqrt import triangularize
 from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
 
 
@@ -35,7 +53,7 @@ class MBFAdjoint(NamedTuple):
 
 def mbf_update(adjoint: MBFAdjoint, terms: SmootherTerms) -> MBFAdjoint:
     """Back through a measurement update."""
-    H, gain_t, S_inv, S_inv_residual = terms
+    H, gain_t, S_inv, S_inv_residual, _ = terms
     lam = adjoint.lam + vecmat(S_inv_residual - matvec(gain_t, adjoint.lam), H)
     half = adjoint.Lam - matmul(H.T, matmul(gain_t, adjoint.Lam))
     return MBFAdjoint(lam, half + matmul(matmul(H.T, S_inv) - matmul(half, gain_t.T), H))
@@ -80,22 +98,104 @@ class RTSStep(NamedTuple):
         return Moments(mean, symmetrize(self.cov + sandwich(self.gain, later.cov)))
 
 
-def rts_step(filtered: GaussianState, transition: Transition) -> RTSStep:
-    """Condition on the next state, as if it were a measurement with `H = A` and `R = Q`."""
-    A = transition.dense()
-    predicted = predict_moments(Moments(filtered.coordinates, filtered.cov), transition)
-    if filtered.sqrt is None and filtered.diffuse is None:
+def rts_step(
+    filtered: GaussianState,
+    transition: Transition,
+    later_variances: Float[Array, " n"],
+    adjoint: MBFAdjoint | None = None,
+) -> RTSStep:
+    """Condition on the next state, as if it were a measurement with `H = A` and `R = Q`.
+
+    A component that the others nearly determine is left out, since its gain would amplify the
+    rounding error of the next state's smoothed covariance, whose diagonal is `later_variances`.
+    The `adjoint` at that state's prediction makes up for those left out, so that the choice changes
+    nothing but rounding. Without it the step errs by up to a third of the digits.
+    """
+    A, P, sqrt = transition.dense(), filtered.cov, filtered.sqrt
+    predicted = predict_moments(Moments(filtered.coordinates, P), transition)
+    eps, I, AP = float(jnp.finfo(P.dtype).eps), np.eye(len(A), dtype=A.dtype), transition.AX(P)
+    floor = eps ** (2 / 3 if adjoint is None else 1 / 2) * abs(later_variances)
+    if sqrt is None:
         # Joseph's form is nearly always needed here, so `update` would only add a branch.
-        G = ldl(predicted.cov).solve(transition.AX(filtered.cov)).T
-        I_GA = jnp.eye(len(A), dtype=A.dtype) - matmul(G, A)
-        cov = sandwich(I_GA, filtered.cov) + sandwich(G, transition.Q)
+        floor += rounding_level(P) * matvec(A * A, abs(diagonal(P)))
+        kept = _independent_in_cov(*lax.stop_gradient((predicted.cov, floor)))
+        factors = ldl(mask_rows_cols(predicted.cov, kept), jnp.zeros_like(floor))
+        G, D = factors.solve(AP).T, factors.D
+        I_GA = I - matmul(G, A)
+        cov, cross = sandwich(I_GA, P) + sandwich(G, transition.Q), matmul(I_GA, AP.T)
     else:
-        y, mask = predicted.mean - transition.b, jnp.ones(len(A), bool)
-        next_state = LinearMeasurement(A, transition.Q, y, mask)
-        if filtered.diffuse is None:
-            result = update(filtered, next_state, innovation_of(filtered, next_state))
-        else:
-            result = diffuse_update(filtered, next_state)
-        G, cov = result.gain_t.T, result.posterior.cov
+        floor += eps ** (4 / 3) * matvec(A * A, abs(diagonal(P)))
+        rows = sqrt.predict(transition.AX, transition.Q, psd_cholesky(transition.Q)).factor
+        kept = _independent_in_factor(*lax.stop_gradient((rows, floor)))
+        next_state = LinearMeasurement(A, transition.Q, predicted.mean - transition.b, kept)
+        result = update(filtered, next_state, innovation_of(filtered, next_state))
+        G, D, cov = result.gain_t.T, result.D, result.posterior.cov
+        cross = sqrt.between(I - matmul(G, A), A)
+
+    mean = filtered.mean
+    if adjoint is not None:
+        # What the gain leaves of this state is still correlated with the components left out.
+        X = jnp.where(D[None, :] > 0, 0, cross - matmul(G, transition.Q))
+        half = matmul(X, G.T - matmul(adjoint.Lam, AP - X.T / 2))
+        mean, cov = filtered.plus(matvec(X, adjoint.lam)), cov + half + half.T
     predicted_mean = filtered.manifold.point(predicted.mean, filtered.mean)
-    return RTSStep(G, predicted_mean, filtered.mean, cov, filtered.manifold)
+    return RTSStep(G, predicted_mean, mean, cov, filtered.manifold)
+
+
+def _independent_in_cov(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """Components whose variances given each other exceed `floor`, by pivoted Cholesky."""
+
+    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, kept = carry
+        pivot = _largest_over_floor(diagonal(rest), floor, kept)
+        row = vecmat(pivot.astype(cov.dtype), rest)
+        return rest - outer(row * reciprocal(jnp.where(pivot, row, 0).sum()), row), kept | pivot
+
+    return lax.fori_loop(0, len(cov), take_largest, (cov, jnp.zeros(len(cov), bool)))[1]
+
+
+def _independent_in_factor(
+    factor: Float[Array, "n k"], floor: Float[Array, " n"]
+) -> Bool[Array, " n"]:
+    """The same for the covariance `factor factor'`, by pivoted Gram-Schmidt."""
+
+    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, kept = carry
+        pivot = _largest_over_floor((rest**2).sum(1), floor, kept)
+        row = vecmat(pivot.astype(factor.dtype), rest)
+        return rest - outer(matvec(rest, row) * reciprocal((row**2).sum()), row), kept | pivot
+
+    return lax.fori_loop(0, len(factor), take_largest, (factor, jnp.zeros(len(factor), bool)))[1]
+
+
+def _largest_over_floor(
+    variances: Float[Array, " n"], floor: Float[Array, " n"], kept: Bool[Array, " n"]
+) -> Bool[Array, " n"]:
+    eligible = (variances > floor) & ~kept
+    ratios = jnp.where(eligible, variances / jnp.where(floor > 0, floor, variances), 0)
+    return eligible & (np.arange(len(floor)) == ratios.argmax())
+
+
+class WhitenedError(NamedTuple):
+    """The smoothed mean and square-root covariance of the `e` in `z = mean + factor e`."""
+
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+
+    @staticmethod
+    def filtered(cov: Float[Array, "n n"]) -> "WhitenedError":
+        return WhitenedError(jnp.zeros(len(cov), cov.dtype), jnp.eye(len(cov), dtype=cov.dtype))
+
+    def step_back(self, terms: SmootherTerms) -> "WhitenedError":
+        """Back through an epoch. No matrix here has a norm above one, so no error can grow."""
+        assert terms.rotation is not None
+        gain_t, later, noise = terms.rotation
+        mean = vecmat(lax.stop_gradient(terms.S_inv_residual), gain_t) + matvec(later, self.mean)
+        return WhitenedError(mean, triangularize(jnp.hstack([matmul(later, self.factor), noise])))
+
+    def moments(self, filtered: GaussianState) -> Moments:
+        """The smoothed moments of `z`. They have no derivative, since `factor` has none."""
+        assert filtered.sqrt is not None
+        factor = filtered.sqrt.factor
+        cov = squared(matmul(factor, self.factor))
+        return Moments(filtered.plus(matvec(factor, self.mean)), cov)

@@ -103,6 +103,19 @@ def _from_factor(
     return SqrtCov(factor, below + identity, core)
 
 
+class BackwardRotation(NamedTuple):
+    """The orthogonal transformation of an epoch, as it acts on the whitened error before it.
+
+    The whitened error of a state is the standard normal `e` in `z = mean + factor e`. The one
+    before the epoch is `gain_t' S_inv residual + later e + noise u`, where `e` is the one after the
+    epoch and the standard normal `u` is independent of all that follows.
+    """
+
+    gain_t: Float[Array, "m n"]
+    later: Square
+    noise: Float[Array, "n k"]
+
+
 class SqrtUpdate(NamedTuple):
     """The innovation covariance is `L diag(D) L'`."""
 
@@ -110,6 +123,7 @@ class SqrtUpdate(NamedTuple):
     D: Float[Array, " m"]  # zero for a component that is skipped
     gain_t: Float[Array, "m n"]  # transposed, for the decorrelated innovation
     factor: Square
+    rotation: BackwardRotation  # XLA drops it unless a smoother stores it
 
 
 def sqrt_update(
@@ -120,7 +134,7 @@ def sqrt_update(
     tol: Float[Array, " m"],
 ) -> SqrtUpdate:
     """Orthogonalize the rows of `[[H factor, sqrt(R)], [factor, 0]]`."""
-    k, m = factor.shape[1], len(H)
+    (n, k), m = factor.shape, len(H)
     R_factor = psd_cholesky(mask_rows_cols(R, mask))
     H_factor = jnp.where(mask[:, None], matmul(H, factor), 0)
     rows, L_inv, duals = _gram_schmidt(jnp.concatenate([H_factor, R_factor], axis=1), tol)
@@ -135,7 +149,10 @@ def sqrt_update(
         return jnp.where(determined[:, None], 0, posterior)
 
     posterior = cond_if_any(noiseless, with_zeros, posterior)
-    return SqrtUpdate(L_inv, jnp.where(tol < D, D, 0), gain.T, triangularize(posterior))
+    whitened = np.eye(n, k + m, dtype=D.dtype) - matmul(duals[:, :n].T, rows)
+    factor, later, noise = _triangularize_with(posterior, whitened)
+    rotation = BackwardRotation(D[:, None] * duals[:, :n], later, noise)
+    return SqrtUpdate(L_inv, jnp.where(tol < D, D, 0), gain.T, factor, rotation)
 
 
 def _gram_schmidt(
@@ -168,12 +185,40 @@ def triangularize(rows: Float[Array, "n k"]) -> Square:
     """A lower triangular square root of `rows rows'`."""
     if len(rows) >= _LIBRARY_ROWS:
         return jnp.linalg.qr(rows.T, mode="r").T
+    return _orthogonalize(rows)[0]
+
+
+def _triangularize_with(
+    rows: Float[Array, "n k"], others: Float[Array, "j k"]
+) -> tuple[Square, Float[Array, "j n"], Float[Array, "j k"]]:
+    """`triangularize(rows)`, the parts of `others` along its basis, and what is left of them."""
+    if len(rows) >= _LIBRARY_ROWS:
+        basis, upper = jnp.linalg.qr(rows.T)
+        parts = matmul(others, basis)
+        return upper.T, parts, others - matmul(parts, basis.T)
+
+    def project_out(rest: Array, direction: Array) -> tuple[Array, Array]:
+        part = lax.optimization_barrier(vecmat(direction, rest))
+        return rest - outer(direction, part), part
+
+    lower, directions = _orthogonalize(rows)
+    rest, parts = lax.scan(project_out, others.T, directions)
+    return lower, parts.T, rest.T
+
+
+def _orthogonalize(rows: Float[Array, "n k"]) -> tuple[Square, Float[Array, "n k"]]:
+    """`rows` as a lower triangle times unit vectors, by modified Gram-Schmidt."""
+    # Below this, terms of a squared length underflow, and the vector would not be of unit length.
+    least = 2.0**16 * float(jnp.finfo(rows.dtype).tiny)
     # The loop is unrolled so that each pass has fewer rows, and transposed so that it has one sum.
-    rest, columns = rows.T, []
+    rest, columns, directions = rows.T, [], []
     for j in range(len(rows)):
         rest = lax.optimization_barrier(rest)
         products = (rest * rest[:, :1]).sum(0)
         columns.append(jnp.pad(products, (j, 0)))
-        rest = rest[:, 1:] - outer(rest[:, 0], products[1:] * reciprocal(products[0]))
+        directions.append(rest[:, 0])
+        inverse = reciprocal(jnp.where(products[0] > least, products[0], 0))
+        rest = rest[:, 1:] - outer(rest[:, 0], products[1:] * inverse)
     lower = jnp.stack(columns, axis=1)
-    return lower * inverse_root(diagonal(lower))[None, :]
+    scales = inverse_root(jnp.where(diagonal(lower) > least, diagonal(lower), 0))
+    return lower * scales[None, :], jnp.stack(directions) * scales[:, None]

@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cfilt._base.linalg import mask_rows_cols, matmul, matvec, pad_to, vecmat
+from cfilt._base.linalg import mask_rows_cols, matmul, matvec, pad_to, symmetrize, vecmat
+from cfilt._gaussian.least_squares import LeastSquares, LinearEstimate
 from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
 from cfilt._gaussian.sqrt import SqrtCov
 
@@ -84,40 +85,44 @@ def compose(first: Transition, second: Transition) -> Transition:
 
 
 class DiffusePart(NamedTuple):
-    """The infinite part of a covariance: `P + c P_inf`, as `c` grows without bound.
+    """How the state depends on its diffuse initial components, and what is known of those.
 
-    `P_inf` is `P_inf_factor P_inf_factor'`. A column becomes zero once measurements determine it.
+    With `delta` for them, the state is `mean + columns delta` plus an error of covariance `cov`.
+    See `diffuse.py`.
     """
 
-    P_inf_factor: Float[Array, "n d"]
-    basis: Float[Array, "d d"]  # the same columns, in the coordinates of the initial state
+    columns: Float[Array, "n d"]
+    unknowns: LeastSquares
+    # These two bound the rounding error in `columns`, for as long as an unknown is undetermined.
+    magnitudes: Float[Array, "n d"]  # of the terms that each entry was summed from
+    is_residue: Bool[Array, "n d"]  # does it come only from entries like `sin(pi)`?
+    # The unknowns are replaced now and then, depending on how these two have changed since.
+    widest: Float[Array, " d"]  # the largest variance of each row of the triangle
+    least_condition: Float[Array, ""]
+    change: Float[Array, "d+1 d+1"]  # `(delta, 1)` before the last update, from that after it
 
-    def seen_by(self, H: Float[Array, "m n"]) -> Float[Array, "m d"]:
-        return exact_product(H, self.P_inf_factor)
+    @staticmethod
+    def of(columns: Float[Array, "n d"]) -> "DiffusePart":
+        d, dtype = columns.shape[1], columns.dtype
+        history = jnp.zeros(d, dtype), jnp.asarray(jnp.inf, dtype), jnp.eye(d + 1, dtype=dtype)
+        return DiffusePart(columns, LeastSquares.empty(d, dtype), columns, columns == 0, *history)
 
-    def reaches(self, H: Float[Array, "m n"]) -> Bool[Array, " m"]:
+    def errors(self) -> Float[Array, "n d"]:
+        """What rounding may have left in each entry of `columns`, in `unknowns.tolerance`s."""
+        size = lax.stop_gradient(abs(self.columns))
+        # A residue that has grown to this share of its column is part of the model as given.
+        small = size <= float(jnp.finfo(size.dtype).eps) ** (1 / 3) * size.max(0)[None, :]
+        residues = jnp.where(self.is_residue & small, 2 * size / self.unknowns.tolerance, 0)
+        return jnp.maximum(self.magnitudes, size) + residues
+
+    def estimate(self, mean: Float[Array, " n"]) -> LinearEstimate:
+        """Of `mean + columns delta`."""
+        return self.unknowns.estimate(self.columns, mean, self.errors())
+
+    def leaves_open(self, H: Float[Array, "m n"]) -> Bool[Array, " m"]:
         """Which components of `H z` have an infinite variance."""
-        return (self.seen_by(H) != 0).any(1)
-
-    def predict(self, transition: Transition) -> "DiffusePart":
-        magnitudes = transition._replace(A=abs(transition.A)).AX(abs(self.P_inf_factor))
-        factor = _zero_if_canceled(transition.AX(self.P_inf_factor), magnitudes)
-        return DiffusePart(factor, self.basis)
-
-    def given(self, later: "DiffusePart") -> "DiffusePart":
-        """What stays diffuse after the measurements that reduced this part to `later`."""
-        remaining = exact_product(self.basis.T, later.basis)
-        return DiffusePart(exact_product(self.P_inf_factor, remaining), later.basis)
-
-
-def exact_product(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"]:
-    """`a b`, with an exact zero wherever a sum cancels. The test does not depend on units."""
-    return _zero_if_canceled(matmul(a, b), matmul(abs(a), abs(b)))
-
-
-def _zero_if_canceled(value: Array, magnitude: Array) -> Array:
-    canceled = abs(value) <= float(jnp.finfo(value.dtype).eps) ** 0.5 * magnitude
-    return value - lax.stop_gradient(jnp.where(canceled, value, 0))
+        X, errors = matmul(H, self.columns), matmul(abs(H), self.errors())
+        return self.unknowns.estimate(X, X[:, 0], errors).is_undetermined
 
 
 class GaussianState(NamedTuple):
@@ -147,12 +152,19 @@ class GaussianState(NamedTuple):
         sqrt = None if self.sqrt is None else SqrtCov.of(moments.cov)
         return self._replace(mean=moments.mean, cov=moments.cov, sqrt=sqrt)
 
+    def marginal(self) -> tuple[Moments, Bool[Array, " n"]]:
+        """The moments over the diffuse unknowns, and the components that are undetermined."""
+        if (diffuse := self.diffuse) is None:
+            return self.moments, jnp.zeros(len(self.cov), bool)
+        found = diffuse.estimate(self.mean)
+        return Moments(found.mean, symmetrize(self.cov + found.cov)), found.is_undetermined
+
     def reported_moments(self) -> Moments:
         """The moments that a user sees, with an infinite variance for each diffuse component."""
         if self.diffuse is None:
             return self.moments
-        is_diffuse = (self.diffuse.P_inf_factor != 0).any(1)
-        return Moments(self.mean, with_infinite_variances(self.cov, is_diffuse))
+        (mean, cov), is_diffuse = self.marginal()
+        return Moments(mean, with_infinite_variances(cov, is_diffuse))
 
 
 def with_infinite_variances(

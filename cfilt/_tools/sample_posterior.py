@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cfilt._base.control_flow import remat
-from cfilt._base.linalg import matmul, psd_cholesky
+from cfilt._base.linalg import diagonal, matmul, psd_cholesky
 from cfilt._base.status import Status, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times
 from cfilt._filter.api import validate_model_or_bank
@@ -27,6 +27,7 @@ from cfilt._filter.smoother import SmootherInput
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.mixture import CompensatedLogWeight, probabilities_of
 from cfilt._gaussian.smoother import rts_step
+from cfilt._gaussian.state import GaussianState
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_count, check_memory_limit
 from cfilt._model.model import Model, state_size
@@ -163,22 +164,33 @@ def _backward_sample(
     check_memory_limit(count, size, problem.dtype.itemsize, "The draws")
     forward, stored = run_forward(estimator, lambda step: step.for_smoother)
     smoother, last = filter.smoother(stored), estimator.posterior(forward.last)
-    mean, cov = smoother.fixed_interval(last)
+    keys = jax.random.split(key, len(problem.timeline) + 1)
+    for_unknowns = jax.random.fold_in(keys[-1], 1)
 
     def noise(key: PRNGKeyArray, cov: Float[Array, "size size"]) -> Float[Array, "size draws"]:
-        return matmul(psd_cholesky(cov), jax.random.normal(key, (size, draws), problem.dtype))
+        return matmul(psd_cholesky(cov), jax.random.normal(key, (len(cov), draws), problem.dtype))
 
-    def step_back(errors: Array, entry: tuple[SmootherInput, PRNGKeyArray]) -> tuple[Array, Array]:
+    def mean_of(state: GaussianState) -> tuple[Float[Array, "n draws"], Float[Array, " size"]]:
+        """The smoothed mean, given a draw of any diffuse unknowns, and the variances about it."""
+        if state.diffuse is None:
+            return state.mean[:n, None], diagonal(state.cov)
+        mean, _, weights, is_undetermined = state.diffuse.estimate(state.mean)
+        errors = noise(for_unknowns, jnp.diag(state.diffuse.unknowns.triangle.variance))
+        means = jnp.where(
+            is_undetermined[:, None], jnp.nan, mean[:, None] + matmul(weights, errors)
+        )
+        return means[:n], diagonal(state.cov)
+
+    def step_back(errors: Array, entry: tuple[SmootherInput, Array, Array]) -> tuple[Array, Array]:
         filtered, _, (transition, _, information, _) = smoother.recompute(entry[0])
         if information is not None:
             filtered = information_update(filtered, information).posterior
-        rts = rts_step(filtered, transition)
-        return matmul(rts.gain, errors) + noise(entry[1], rts.cov), errors[:n]
+        rts = rts_step(filtered, transition, entry[1])
+        return matmul(rts.gain, errors) + noise(entry[2], rts.cov), errors[:n]
 
-    keys = jax.random.split(key, len(problem.timeline) + 1)
-    entries = smoother.inputs, keys[:-1]
-    errors = lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
-    states = jnp.where(jnp.isinf(cov).any(2)[:, :n, None], jnp.nan, mean[:, :n, None] + errors)
+    means, variances = smoother.backward(last, mean_of)
+    entries = smoother.inputs, variances, keys[:-1]
+    states = means + lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
     times, epochs = problem.timeline.rows()
     states = jnp.moveaxis(take(states, epochs), 2, 0)
     return Trajectories(times, states, status_from_failures(problem, forward.failures)), forward

@@ -56,7 +56,7 @@ def error_state_step(state, heading):
 def step_back(carry, entry):
     (later, adjoint), (filtered, transition, result) = carry, entry
     adjoint = mbf_predict(mbf_update(adjoint, result.smoother_terms), transition)
-    by_rts = rts_step(filtered, transition).apply(later)
+    by_rts = rts_step(filtered, transition, jnp.diag(later.cov)).apply(later)
     return (by_rts, adjoint), (by_rts, mbf_smooth(filtered, adjoint)[0])
 
 

@@ -347,9 +347,10 @@ def covariance_per_subset(
         filter = dataclasses.replace(filter, propagator=_StoredPropagator(filter.propagator))
 
     def keep(step: Step[FilterState]) -> tuple[Array, Array, Array]:
-        cov, diffuse = step.state.gaussian.cov, step.state.gaussian.diffuse
-        undetermined = diffuse is not None and diffuse.reaches(pad_to(D, len(cov))).any()
-        return (D * cov[:n, :n]).sum(), jnp.asarray(undetermined), step.predicted.failure
+        state, undetermined = step.state.gaussian, jnp.array(False)
+        if state.diffuse is not None:
+            undetermined = state.diffuse.leaves_open(pad_to(D, len(state.cov))).any()
+        return (D * state.marginal()[0].cov[:n, :n]).sum(), undetermined, step.predicted.failure
 
     def evaluate(mask: Array) -> tuple[Array, Array]:
         y = jnp.where(take(jnp.append(mask, False), indices), measurements.data.y, jnp.nan)

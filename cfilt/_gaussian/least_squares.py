@@ -1,0 +1,298 @@
+"""Recursive least squares from a flat prior, by Givens rotations without square roots.
+
+Each row says that `x delta + c` is Gaussian noise, whose variance may be zero. The rows so far are
+kept as a unit triangular system, with one row for each unknown that they determine.
+
+An unknown counts as determined once its column stands out from the rounding error of the others.
+Until then, its share of each row is kept as normal equations. So that decision discards nothing:
+it changes which variances are reported as infinite, and no result that the data determine.
+
+See Gentleman, "Least squares computations by Givens transformations without square roots".
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from cfilt._base.control_flow import cond_if_any
+from cfilt._base.linalg import (
+    diagonal,
+    inverse_root,
+    mask_rows_cols,
+    matmul,
+    matvec,
+    outer,
+    reciprocal,
+    vecmat,
+    zero_if_canceled,
+)
+from cfilt._base.pytrees import tree_where
+
+
+class Row(NamedTuple):
+    """`entries (delta, 1)` has a mean of zero, and this variance."""
+
+    entries: Float[Array, "*rows d+1"]
+    variance: Float[Array, "*rows"]
+    errors: Float[Array, "*rows d"]  # the squared magnitudes that rounding is relative to
+
+
+class Residual(NamedTuple):
+    """A row, less what the rows before it predict."""
+
+    value: Float[Array, "*rows"]
+    variance: Float[Array, "*rows"]
+    is_first: Bool[Array, "*rows"]  # did it determine an unknown? Then it was not predicted.
+    log_density: Float[Array, "*rows"]
+
+
+class LinearEstimate(NamedTuple):
+    """Linear functions of the unknowns. Their errors are `weights` times those of the rows."""
+
+    mean: Float[Array, " k"]
+    cov: Float[Array, "k k"]
+    weights: Float[Array, "k d"]
+    is_undetermined: Bool[Array, " k"]
+
+
+class _Undetermined(NamedTuple):
+    """The directions that the triangle leaves open, and the choice of a point among them."""
+
+    normal: Float[Array, "d+1 d+1"]  # the normal equations that wait for a row of the triangle
+    errors: Float[Array, " d"]  # as in a `Row`
+    basis: Float[Array, "d d"]  # of the null space, with a zero column for each determined unknown
+    shortest: Float[Array, " d"]  # the combination of it that gives the shortest `delta`
+    log_volume: Float[Array, ""]  # of that basis
+
+
+class LeastSquares(NamedTuple):
+    """All but `scales` and the arguments of the methods refer to `delta / scales`."""
+
+    triangle: Row  # in the order in which the unknowns were determined, and then zeros
+    pivots: Int[Array, " d"]  # the unknown of each of those rows, or -1
+    undetermined: _Undetermined
+    scales: Float[Array, " d"]  # powers of two, which keep squares from underflowing
+    steps: Float[Array, ""]  # of the recursion that builds the rows, while any unknown is open
+
+    @staticmethod
+    def empty(d: int, dtype: np.dtype) -> "LeastSquares":
+        vector, matrix = jnp.zeros(d, dtype), jnp.zeros((d + 1, d + 1), dtype)
+        return LeastSquares(
+            Row(matrix[:d], vector, matrix[:d, :d]),
+            jnp.full(d, -1, jnp.int32),
+            _Undetermined(matrix, vector, jnp.eye(d, dtype=dtype), vector, jnp.zeros((), dtype)),
+            jnp.ones(d, dtype),
+            jnp.zeros((), dtype),
+        )
+
+    @property
+    def is_complete(self) -> Bool[Array, ""]:
+        return self.pivots[-1] >= 0
+
+    @property
+    def tolerance(self) -> Float[Array, ""]:
+        """The relative error that the rows may have by now, since each step adds to it."""
+        eps = float(jnp.finfo(self.scales.dtype).eps)
+        return jnp.minimum(eps**0.75 + 4 * eps * self.steps, eps ** (1 / 3))
+
+    def scaled_to(self, sizes: Float[Array, " d"]) -> "LeastSquares":
+        """Expect entries of these sizes, for the unknowns that no row has had yet."""
+        unseen = (self.triangle.errors == 0).all(0) & (self.undetermined.errors == 0) & (sizes > 0)
+        limit = jnp.finfo(sizes.dtype).maxexp // 2 - 4
+        scales = jnp.ldexp(jnp.ones_like(sizes), jnp.clip(1 - jnp.frexp(sizes)[1], -limit, limit))
+        return self._replace(scales=jnp.where(unseen, scales, self.scales))
+
+    def add(
+        self,
+        X: Float[Array, "m d"],
+        constants: Float[Array, " m"],
+        variances: Float[Array, " m"],
+        errors: Float[Array, "m d"],
+    ) -> tuple["LeastSquares", Residual]:
+        """Add rows with independent noise, in order. `errors` are the magnitudes behind `X`."""
+        entries, errors = self._scaled(X, constants, errors)
+        return lax.scan(_add_row, self, Row(entries, variances, errors))
+
+    def estimate(
+        self, X: Float[Array, "k d"], constants: Float[Array, " k"], errors: Float[Array, "k d"]
+    ) -> LinearEstimate:
+        """`X delta + constants`. If undetermined, it is taken at the shortest `delta`."""
+        entries, errors = self._scaled(X, constants, errors)
+        rest, weights = _substitute(self, entries)
+
+        def undetermined() -> Bool[Array, " k"]:
+            total = errors + matmul(lax.stop_gradient(weights) ** 2, self.triangle.errors)
+            noise = self.tolerance**2 * matmul(total, self.undetermined.basis**2)
+            return (rest[:, :-1] ** 2 > noise).any(1)
+
+        return LinearEstimate(
+            rest[:, -1] + matvec(rest[:, :-1], self.undetermined.shortest),
+            matmul(weights * self.triangle.variance[None, :], weights.T),
+            weights,
+            cond_if_any(~self.is_complete, undetermined, jnp.zeros(len(X), bool)),
+        )
+
+    def condition(self) -> Float[Array, ""]:
+        """The largest ratio of a column's length to its distance from the columns before it."""
+        on_diagonal = self.pivots[:, None] == np.arange(len(self.pivots))[None, :]
+        return jnp.sqrt(jnp.where(on_diagonal, self.triangle.errors, 0).max())
+
+    def standardized(self) -> tuple["LeastSquares", Float[Array, "d+1 d+1"]]:
+        """The same knowledge of a complete system, in new unknowns that are standard normals.
+
+        The matrix gives the old `(delta, 1)` from the new.
+        """
+        d, dtype, variances = len(self.pivots), self.scales.dtype, self.triangle.variance
+        units = lax.stop_gradient(jnp.sqrt(jnp.where(variances > 0, variances, 1)))
+        rest, weights = _substitute(self, jnp.eye(d, d + 1, dtype=dtype) * self.scales[:, None])
+        change = jnp.hstack([weights * units[None, :], rest[:, -1:]])
+        triangle = Row(
+            jnp.eye(d, d + 1, dtype=dtype), variances / units**2, jnp.eye(d, dtype=dtype)
+        )
+        fresh = self._replace(
+            triangle=triangle, pivots=jnp.arange(d, dtype=jnp.int32), scales=jnp.ones(d, dtype)
+        )
+        return fresh, jnp.vstack([change, np.eye(1, d + 1, d, dtype=dtype)])
+
+    def _scaled(
+        self, X: Float[Array, "k d"], constants: Float[Array, " k"], errors: Float[Array, "k d"]
+    ) -> tuple[Float[Array, "k d+1"], Float[Array, "k d"]]:
+        entries = jnp.hstack([X * self.scales[None, :], constants[:, None]])
+        return entries, lax.stop_gradient(errors * self.scales[None, :]) ** 2
+
+
+def _substitute(
+    system: LeastSquares, entries: Float[Array, "k d+1"]
+) -> tuple[Float[Array, "k d+1"], Float[Array, "k d"]]:
+    """Eliminate the determined unknowns. Returns what is left, and the multiples of the rows."""
+
+    def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_pivot = (np.arange(len(rest)) == row[1])[:, None]
+        multiples = jnp.where(is_pivot, rest, 0).sum(0)
+        return zero_if_canceled(rest - outer(row[0], multiples), abs(rest)), multiples
+
+    rest, multiples = lax.scan(eliminate, entries.T, (system.triangle.entries, system.pivots))
+    return rest.T, multiples.T
+
+
+def _add_row(system: LeastSquares, row: Row) -> tuple[LeastSquares, Residual]:
+    def rotate(row: Row, stored: tuple[Row, Array]) -> tuple[Row, Row]:
+        return _rotate(row, *stored, system.tolerance)
+
+    row, triangle = lax.scan(rotate, row, (system.triangle, system.pivots))
+    system, value, variance = system._replace(triangle=triangle), row.entries[-1], row.variance
+    squares = value**2 * reciprocal(variance)
+    log_density = -(squares + jnp.log(jnp.where(variance > 0, 2 * math.pi * variance, 1))) / 2
+    predicted = system, Residual(value, variance, jnp.array(False), log_density)
+    return cond_if_any(~system.is_complete, lambda: _extend(*predicted, row), predicted)
+
+
+def _rotate(
+    row: Row, stored: Row, pivot: Int[Array, ""], tolerance: Float[Array, ""]
+) -> tuple[Row, Row]:
+    """One Givens rotation. Returns the row without the pivot's unknown, and the new stored row."""
+    is_pivot = np.arange(len(row.entries)) == pivot
+    x = jnp.where(is_pivot, row.entries, 0).sum()
+    # In a noiseless row, rounding error would pass for an exact constraint.
+    noise = tolerance**2 * jnp.where(is_pivot[:-1], row.errors, 0).sum()
+    x -= lax.stop_gradient(jnp.where((row.variance == 0) & (x**2 <= noise), x, 0))
+    rest = jnp.where(is_pivot, 0, row.entries - x * stored.entries)
+    variance = row.variance + x * (x * stored.variance)
+    divisor = jnp.where(variance > 0, variance, 1)
+    kept, gain = jnp.where(variance > 0, row.variance / divisor, 1), x * stored.variance / divisor
+    # The two forms are equal. The first rounds less for a small gain, and the second for a large.
+    entries = jnp.where(
+        kept > 0.5, stored.entries + gain * rest, kept * stored.entries + gain * row.entries
+    )
+    x2, kept2, gain2 = lax.stop_gradient((x**2, kept**2, gain**2))
+    return (
+        Row(rest, variance, row.errors + x2 * stored.errors),
+        Row(
+            jnp.where(is_pivot, 1, entries),
+            kept * stored.variance,
+            kept2 * stored.errors + gain2 * row.errors,
+        ),
+    )
+
+
+def _extend(system: LeastSquares, predicted: Residual, row: Row) -> tuple[LeastSquares, Residual]:
+    """Give the triangle another row if an unknown now stands out, or else let `row` wait.
+
+    `row` has only undetermined unknowns left. All sums here are multiplied by its variance, so that
+    they stay finite if that is zero.
+    """
+    (entries, w, errors), (normal, past_errors, basis, shortest, log_volume) = (
+        row,
+        system.undetermined,
+    )
+    d, weight = len(errors), reciprocal(w)
+    squares = entries[:-1] ** 2 + w * diagonal(normal)[:-1]
+    errors_so_far = lax.stop_gradient(errors + w * past_errors)
+    stands_out = squares > system.tolerance**2 * vecmat(errors_so_far, basis**2)
+    is_first, pivot = stands_out.any(), jnp.where(stands_out, squares, 0).argmax().astype(jnp.int32)
+
+    # Integrate the pivot's unknown out of the row and the normal equations together.
+    is_pivot = np.arange(d + 1) == pivot
+    x, column = (
+        jnp.where(is_pivot, entries, 0).sum(),
+        jnp.where(is_pivot[:, None], normal, 0).sum(0),
+    )
+    total = jnp.where(is_first, jnp.where(is_pivot[:-1], squares, 0).sum(), 1)
+    new = Row((x * entries + w * column) / total, w / total, errors_so_far / total)
+    new = new._replace(errors=lax.stop_gradient(new.errors))
+    own = jnp.where(is_pivot, column, 0).sum() / total
+    reduced = (
+        normal - outer(column, new.entries) + outer(entries, own * entries - x * column / total)
+    )
+    log_density = jnp.where(
+        is_first, -(jnp.log(2 * math.pi * total) + reduced[-1, -1]) / 2, predicted.log_density
+    )
+
+    is_next = is_first & (np.arange(d) == (system.pivots >= 0).sum())
+    rows = (
+        jnp.where(is_next.reshape(d, *[1] * part.ndim), part[None], old)
+        for part, old in zip(new, system.triangle, strict=True)
+    )
+    system = system._replace(triangle=Row(*rows), pivots=jnp.where(is_next, pivot, system.pivots))
+    waiting = normal + weight * outer(entries, entries), past_errors + weight * errors
+    normal, past_errors = tree_where(
+        is_first, (mask_rows_cols(reduced, ~is_pivot), past_errors), waiting
+    )
+    # The corner is a sum of squared residuals, which the log-density has taken.
+    normal = jnp.where(np.arange((d + 1) ** 2).reshape(d + 1, -1) == d * (d + 2), 0, normal)
+    undetermined = _Undetermined(normal, lax.stop_gradient(past_errors), *_null_space(system))
+    value = predicted.value + (entries[:-1] * shortest).sum()
+    log_density += log_volume - undetermined.log_volume
+    return system._replace(undetermined=undetermined), Residual(value, w, is_first, log_density)
+
+
+def _null_space(
+    system: LeastSquares,
+) -> tuple[Float[Array, "d d"], Float[Array, " d"], Float[Array, ""]]:
+    """The last three fields of `_Undetermined`. Lengths are those of `delta` itself.
+
+    The flat prior is the limit of one with equal variances. That makes the estimate the shortest
+    `delta` that fits, and divides the likelihood by the volume.
+    """
+    d, dtype = len(system.pivots), system.scales.dtype
+    solutions = _substitute(system, jnp.eye(d, d + 1, dtype=dtype))[0]
+    is_open = (system.pivots[:, None] != np.arange(d)[None, :]).all(0)
+    # The rows of `vectors` are the basis and then one solution. Each is followed by its multiples
+    # of the basis.
+    scaled = solutions * system.scales[:, None] / jnp.append(system.scales, 1)[None, :]
+    vectors = jnp.hstack([scaled.T, np.eye(d + 1, d, dtype=dtype)])
+
+    def project_out(vectors: Array, is_current: Array) -> tuple[Array, Array]:
+        vector = jnp.where(is_current[:, None], vectors, 0).sum(0)
+        length = (vector[:d] ** 2).sum()
+        unit = vector * inverse_root(length)
+        parts = jnp.where(is_current, 0, matvec(vectors[:, :d], unit[:d]))
+        return vectors - outer(parts, unit), jnp.log(jnp.where(length > 0, length, 1)) / 2
+
+    vectors, logs = lax.scan(project_out, vectors, np.eye(d, d + 1, dtype=bool))
+    log_volume = logs.sum() - jnp.where(is_open, 0, jnp.log(system.scales)).sum()
+    return solutions[:, :d], vectors[d, d:] / system.scales, log_volume
