@@ -180,6 +180,40 @@ def _eliminate(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Ar
     return lax.fori_loop(0, size - 1, clear_column, rows) if size > 1 else rows
 
 
+def independent_components(
+    cov: Float[Array, "n n"], floor: Float[Array, " n"]
+) -> Bool[Array, " n"]:
+    """Components whose variances given each other exceed `floor`, by pivoted Cholesky."""
+
+    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, kept = carry
+        pivot = _largest_over_floor(diagonal(rest), floor, kept)
+        row = vecmat(pivot.astype(cov.dtype), rest)
+        return rest - outer(row * reciprocal(jnp.where(pivot, row, 0).sum()), row), kept | pivot
+
+    return lax.fori_loop(0, len(cov), take_largest, (cov, jnp.zeros(len(cov), bool)))[1]
+
+
+def independent_rows(factor: Float[Array, "n k"], floor: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """The same for the covariance `factor factor'`, by pivoted Gram-Schmidt."""
+
+    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, kept = carry
+        pivot = _largest_over_floor((rest**2).sum(1), floor, kept)
+        row = vecmat(pivot.astype(factor.dtype), rest)
+        return rest - outer(matvec(rest, row) * reciprocal((row**2).sum()), row), kept | pivot
+
+    return lax.fori_loop(0, len(factor), take_largest, (factor, jnp.zeros(len(factor), bool)))[1]
+
+
+def _largest_over_floor(
+    variances: Float[Array, " n"], floor: Float[Array, " n"], kept: Bool[Array, " n"]
+) -> Bool[Array, " n"]:
+    eligible = (variances > floor) & ~kept
+    ratios = jnp.where(eligible, variances / jnp.where(floor > 0, floor, variances), 0)
+    return eligible & (np.arange(len(floor)) == ratios.argmax())
+
+
 def fastest_rate(F: Float[Array, "n n"]) -> Float[Array, ""]:
     """A bound on the spectral radius of `F`, from the fourth power of `abs(F)`.
 

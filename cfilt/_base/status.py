@@ -7,6 +7,9 @@ Each check is written once, against `Checks`. `EAGER` runs it on the host and ra
 import abc
 import contextlib
 import functools
+import os
+import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from types import ModuleType
@@ -22,17 +25,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import scale_unless_one
 from cfilt._base.linalg import ldl, pad_to, rounding_level
+from cfilt._base.pytrees import replace
 from cfilt._base.times import Times, is_traced, widest_float
 
 T = TypeVar("T")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
-IMPOSSIBLE_MEASUREMENT = 1
-PRECISION_LOST = 2
-NOT_FINITE = 3
-INTERVAL_TOO_LONG = 4
-SOLVE_FAILED = 5
-NEEDS_THE_PAST = 6
+# The first two leave a result, and give a warning: rounding has taken a good share of its accuracy.
+ILL_CONDITIONED = 1
+TOO_LARGE = 2
+IMPOSSIBLE_MEASUREMENT = 3
+PRECISION_LOST = 4
+NOT_FINITE = 5
+INTERVAL_TOO_LONG = 6
+SOLVE_FAILED = 7
+NEEDS_THE_PAST = 8
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:
@@ -60,6 +67,7 @@ class Status(eqx.Module):
     Attributes:
         ok: True where the call succeeded. It has shape (), or that of the batch under `vmap`.
         message: The cause of the first failure, or "ok".
+        warning: Why a result that did not fail is less accurate than its covariance says, or None.
 
     Examples:
         >>> import cfilt
@@ -77,6 +85,8 @@ class Status(eqx.Module):
     _index: Int[Array, "*batch"]
     _time: Float[Array, "*batch"]
     _templates: tuple[ErrorTemplate, ...] = eqx.field(static=True)
+    _warned: Int[Array, "*batch"] | None = None  # as `_code`; None if the call has no such check
+    _warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -89,12 +99,23 @@ class Status(eqx.Module):
         error = _error_of(self)
         return "ok" if error is None else str(error)
 
+    @property
+    def warning(self) -> str | None:
+        """Why a result is imprecise, or None. Read it outside `jit`."""
+        if self._warned is None or not (warned := np.asarray(self._warned)).any():
+            return None
+        kind = np.where(np.asarray(self._code) == 0, warned, 0).max()
+        return self._warnings[kind - 1] if kind else None
+
     def _prefixed(self, text: str) -> "Status":
-        templates = tuple(c._replace(text=text + c.text) for c in self._templates)
-        return Status(self._code, self._index, self._time, templates)
+        return replace(
+            self, _templates=tuple(c._replace(text=text + c.text) for c in self._templates)
+        )
 
     def __repr__(self) -> str:
         readable = isinstance(self._code, jax.Array | np.ndarray) and not is_traced(self)
+        if readable and self.warning:
+            return f"Status({self.message!r}, warning={self.warning!r})"
         return f"Status({self.message!r})" if readable else "Status(...)"
 
 
@@ -103,7 +124,35 @@ def first_failure(first: Status, second: Status) -> Status:
     later = jnp.where(second.ok, 0, second._code + len(first._templates))
     pairs = (later, first._code), (second._index, first._index), (second._time, first._time)
     code, index, time = (jnp.where(first.ok, *pair) for pair in pairs)
-    return Status(code, index, time, (*first._templates, *second._templates))
+    return with_warnings_of(
+        Status(code, index, time, (*first._templates, *second._templates)), first, second
+    )
+
+
+def with_warnings_of(status: Status, *others: Status) -> Status:
+    """`status`, with a warning if any member of the others has one."""
+    if not (checked := [other for other in others if other._warnings]):
+        return status
+    warned = functools.reduce(jnp.maximum, (jnp.max(jnp.asarray(each._warned)) for each in checked))
+    return replace(status, _warned=warned, _warnings=checked[0]._warnings)
+
+
+def unless_not_finite(status: Status, results: Any, covariances: Any = None) -> Status:
+    """`status`, or a failure if a result is not finite. `covariances` may be infinite, not NaN."""
+    wrong = [~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(results)]
+    wrong += [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covariances)]
+    text = (
+        "The result is not finite: it has overflowed. Check the values for a logger's fill value, "
+        "the model for an unstable state, and the units."
+    )
+    code = jnp.where(
+        status.ok & functools.reduce(jnp.logical_or, wrong),
+        len(status._templates) + 1,
+        status._code,
+    )
+    return replace(
+        status, _code=code, _templates=(*status._templates, ErrorTemplate(text, RuntimeError))
+    )
 
 
 def _error_of(status: Status) -> Exception | None:
@@ -125,13 +174,30 @@ def nan_on_failure(results: T, status: Status) -> T:
 
 
 def raise_on_failure(results: T, status: Status) -> T:
-    """Raise a failure: at once if it is concrete, or else when the compiled program runs."""
-    if is_traced(status._code):
+    """Raise a failure or warn: at once if it is concrete, or when the compiled program runs."""
+    if is_traced((status._code, status._warned)):
         return _scaled(results, _one_or_raise(lax.stop_gradient(status)))
     error = _error_of(status)
     if error is not None:
         raise error
+    return reported(results, status, throw=False)
+
+
+def reported(results: T, status: Status, *, throw: bool) -> T:
+    """`results`, after `raise_on_failure` if `throw`. A concrete warning is given in any case."""
+    if throw:
+        return raise_on_failure(results, status)
+    if not is_traced((status._code, status._warned)) and (text := status.warning):
+        warn(text, RuntimeWarning)
     return results
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the innermost line that is outside cfilt."""
+    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 def require_concrete_result(result: Any, reader: str, *, may_have_failed: bool = False) -> None:
@@ -157,13 +223,15 @@ def _one_or_raise(status: Status) -> Float[Array, ""]:
     """A factor of 1 for the results, so that XLA cannot drop the check from any use of them."""
 
     def report(status: Status) -> Any:
-        raise _error_of(status) or AssertionError("called without a failure")
+        raise_on_failure(None, jax.tree.map(np.asarray, status))
+        return np.ones(np.shape(status._code), np.float32)
 
     def fail() -> Array:
         result = jax.ShapeDtypeStruct((), jnp.float32)
         return jax.pure_callback(report, result, status, vmap_method="broadcast_all")
 
-    return lax.cond(unvmap_any(~status.ok), fail, lambda: jnp.float32(1))
+    due = ~status.ok if status._warned is None else ~status.ok | (status._warned > 0)
+    return lax.cond(unvmap_any(due), fail, lambda: jnp.float32(1))
 
 
 def _scaled(results: T, factor: Float[Array, ""]) -> T:

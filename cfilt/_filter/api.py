@@ -9,11 +9,11 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from cfilt._base.control_flow import is_batched
-from cfilt._base.status import Status, nan_on_failure, raise_on_failure
+from cfilt._base.status import Status, nan_on_failure, reported, unless_not_finite
 from cfilt._filter.bank import bank_likelihood, run_bank, validate_bank
 from cfilt._filter.methods import AbstractFixedGain, Method, make_estimator, validate
 from cfilt._filter.problem import AbstractMethod
-from cfilt._filter.results import Estimate, drop_shaping_states
+from cfilt._filter.results import Estimate, checked_for_overflow, drop_shaping_states
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
@@ -75,7 +75,7 @@ def filter(
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, track=track)
     estimate = _estimate(model, checked, method, False, bool(noise), _vmap_mode(model, checked))
-    return raise_on_failure(estimate, estimate.status) if throw else estimate
+    return reported(estimate, estimate.status, throw=throw)
 
 
 def smooth(
@@ -124,7 +124,7 @@ def smooth(
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
     estimate = _estimate(model, checked, method, True, bool(noise), _vmap_mode(model, checked))
-    return raise_on_failure(estimate, estimate.status) if throw else estimate
+    return reported(estimate, estimate.status, throw=throw)
 
 
 def log_likelihood(
@@ -164,7 +164,7 @@ def log_likelihood(
     """
     checked, method = validate_model_or_bank(model, data, method, inputs=inputs)
     value, status = _log_likelihood(model, checked, method, _vmap_mode(model, checked))
-    return raise_on_failure(value, status) if throw else value
+    return reported(value, status, throw=throw)
 
 
 def validate_model_or_bank(
@@ -195,7 +195,8 @@ def run_estimator(
     else:
         estimator = make_estimator(model, data, method)
         estimate = (run_smoother(estimator) if smooth else run_filter(estimator)).estimate
-    return drop_shaping_states(estimate, model, noise=noise)
+    estimate = drop_shaping_states(estimate, model, noise=noise)
+    return checked_for_overflow(estimate, model, not isinstance(method, AbstractFixedGain))
 
 
 class VmapMode(enum.Enum):
@@ -234,6 +235,7 @@ def _log_likelihood(
 
     _refuse_with_fixed_gain(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
     value, status = _run_in_mode(run, model, data, method, mode)
+    status = unless_not_finite(status, value)
     return nan_on_failure(value, status), status
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from cfilt._base.status import EAGER, Checks, ErrorTemplate, Status, TracedChecks
+from cfilt._base.status import EAGER, Checks, ErrorTemplate, Status, TracedChecks, with_warnings_of
 from cfilt._base.times import is_traced
 from cfilt._filter.imm import IMM
 from cfilt._filter.methods import is_parallel, make_gaussian_filter
@@ -198,4 +198,4 @@ def bank_status(own: Status, members: Status) -> Status:
     ours = (own._code, own._index, own._time)
     code, index, time = (jnp.where(own.ok, *pair) for pair in zip(theirs, ours, strict=True))
     named: Any = _TemplatesByMember(templates, len(codes))
-    return Status(code, index, time, named)
+    return with_warnings_of(Status(code, index, time, named), members)

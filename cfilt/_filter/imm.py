@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import diagonal
 from cfilt._base.pytrees import tree_where
+from cfilt._base.status import no_failure
 from cfilt._filter.kalman_filter import GaussianFilter
 from cfilt._filter.measurement import Measurement
 from cfilt._filter.mmae import (
@@ -32,6 +33,7 @@ from cfilt._filter.propagation import Propagation
 from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated
 from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.information import information_update
+from cfilt._gaussian.kalman import check_cancellation, check_variances
 from cfilt._gaussian.manifold import with_angles
 from cfilt._gaussian.mixture import (
     CTMC,
@@ -51,6 +53,8 @@ from cfilt._gaussian.state import (
     predict_moments,
 )
 from cfilt._timeline.events import take
+
+_SPLIT_MARGIN = 8  # the filtered variance overstates the terms by about this much
 
 
 class Modes(NamedTuple):
@@ -91,6 +95,7 @@ class _SmootherState(NamedTuple):
     next_update: Modes  # smoothed
     until_update: Elapsed
     has_next_update: Bool[Array, ""]
+    failure: Int[Array, ""]
 
 
 class IMM(CoupledMember):
@@ -145,6 +150,10 @@ class IMM(CoupledMember):
     ) -> tuple[CoupledState[IMMState], Updated]:
         last_update, since, weights = prior.coupling
         state, weights, updated = self.reweight(prior, weights, measurement)
+        if self.problem.uses_sqrt_form:  # but the mixing has rounded the covariance itself
+            covs, terms = (prior.filter.gaussian.cov, state.gaussian.cov), updated.for_smoother
+            canceled = check_cancellation(*covs, terms.H, terms.gain_t)
+            updated = updated._replace(failure=jnp.maximum(updated.failure, canceled))
         # Under `KalmanBucy` every interval is informative.
         is_informative = all_gather(updated.used).any() | self.problem.method._uses_kalman_bucy
         renewed = Modes(state.gaussian.moments, weights), self.no_time
@@ -179,11 +188,11 @@ class IMM(CoupledMember):
         entries = intervals, updates.is_informative
 
         def terminal(last: Modes) -> _SmootherState:
-            return _SmootherState(last, last, self.no_time, jnp.array(False))
+            return _SmootherState(last, last, self.no_time, jnp.array(False), no_failure())
 
         def result(state: _SmootherState) -> Smoothed:
             moments, weights = state.smoothed
-            return Smoothed(leading(moments, self.problem.layout.n_states), weights)
+            return Smoothed(leading(moments, self.problem.layout.n_states), state.failure, weights)
 
         if horizons is not None:
             filtered = Modes(updates.posterior, forward.records.modes.updated)
@@ -221,7 +230,11 @@ class IMM(CoupledMember):
         )
         has_next_update = state.has_next_update | is_informative
         smoothed = tree_where(has_next_update, smoothed, start)
-        return _SmootherState(smoothed, next_update, until, has_next_update)
+        # Splitting a mixture subtracts covariances, which cancels where the smoother gains much.
+        variances = diagonal(smoothed.moments.cov), diagonal(start.moments.cov) / _SPLIT_MARGIN
+        return _SmootherState(
+            smoothed, next_update, until, has_next_update, check_variances(*variances)
+        )
 
 
 def _sum_over_later_mode(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
-from cfilt._base.linalg import matvec, symmetrize
+from cfilt._base.linalg import diagonal, matvec, symmetrize
 from cfilt._filter.measurement import Linearization, Measurement, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import Propagation, Propagator
@@ -110,7 +110,12 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         if prior.diffuse is not None:
             prior = prior._replace(diffuse=diffuse_predict(prior.diffuse, propagation.transition))
         stored = ForwardRecord(state.gaussian, propagation if self.propagator.is_costly else None)
-        return state._replace(gaussian=prior), Predicted(log_density, propagation.failure, stored)
+        failure = propagation.failure
+        if self.problem.is_single_precision and prior.diffuse is None:
+            failure = jnp.maximum(
+                failure, kalman.check_predicted_mean(prior, propagation.transition)
+            )
+        return state._replace(gaussian=prior), Predicted(log_density, failure, stored)
 
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
@@ -120,20 +125,29 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         given = UpdateInput(gaussian, measurement, linearized, innovation, is_diffuse)
         result, used, rejected, rule_state = self.rule.update(given, prior.rule_state)
 
+        predicted = gaussian.manifold.coordinates(around.mean, gaussian.mean)
+        failure = result.failure
+        if self.problem.is_single_precision:
+            variances = diagonal(around.cov) if gaussian.diffuse else kalman.variances_of(gaussian)
+            counted = projected._replace(mask=~jnp.isnan(result.standardized))
+            sizes = kalman.check_measured_mean(
+                counted, innovation.S, intercept, predicted, variances
+            )
+            failure = jnp.maximum(failure, sizes)
+
         # Users see the innovation of the measurement as it was recorded.
         if raw is not projected:
             innovation, is_diffuse = _innovation(gaussian, raw)
         S = symmetrize(innovation.S)
         if is_diffuse is not None:
             S = with_infinite_variances(S, is_diffuse)
-        predicted = gaussian.manifold.coordinates(around.mean, gaussian.mean)
         # Where `H` does not depend on the state, the smoother builds it again to save memory.
         terms = result.smoother_terms
         if gaussian.sqrt is None and measurement.h is None:
             terms = terms._replace(H=None)  # type: ignore[arg-type]
         return FilterState(result.posterior, rule_state), Updated(
             result.log_density,
-            result.failure,
+            failure,
             InnovationRecord(innovation.residual, S, result.standardized, rejected),
             expected=matvec(raw.H, predicted) + intercept,
             used=used,
@@ -155,5 +169,5 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
     ) -> Smoothed:
         smoother, last = self.smoother(stored), forward.last.gaussian
         if horizons is None:
-            return Smoothed(self.problem.timeline.at_rows(smoother.fixed_interval(last), epochs))
-        return Smoothed(smoother.fixed_lag(last, epochs, horizons))
+            return self.problem.timeline.at_rows(smoother.fixed_interval(last), epochs)
+        return smoother.fixed_lag(last, epochs, horizons)

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool
 from cfilt._base.pytrees import tree_where
 from cfilt._base.status import NEEDS_THE_PAST, failure_if
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
-from cfilt._filter.scan import EventData, ScanBody, StepOutput
+from cfilt._filter.scan import EventData, ScanBody, Smoothed, StepOutput
 from cfilt._filter.smoother import ForwardRecord, GaussianSmoother
 from cfilt._gaussian import kalman
 from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms
 from cfilt._gaussian.parallel import FilteringElement, combine, filtering_element, parallel_smoother
-from cfilt._gaussian.state import GaussianState, Moments, Transition, leading, predict_moments
+from cfilt._gaussian.state import GaussianState, Transition, leading, predict_moments
 
 
 class ParallelFilter(GaussianFilter):
@@ -63,9 +63,10 @@ class ParallelFilter(GaussianFilter):
 
 
 class ParallelSmoother(GaussianSmoother):
-    def fixed_interval(self, last: GaussianState) -> Moments:
+    def fixed_interval(self, last: GaussianState) -> Smoothed:
         if not len(self.problem.timeline):
             return super().fixed_interval(last)
         before, terms, propagations = jax.vmap(self.recompute)(self.inputs)
-        smoothed = parallel_smoother(before, terms, propagations.transition, last)
-        return jax.vmap(lambda each: leading(each, self.problem.layout.n_states))(smoothed)
+        smoothed, failures = parallel_smoother(before, terms, propagations.transition, last)
+        n = self.problem.layout.n_states
+        return Smoothed(jax.vmap(lambda each: leading(each, n))(smoothed), failures)

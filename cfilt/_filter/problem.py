@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import sequential_vmap_scan
 from cfilt._base.linalg import mask_rows_cols, pad_to
+from cfilt._base.pytrees import replace
 from cfilt._base.status import (
     IMPOSSIBLE_MEASUREMENT,
     INTERVAL_TOO_LONG,
@@ -20,6 +21,7 @@ from cfilt._base.status import (
     NOT_FINITE,
     PRECISION_LOST,
     SOLVE_FAILED,
+    TOO_LARGE,
     ErrorTemplate,
     Status,
     TracedChecks,
@@ -117,6 +119,10 @@ class Problem:
         return max((sensor.size for sensor in self.sensors), default=1)
 
     @property
+    def is_single_precision(self) -> bool:
+        return self.dtype.itemsize < 8
+
+    @property
     def uses_sqrt_form(self) -> bool:
         return self.method._uses_sqrt_form(self.dtype)
 
@@ -198,8 +204,7 @@ _CAUSES = {
     IMPOSSIBLE_MEASUREMENT: "the measurement is impossible: the model predicts it exactly, and "
     "differently. Give the sensor some noise R, or the state some noise Q.",
     PRECISION_LOST: "the sensor's noise is lost in the rounding error of a much wider "
-    "covariance. Check the units of the timestamps, narrow the prior or make it diffuse, or "
-    "compute in float64, if need be with form='factored'.",
+    "covariance. {remedies}",
     NOT_FINITE: "the result is not finite. An unstable model may have overflowed over a "
     "long interval, or one of the model's functions may have returned NaN.",
     INTERVAL_TOO_LONG: "the interval that ends here is too long for these dynamics. "
@@ -217,6 +222,7 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
     """The problem's first failed check, or else the first epoch that failed, with what to try."""
     timeline = problem.timeline
     if len(timeline):
+        remedies = _remedies_for_wide_covariance(problem)
         places = [
             f"sensor {source.sensor!r}, sample {{index}} (t = {{time}})"
             if source.kind == EventKind.MEASUREMENT
@@ -224,13 +230,41 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
             for source in timeline.sizes
         ]
         templates = [
-            ErrorTemplate(f"{place}: {_CAUSES[kind]}", RuntimeError)
+            ErrorTemplate(f"{place}: {_CAUSES[kind].format(remedies=remedies)}", RuntimeError)
             for place in places
             for kind in sorted(_CAUSES)
         ]
-        epoch = lax.argmax(failures > 0, 0, jnp.int32)
-        kind = failures[epoch].astype(jnp.int32)
+        epoch = lax.argmax(failures > TOO_LARGE, 0, jnp.int32)
+        kind = failures[epoch].astype(jnp.int32) - TOO_LARGE
         choice = jnp.where(kind > 0, timeline.source[epoch] * len(_CAUSES) + kind, 0)
         index, time = timeline.index_in_source(epoch), timeline.instants(timeline.times[epoch])
         problem.checks.add(templates, choice, index, time)
-    return problem.checks.status()
+    warned = jnp.minimum(failures.max(initial=0), TOO_LARGE)
+    return replace(problem.checks.status(), _warned=warned, _warnings=_warnings(problem))
+
+
+_USE_FLOAT64 = 'compute in float64 (set "jax_enable_x64", and pass no float32 array)'
+
+
+def _remedies_for_wide_covariance(problem: Problem) -> str:
+    """Only those that the call does not use already."""
+    remedies = {
+        _USE_FLOAT64: problem.is_single_precision,
+        'use form="factored"': not problem.uses_sqrt_form,
+        "narrow the prior or make it diffuse": not any(problem.model.prior.diffuse),
+        "give a very precise sensor more noise R": True,
+    }
+    offered = "; ".join(remedy for remedy, applies in remedies.items() if applies)
+    return f"Check the units of the timestamps, or else: {offered}."
+
+
+def _warnings(problem: Problem) -> tuple[str, str]:
+    """For `ILL_CONDITIONED` and `TOO_LARGE`."""
+    start = f"The result is less accurate than it claims, because {problem.dtype.name} cannot hold"
+    in_float64 = f", or {_USE_FLOAT64}" * problem.is_single_precision
+    return (
+        f"{start} a covariance that is so much wider in one direction than in another. "
+        + _remedies_for_wide_covariance(problem),
+        f"{start} values or states so large: their rounding error is a good share of their "
+        f"deviation. Subtract a nearby origin from them and from any regressors{in_float64}.",
+    )

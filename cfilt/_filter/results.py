@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cfilt._base.status import Status
+from cfilt._base.status import Status, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._model.augment import noise_outputs
 from cfilt._model.bank import as_grid
@@ -244,6 +244,16 @@ class Estimate(eqx.Module):
         return jax.tree.map(
             lambda x: jnp.tensordot(probabilities, x, 1, precision="highest"), arrays
         )
+
+
+def checked_for_overflow(estimate: Estimate, model: Model, has_likelihood: bool = True) -> Estimate:
+    """The estimate, as a failure if it is not finite. A diffuse variance may be infinite."""
+    results = estimate.mean, estimate.log_likelihood if has_likelihood else None
+    if any(model.prior.diffuse):
+        status = unless_not_finite(estimate.status, results, estimate.cov)
+    else:
+        status = unless_not_finite(estimate.status, (results, estimate.cov))
+    return dataclasses.replace(estimate, status=status)
 
 
 def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False) -> Estimate:

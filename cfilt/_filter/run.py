@@ -9,10 +9,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.linalg import inverse_root, ldl, mask_rows_cols, matvec, sandwich
+from cfilt._base.linalg import diagonal, inverse_root, ldl, mask_rows_cols, matvec, sandwich
 from cfilt._base.status import Status
 from cfilt._base.times import Times
-from cfilt._filter.measurement import measurements_of, outlier_projections
+from cfilt._filter.measurement import (
+    MeasurementData,
+    MeasurementModel,
+    measurements_of,
+    outlier_projections,
+)
 from cfilt._filter.problem import Problem, status_from_failures
 from cfilt._filter.results import Estimate, Innovations, Tracked
 from cfilt._filter.scan import Estimator, ForwardPass, InnovationRecord, Scan, Step, run_forward
@@ -58,10 +63,13 @@ def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
     times, epochs = timeline.rows()
     if problem.clock.lag is None or not len(epochs):
         horizons = jnp.full_like(epochs, len(timeline) - 1)
-        moments, record = estimator.smooth(forward, stored, epochs, None)
+        moments, failures, record = estimator.smooth(forward, stored, epochs, None)
     else:
         horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
-        moments, record = estimator.smooth(forward, stored, epochs, horizons)
+        moments, failures, record = estimator.smooth(forward, stored, epochs, horizons)
+    # A later measurement without noise rightly cancels a variance altogether.
+    warned = jnp.where(_has_noiseless_samples(estimator.measurements), 0, failures.max(initial=0))
+    forward = forward._replace(failures=jnp.maximum(forward.failures, warned))
     estimate = _estimate(problem, forward, times, moments, innovations, None)
     return Run(estimate, forward, horizons, record)
 
@@ -70,6 +78,14 @@ def run_likelihood(estimator: Estimator[State, Prior]) -> tuple[ForwardPass[Stat
     """The forward pass alone, which keeps no trajectory."""
     forward, _ = run_forward(estimator, lambda _: None)
     return forward, status_from_failures(estimator.problem, forward.failures)
+
+
+def _has_noiseless_samples(measurements: MeasurementModel) -> Bool[Array, ""]:
+    def is_noiseless(data: MeasurementData) -> Bool[Array, " m"]:
+        measurement = measurements.at(data)
+        return measurement.mask & (diagonal(measurement.R) == 0)
+
+    return jax.vmap(is_noiseless)(measurements.data).any()
 
 
 def _estimate(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import remat
-from cfilt._base.status import NOT_FINITE, failure_if
+from cfilt._base.status import NOT_FINITE, TOO_LARGE, failure_if
 from cfilt._filter.measurement import Measurement, MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.state import GaussianState, Moments
@@ -75,6 +75,7 @@ class ForwardPass(NamedTuple, Generic[State]):
 
 class Smoothed(NamedTuple):
     moments: Moments  # of `x`, at each row
+    failures: Int[Array, " rows"]
     record: PyTree = None  # whatever else the estimator has smoothed
 
 
@@ -166,8 +167,10 @@ def run_forward(
     last, output = (scan or estimator.scan)(remat(body), estimator.initial_state(), events)
 
     # An overflow persists, so the last state shows one that no update has met.
-    mean, cov = estimator.posterior(last).moments
-    overflow = ~(jnp.isfinite(mean).all() & jnp.isfinite(cov).all())
+    end = estimator.posterior(last)
+    at_end = failure_if(~(jnp.isfinite(end.mean).all() & jnp.isfinite(end.cov).all()), NOT_FINITE)
+    if end.diffuse is not None:
+        at_end = jnp.maximum(at_end, failure_if(end.diffuse.unknowns.hides_an_unknown(), TOO_LARGE))
     is_last = jnp.arange(len(output.failure)) == len(output.failure) - 1
-    failures = jnp.maximum(output.failure, failure_if(overflow & is_last, NOT_FINITE))
+    failures = jnp.maximum(output.failure, jnp.where(is_last, at_end, 0))
     return ForwardPass(last, output.log_density, failures, output.record), output.kept

@@ -14,9 +14,11 @@ from jaxtyping import Array, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any, remat, with_derivative_of
 from cfilt._base.linalg import diagonal, matmul
+from cfilt._base.status import no_failure
 from cfilt._filter.measurement import MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import Propagation, Propagator
+from cfilt._filter.scan import Smoothed
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import SmootherTerms
 from cfilt._gaussian.smoother import (
@@ -65,6 +67,7 @@ class _Carry(NamedTuple):
     """
 
     given: _Given
+    failure: Int[Array, ""]
     diffuse: DiffusePart | None = None
 
     def state(self) -> GaussianState:
@@ -96,27 +99,29 @@ class GaussianSmoother:
             propagation = self.propagator.propagate(entry.interval)
         return before, terms, propagation
 
-    def fixed_interval(self, last: GaussianState) -> Moments:
+    def fixed_interval(self, last: GaussianState) -> Smoothed:
         """The estimate of `x` at every epoch, given all measurements."""
-        return self.backward(last, self._reported)
+        return Smoothed(*self.backward(last, self._reported))
 
-    def backward(self, last: GaussianState, keep: Callable[[GaussianState], Row]) -> Row:
-        """What `keep` takes from the smoothed state of every epoch."""
+    def backward(
+        self, last: GaussianState, keep: Callable[[GaussianState], Row]
+    ) -> tuple[Row, Int[Array, " epochs"]]:
+        """What `keep` takes from the smoothed state of every epoch, and any failures."""
 
-        def body(carry: _Carry, entry: SmootherInput) -> tuple[_Carry, Row]:
-            return self._step_back(carry, entry), keep(carry.state())
+        def body(carry: _Carry, entry: SmootherInput) -> tuple[_Carry, tuple[Row, Array]]:
+            return self._step_back(carry, entry), (keep(carry.state()), carry.failure)
 
         return self.problem.scan(remat(body), _terminal(last), self.inputs, reverse=True)[1]
 
     def fixed_lag(
         self, last: GaussianState, epochs: Int[Array, " rows"], horizons: Int[Array, " rows"]
-    ) -> Moments:
+    ) -> Smoothed:
         """The estimate of `x` at each of `epochs`, given the measurements up to its horizon."""
         before = self.inputs.record.before
         filtered = jax.tree.map(lambda x, end: jnp.concatenate([x[1:], end[None]]), before, last)
 
-        def result(carry: _Carry) -> Moments:
-            return self._reported(carry.state())
+        def result(carry: _Carry) -> Smoothed:
+            return Smoothed(self._reported(carry.state()), carry.failure)
 
         return smooth_windows(
             _terminal, self._step_back, result, filtered, self.inputs, epochs, horizons
@@ -125,7 +130,7 @@ class GaussianSmoother:
     def _step_back(self, carry: _Carry, entry: SmootherInput) -> _Carry:
         filtered, terms, propagation = self.recompute(entry)
         if carry.diffuse is None:
-            return _Carry(_step_back(carry.given, filtered, terms, propagation))
+            return _Carry(*_step_back(carry.given, filtered, terms, propagation))
 
         # The smoothed mean is affine in the diffuse unknowns, so each column is smoothed as a mean.
         part, transition = filtered.diffuse, propagation.transition
@@ -135,7 +140,9 @@ class GaussianSmoother:
         columns = matmul(part.columns, to_last[:-1])
         seen = matmul(terms.S_inv, matmul(terms.H, transition.AX(columns)))
 
-        def smooth_column(later: _Given, column: Array, seen: Array, weight: Array) -> _Given:
+        def smooth_column(
+            later: _Given, column: Array, seen: Array, weight: Array
+        ) -> tuple[_Given, Array]:
             return _step_back(
                 later,
                 filtered._replace(mean=weight * filtered.mean + column, diffuse=None),
@@ -144,9 +151,11 @@ class GaussianSmoother:
             )
 
         axes = _column_axes(carry.given)
-        given = jax.vmap(smooth_column, (axes, 1, 1, 0), axes)(carry.given, columns, seen, weights)
+        smoothed = jax.vmap(smooth_column, (axes, 1, 1, 0), (axes, None))(
+            carry.given, columns, seen, weights
+        )
         change = matmul(part.change, to_last)
-        return _Carry(given, part._replace(unknowns=carry.diffuse.unknowns, change=change))
+        return _Carry(*smoothed, part._replace(unknowns=carry.diffuse.unknowns, change=change))
 
     def _reported(self, state: GaussianState) -> Moments:
         return leading(state.reported_moments(), self.problem.layout.n_states)
@@ -154,7 +163,7 @@ class GaussianSmoother:
 
 def _step_back(
     later: _Given, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
-) -> _Given:
+) -> tuple[_Given, Int[Array, ""]]:
     transition, start = propagation.transition, filtered
     at_prediction = mbf_update(later.adjoint, terms)
     adjoint = mbf_predict(at_prediction, transition)
@@ -163,34 +172,37 @@ def _step_back(
         start = signal.posterior
         adjoint = mbf_information_update(adjoint, propagation.information, signal)
 
-    def by_rts() -> Moments:
-        variances = diagonal(later.moments.cov)
-        return rts_step(start, transition, variances, at_prediction).apply(later.moments)
+    def by_rts() -> tuple[Moments, Array]:
+        rts = rts_step(start, transition, diagonal(later.moments.cov), at_prediction)
+        moments = rts.apply(later.moments)
+        return moments, rts.check(later.moments, moments)
 
     by_mbf, canceled = mbf_smooth(filtered, adjoint)
-    moments = cond_if_any(canceled, by_rts, by_mbf)
+    moments, failure = cond_if_any(canceled, by_rts, (by_mbf, no_failure()))
     if later.whitened is None:
-        return _Given(moments, adjoint, None)
+        return _Given(moments, adjoint, None), failure
     # As in the filter, the square roots give the values and the covariances their derivatives.
     whitened = later.whitened.step_back(terms)
-    return _Given(with_derivative_of(whitened.moments(filtered), moments), adjoint, whitened)
+    moments = with_derivative_of(whitened.moments(filtered), moments)
+    return _Given(moments, adjoint, whitened), no_failure()
 
 
 def _terminal(filtered: GaussianState) -> _Carry:
     whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.cov)
     given = _Given(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
     if (part := filtered.diffuse) is None:
-        return _Carry(given)
+        return _Carry(given, no_failure())
     means = jnp.vstack([part.columns.T, filtered.mean[None]])
     given = jax.vmap(
         lambda mean: given._replace(moments=Moments(mean, filtered.cov)), 0, _column_axes(given)
     )(means)
-    return _Carry(given, part)
+    return _Carry(given, no_failure(), part)
 
 
 def _column_axes(given: _Given) -> PyTree:
     """The axes for a `vmap` over means, which share their covariances."""
-    return _Given._make(part and part._make([0, None]) for part in given)
+    structure = jax.tree.structure(given)
+    return structure.unflatten([0, None] * (structure.num_leaves // 2))
 
 
 def smooth_windows(

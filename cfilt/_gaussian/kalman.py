@@ -5,6 +5,7 @@ is factored as `L D L'`, so it may be singular. Joseph's form (Bucy and Joseph, 
 Stochastic Processes with Applications to Guidance") is used only where the plain one cancels.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._base.control_flow import cond_if_any, with_derivative_of
 from cfilt._base.linalg import (
     LDL,
+    deviations,
     diagonal,
     inverse_root,
     ldl,
@@ -30,9 +32,11 @@ from cfilt._base.linalg import (
     vecmat,
 )
 from cfilt._base.status import (
+    ILL_CONDITIONED,
     IMPOSSIBLE_MEASUREMENT,
     NOT_FINITE,
     PRECISION_LOST,
+    TOO_LARGE,
     failure_if,
     no_failure,
 )
@@ -41,6 +45,9 @@ from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_mo
 
 # A variance that shrinks below this fraction of itself has lost digits in the subtraction.
 _CANCELED = 1 / 64
+_NEARLY_DEPENDENT = 256  # a pivot this close to its rounding error is checked
+# By bytes per number. Later steps can magnify the error, so this leaves some digits to spare.
+_MOST_CANCELLATION = {4: 5e3, 8: 1e11}
 
 
 class LinearMeasurement(NamedTuple):
@@ -104,11 +111,9 @@ def innovation_of(prior: GaussianState, measurement: LinearMeasurement) -> Innov
     H, R, y, _ = measurement
     HP = matmul(H, prior.cov)
     S = matmul(HP, H.T) + R
-    variances = abs(diagonal(prior.cov))
     if (sqrt := prior.sqrt) is not None:
         S = with_derivative_of(squared(matmul(H, sqrt.factor)), sqrt.between(H, H)) + R
-        variances = (sqrt.factor**2).sum(1)
-    magnitude = matvec(H * H, variances) + diagonal(R)
+    magnitude = matvec(H * H, variances_of(prior)) + diagonal(R)
     tol = lax.stop_gradient(rounding_level(R) * magnitude)
     return Innovation(y - matvec(H, prior.coordinates), S, HP, tol)
 
@@ -135,12 +140,19 @@ def _update_covariance_form(
     cov = prior.cov - matmul(decorrelated_gain_t.T, decorrelated_HP)
 
     def refined() -> tuple[Array, Array]:
-        joseph = _joseph_form(cov, prior.cov, matmul(L_inv.T, decorrelated_gain_t), measurement)
-        return joseph, _check_singular_innovation(measurement, tol, factors, decorrelated)
+        gain_t = matmul(L_inv.T, decorrelated_gain_t)
+        joseph = _joseph_form(cov, prior.cov, gain_t, measurement)
+        in_S = matvec(abs(measurement.H), deviations(prior.cov)) + deviations(measurement.R)
+        failures = [
+            _check_singular_innovation(measurement, tol, factors, decorrelated),
+            check_cancellation(prior.cov, joseph, measurement.H, gain_t),
+            check_variances(factors.D, matvec(abs(L_inv), in_S) ** 2),
+        ]
+        return joseph, functools.reduce(jnp.maximum, failures)
 
     canceled = (diagonal(cov) < _CANCELED * diagonal(prior.cov)).any()
-    skipped = (measurement.mask & (factors.D == 0)).any()
-    cov, failure = cond_if_any(canceled | skipped, refined, (cov, no_failure()))
+    dependent = (measurement.mask & (rounding_level(S) ** -0.25 * tol >= factors.D)).any()
+    cov, failure = cond_if_any(canceled | dependent, refined, (cov, no_failure()))
     mean = prior.plus(vecmat(decorrelated, decorrelated_gain_t))
     gain_t = matmul(L_inv.T, decorrelated_gain_t)
     posterior = prior._replace(mean=mean, cov=symmetrize(cov))
@@ -235,6 +247,25 @@ def _joseph_form(
     return cov - lax.stop_gradient(cov - mask_rows_cols(cov, ~determined))
 
 
+def check_cancellation(
+    prior_cov: Float[Array, "n n"],
+    cov: Float[Array, "n n"],
+    H: Float[Array, "m n"],
+    gain_t: Float[Array, "m n"],
+) -> Int[Array, ""]:
+    """A warning if the prior covariance's rounding is a good share of what an update leaves."""
+    I_KH = jnp.eye(len(cov), dtype=cov.dtype) - matmul(gain_t.T, H)
+    return check_variances(diagonal(cov), matvec(abs(I_KH), deviations(prior_cov)) ** 2)
+
+
+def check_variances(
+    variances: Float[Array, " k"], magnitudes: Float[Array, " k"]
+) -> Int[Array, ""]:
+    """A warning if variances that are summed from terms of these magnitudes have canceled."""
+    lost = variances * _MOST_CANCELLATION[variances.dtype.itemsize] < magnitudes
+    return failure_if((lost & (variances != 0)).any(), ILL_CONDITIONED)
+
+
 def lost_noise(factors: LDL, R: Float[Array, "m m"]) -> Bool[Array, " m"]:
     """The components that the factorization of `S` has skipped, although they have noise in `R`."""
     L_inv, D, _ = factors
@@ -267,3 +298,35 @@ def check_exact_prediction(
     slack = math.sqrt(rounding_level(decorrelated)) * magnitude + 8 * jnp.sqrt(tol)
     contradicted = measurement.mask & exact & (abs(decorrelated) > slack)
     return failure_if(contradicted.any(), IMPOSSIBLE_MEASUREMENT)
+
+
+def variances_of(state: GaussianState) -> Float[Array, " n"]:
+    return abs(diagonal(state.cov)) if state.sqrt is None else (state.sqrt.factor**2).sum(1)
+
+
+def check_predicted_mean(prior: GaussianState, transition: Transition) -> Int[Array, ""]:
+    """A warning if the mean of a state with process noise is too large for its deviation."""
+    rounded = _is_rounded(prior.coordinates, variances_of(prior)) & (diagonal(transition.Q) > 0)
+    return failure_if(rounded.any(), TOO_LARGE)
+
+
+def check_measured_mean(
+    measurement: LinearMeasurement,
+    S: Float[Array, "m m"],
+    intercept: Float[Array, " m"],
+    mean: Float[Array, " n"],
+    variances: Float[Array, " n"],
+) -> Int[Array, ""]:
+    """A warning if rounding spoils an innovation, or the correction of a state that it measures."""
+    terms = abs(measurement.H) * abs(mean)[None, :]
+    size = jnp.maximum(terms.sum(1), abs(intercept))
+    # A variance that fades without noise ends below any rounding. That matters only if it is large.
+    stalled = jnp.where(_is_rounded(mean, variances)[None, :], terms, 0).sum(1)
+    rounded = _is_rounded(jnp.maximum(size, 1000 * stalled), diagonal(S))
+    return failure_if((measurement.mask & rounded).any(), TOO_LARGE)
+
+
+def _is_rounded(values: Float[Array, " k"], variances: Float[Array, " k"]) -> Bool[Array, " k"]:
+    """Where neighboring floats may lie a tenth of a standard deviation apart."""
+    spacing = float(jnp.finfo(values.dtype).eps) * values
+    return (variances > 0) & (100 * spacing**2 > variances)

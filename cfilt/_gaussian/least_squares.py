@@ -123,18 +123,27 @@ class LeastSquares(NamedTuple):
         """`X delta + constants`. If undetermined, it is taken at the shortest `delta`."""
         entries, errors = self._scaled(X, constants, errors)
         rest, weights = _substitute(self, entries)
+        cov = matmul(weights * self.triangle.variance[None, :], weights.T)
 
         def undetermined() -> Bool[Array, " k"]:
-            total = errors + matmul(lax.stop_gradient(weights) ** 2, self.triangle.errors)
+            # The rows' errors reach the estimate as their noise does, but need not average out.
+            total = errors + matmul(weights**2, self.triangle.errors)
+            total += outer(diagonal(cov), self.undetermined.errors)
             noise = self.tolerance**2 * matmul(total, self.undetermined.basis**2)
             return (rest[:, :-1] ** 2 > noise).any(1)
 
         return LinearEstimate(
             rest[:, -1] + matvec(rest[:, :-1], self.undetermined.shortest),
-            matmul(weights * self.triangle.variance[None, :], weights.T),
+            cov,
             weights,
             cond_if_any(~self.is_complete, undetermined, jnp.zeros(len(X), bool)),
         )
+
+    def hides_an_unknown(self) -> Bool[Array, ""]:
+        """Do the residuals clearly depend on an unknown that cannot be told from rounding error?"""
+        normal = self.undetermined.normal
+        explained = (abs(normal[:-1, -1]) * inverse_root(diagonal(normal)[:-1])).max() ** 2
+        return explained > 30 * jnp.maximum(1, (normal[-1, -1] - explained) / (1 + self.steps))
 
     def condition(self) -> Float[Array, ""]:
         """The largest ratio of a column's length to its distance from the columns before it."""
@@ -245,12 +254,9 @@ def _extend(system: LeastSquares, predicted: Residual, row: Row) -> tuple[LeastS
     new = Row((x * entries + w * column) / total, w / total, errors_so_far / total)
     new = new._replace(errors=lax.stop_gradient(new.errors))
     own = jnp.where(is_pivot, column, 0).sum() / total
-    reduced = (
-        normal - outer(column, new.entries) + outer(entries, own * entries - x * column / total)
-    )
-    log_density = jnp.where(
-        is_first, -(jnp.log(2 * math.pi * total) + reduced[-1, -1]) / 2, predicted.log_density
-    )
+    change = outer(entries, own * entries - x * column / total) - outer(column, new.entries)
+    first_log_density = -(jnp.log(2 * math.pi * total) + change[-1, -1]) / 2
+    log_density = jnp.where(is_first, first_log_density, predicted.log_density)
 
     is_next = is_first & (np.arange(d) == (system.pivots >= 0).sum())
     rows = (
@@ -260,10 +266,8 @@ def _extend(system: LeastSquares, predicted: Residual, row: Row) -> tuple[LeastS
     system = system._replace(triangle=Row(*rows), pivots=jnp.where(is_next, pivot, system.pivots))
     waiting = normal + weight * outer(entries, entries), past_errors + weight * errors
     normal, past_errors = tree_where(
-        is_first, (mask_rows_cols(reduced, ~is_pivot), past_errors), waiting
+        is_first, (mask_rows_cols(normal + change, ~is_pivot), past_errors), waiting
     )
-    # The corner is a sum of squared residuals, which the log-density has taken.
-    normal = jnp.where(np.arange((d + 1) ** 2).reshape(d + 1, -1) == d * (d + 2), 0, normal)
     undetermined = _Undetermined(normal, lax.stop_gradient(past_errors), *_null_space(system))
     value = predicted.value + (entries[:-1] * shortest).sum()
     log_density += log_volume - undetermined.log_volume
@@ -293,6 +297,6 @@ def _null_space(
         parts = jnp.where(is_current, 0, matvec(vectors[:, :d], unit[:d]))
         return vectors - outer(parts, unit), jnp.log(jnp.where(length > 0, length, 1)) / 2
 
-    vectors, logs = lax.scan(project_out, vectors, np.eye(d, d + 1, dtype=bool))
+    vectors, logs = lax.scan(project_out, vectors, jnp.eye(d, d + 1, dtype=bool))
     log_volume = logs.sum() - jnp.where(is_open, 0, jnp.log(system.scales)).sum()
     return solutions[:, :d], vectors[d, d:] / system.scales, log_volume

@@ -13,8 +13,10 @@ from jaxtyping import Array, Float
 
 from cfilt._base.control_flow import bounded_fori_loop
 from cfilt._base.linalg import (
-    inverse_root,
+    diagonal,
+    independent_components,
     ldl,
+    mask_rows_cols,
     matmul,
     matvec,
     outer,
@@ -122,9 +124,12 @@ def smooth_mixture_components(
     Its product with a component gives that component's smoothed Gaussian, and its log-likelihood
     up to a common constant. The mixed Gaussian is whitened first, so it may be singular.
     """
-    L_inv, D, DLt = ldl(mixed.cov)
-    scale = inverse_root(D)
-    whiten, color = scale[:, None] * L_inv, (scale[:, None] * jnp.triu(DLt)).T
+    # Whitening a direction that holds only rounding error would turn that into evidence.
+    floor = float(jnp.finfo(mixed.cov.dtype).eps) ** (2 / 3) * abs(diagonal(mixed.cov))
+    kept = independent_components(*lax.stop_gradient((mixed.cov, floor)))
+    factors = ldl(mask_rows_cols(mixed.cov, kept), jnp.zeros_like(floor))
+    whiten, D = factors.whitener(), factors.D
+    color = matmul(mixed.cov, whiten.T)
     identity = jnp.eye(len(D), dtype=D.dtype)
 
     def whitened(moments: Moments) -> Moments:

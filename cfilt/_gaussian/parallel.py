@@ -8,14 +8,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from cfilt._base.linalg import diagonal, matmul, matvec, sandwich, symmetrize, vecmat
 from cfilt._base.pytrees import tree_where
+from cfilt._base.status import no_failure
 from cfilt._gaussian.information import InformationForm, information_update
 from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms, innovation_of, predict, update
 from cfilt._gaussian.smoother import (
     MBFAdjoint,
+    RTSStep,
     mbf_information_update,
     mbf_predict,
     mbf_smooth,
@@ -62,7 +64,7 @@ def combine(first: FilteringElement, second: FilteringElement) -> FilteringEleme
 
 def parallel_smoother(
     before: GaussianState, terms: SmootherTerms, transitions: Transition, last: GaussianState
-) -> Moments:
+) -> tuple[Moments, Int[Array, " epochs"]]:
     """The smoothed moments at every epoch, by MBF with RTS where that cancels.
 
     Both recursions are affine, so each is a reverse scan that composes transitions. `before` holds
@@ -77,23 +79,27 @@ def parallel_smoother(
 
     def state_step(
         filtered: GaussianState, terms: SmootherTerms, transition: Transition, later: MBFAdjoint
-    ) -> Transition:
+    ) -> tuple[Transition, RTSStep, Array]:
         adjoint = mbf_update(later, terms)
         smoothed, canceled = mbf_smooth(filtered, mbf_predict(adjoint, transition))
         # MBF's smoothed variances stand in for the exact ones, which the scan has yet to find.
         predicted = predict(filtered, transition)
         variances = abs(diagonal(mbf_smooth(predicted, adjoint)[0].cov))
         variances = jnp.minimum(variances, diagonal(predicted.cov))
-        G, predicted_mean, mean, cov, _ = rts_step(filtered, transition, variances, adjoint)
-        by_rts = Transition(G, mean - matvec(G, predicted_mean), cov)
-        return tree_where(canceled, by_rts, Transition(jnp.zeros_like(G), *smoothed))
+        rts = rts_step(filtered, transition, variances, adjoint)
+        by_rts = Transition(rts.gain, rts.mean - matvec(rts.gain, rts.predicted_mean), rts.cov)
+        by_mbf = Transition(jnp.zeros_like(rts.gain), *smoothed)
+        return tree_where(canceled, by_rts, by_mbf), rts, canceled
 
     def composed(steps: Transition) -> Transition:
         return lax.associative_scan(jax.vmap(compose), steps, reverse=True)
 
     adjoints = composed(jax.vmap(adjoint_step)(terms, transitions))
     later = (jnp.concatenate([x[1:], jnp.zeros_like(x[:1])]) for x in (adjoints.b, adjoints.Q))
-    steps = jax.vmap(state_step)(before, terms, transitions, MBFAdjoint(*later))
+    steps, rts, by_rts = jax.vmap(state_step)(before, terms, transitions, MBFAdjoint(*later))
     end = Transition(jnp.zeros_like(last.cov), *last.moments)
     states = composed(jax.tree.map(lambda x, y: jnp.concatenate([x[1:], y[None]]), steps, end))
-    return Moments(states.b, symmetrize(states.Q))
+    smoothed = Moments(states.b, symmetrize(states.Q))
+    earlier = jax.tree.map(lambda x: jnp.roll(x, 1, 0), smoothed)
+    failures = jnp.where(by_rts, jax.vmap(RTSStep.check)(rts, smoothed, earlier), 0)
+    return smoothed, jnp.append(failures[1:], no_failure())

@@ -16,17 +16,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.linalg import (
+    deviations,
     diagonal,
+    independent_components,
+    independent_rows,
     ldl,
     mask_rows_cols,
     matmul,
     matvec,
-    outer,
     psd_cholesky,
-    reciprocal,
     rounding_level,
     sandwich,
     squared,
@@ -34,7 +35,13 @@ from cfilt._base.linalg import (
     vecmat,
 )
 from cfilt._gaussian.information import InformationForm, InformationUpdate
-from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms, innovation_of, update
+from cfilt._gaussian.kalman import (
+    LinearMeasurement,
+    SmootherTerms,
+    check_variances,
+    innovation_of,
+    update,
+)
 from cfilt._gaussian.manifold import Manifold
 from cfilt._gaussian.sqrt import triangularize
 from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
@@ -90,12 +97,18 @@ class RTSStep(NamedTuple):
     mean: Float[Array, " point"]
     cov: Float[Array, "n n"]
     manifold: Manifold
+    magnitudes: Float[Array, " n"]  # of the terms that each variance in `cov` was summed from
 
     def apply(self, later: Moments) -> Moments:
         """The smoothed moments, from those of the next state."""
         delta = matvec(self.gain, self.manifold.minus(later.mean, self.predicted_mean))
         mean = self.manifold.plus(self.mean, delta)
         return Moments(mean, symmetrize(self.cov + sandwich(self.gain, later.cov)))
+
+    def check(self, later: Moments, smoothed: Moments) -> Int[Array, ""]:
+        """A warning if the result of `apply` has canceled."""
+        magnitudes = self.magnitudes + matvec(abs(self.gain), deviations(later.cov)) ** 2
+        return check_variances(diagonal(smoothed.cov), magnitudes)
 
 
 def rts_step(
@@ -118,7 +131,7 @@ def rts_step(
     if sqrt is None:
         # Joseph's form is nearly always needed here, so `update` would only add a branch.
         floor += rounding_level(P) * matvec(A * A, abs(diagonal(P)))
-        kept = _independent_in_cov(*lax.stop_gradient((predicted.cov, floor)))
+        kept = independent_components(*lax.stop_gradient((predicted.cov, floor)))
         factors = ldl(mask_rows_cols(predicted.cov, kept), jnp.zeros_like(floor))
         G, D = factors.solve(AP).T, factors.D
         I_GA = I - matmul(G, A)
@@ -126,11 +139,12 @@ def rts_step(
     else:
         floor += eps ** (4 / 3) * matvec(A * A, abs(diagonal(P)))
         rows = sqrt.predict(transition.AX, transition.Q, psd_cholesky(transition.Q)).factor
-        kept = _independent_in_factor(*lax.stop_gradient((rows, floor)))
+        kept = independent_rows(*lax.stop_gradient((rows, floor)))
         next_state = LinearMeasurement(A, transition.Q, predicted.mean - transition.b, kept)
         result = update(filtered, next_state, innovation_of(filtered, next_state))
         G, D, cov = result.gain_t.T, result.D, result.posterior.cov
-        cross = sqrt.between(I - matmul(G, A), A)
+        I_GA = I - matmul(G, A)
+        cross = sqrt.between(I_GA, A)
 
     mean = filtered.mean
     if adjoint is not None:
@@ -139,41 +153,8 @@ def rts_step(
         half = matmul(X, G.T - matmul(adjoint.Lam, AP - X.T / 2))
         mean, cov = filtered.plus(matvec(X, adjoint.lam)), cov + half + half.T
     predicted_mean = filtered.manifold.point(predicted.mean, filtered.mean)
-    return RTSStep(G, predicted_mean, mean, cov, filtered.manifold)
-
-
-def _independent_in_cov(cov: Float[Array, "n n"], floor: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Components whose variances given each other exceed `floor`, by pivoted Cholesky."""
-
-    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, kept = carry
-        pivot = _largest_over_floor(diagonal(rest), floor, kept)
-        row = vecmat(pivot.astype(cov.dtype), rest)
-        return rest - outer(row * reciprocal(jnp.where(pivot, row, 0).sum()), row), kept | pivot
-
-    return lax.fori_loop(0, len(cov), take_largest, (cov, jnp.zeros(len(cov), bool)))[1]
-
-
-def _independent_in_factor(
-    factor: Float[Array, "n k"], floor: Float[Array, " n"]
-) -> Bool[Array, " n"]:
-    """The same for the covariance `factor factor'`, by pivoted Gram-Schmidt."""
-
-    def take_largest(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, kept = carry
-        pivot = _largest_over_floor((rest**2).sum(1), floor, kept)
-        row = vecmat(pivot.astype(factor.dtype), rest)
-        return rest - outer(matvec(rest, row) * reciprocal((row**2).sum()), row), kept | pivot
-
-    return lax.fori_loop(0, len(factor), take_largest, (factor, jnp.zeros(len(factor), bool)))[1]
-
-
-def _largest_over_floor(
-    variances: Float[Array, " n"], floor: Float[Array, " n"], kept: Bool[Array, " n"]
-) -> Bool[Array, " n"]:
-    eligible = (variances > floor) & ~kept
-    ratios = jnp.where(eligible, variances / jnp.where(floor > 0, floor, variances), 0)
-    return eligible & (np.arange(len(floor)) == ratios.argmax())
+    magnitudes = matvec(abs(I_GA), deviations(P)) ** 2
+    return RTSStep(G, predicted_mean, mean, cov, filtered.manifold, magnitudes)
 
 
 class WhitenedError(NamedTuple):

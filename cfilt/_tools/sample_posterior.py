@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import diagonal, matmul, psd_cholesky
-from cfilt._base.status import Status, nan_on_failure, raise_on_failure
+from cfilt._base.status import Status, nan_on_failure, reported, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._filter.api import validate_model_or_bank
 from cfilt._filter.bank import bank_status, over_members
@@ -125,7 +125,7 @@ def sample_posterior(
             "sample_posterior is not supported with rates: the IMM has no joint posterior."
         )
     drawn = _sample(key, model, checked, method, as_count(draws, "draws"))
-    return raise_on_failure(drawn, drawn.status) if throw else drawn
+    return reported(drawn, drawn.status, throw=throw)
 
 
 @eqx.filter_jit
@@ -188,9 +188,14 @@ def _backward_sample(
         rts = rts_step(filtered, transition, entry[1])
         return matmul(rts.gain, errors) + noise(entry[2], rts.cov), errors[:n]
 
-    means, variances = smoother.backward(last, mean_of)
+    (means, variances), _ = smoother.backward(last, mean_of)
     entries = smoother.inputs, variances, keys[:-1]
     states = means + lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
     times, epochs = problem.timeline.rows()
     states = jnp.moveaxis(take(states, epochs), 2, 0)
-    return Trajectories(times, states, status_from_failures(problem, forward.failures)), forward
+    status = status_from_failures(problem, forward.failures)
+    status = unless_not_finite(
+        status,
+        jnp.where(jnp.isnan(take(means, epochs)).any(), 0, states) if last.diffuse else states,
+    )
+    return Trajectories(times, states, status), forward

@@ -71,6 +71,7 @@ class Problem(NamedTuple):
     inputs: Any = None
     memory: dict[str, tuple[Memory, ...]] | None = None
     anomalies: dict[str, Any] | None = None  # a Boolean mask, or the directions `C`
+    diffuse: Any = False  # a mask of the states with a flat prior
 
 
 class Estimate(NamedTuple):
@@ -99,36 +100,20 @@ def smooth(problem, at=None, lag=np.inf):
 
 
 def log_likelihood(problem):
-    return Posterior(Joint(problem).measurements).log_likelihood
+    joint = Joint(problem)
+    return Posterior(joint.measurements, joint.flat).log_likelihood
 
 
 def smooth_diffuse(problem, diffuse):
     """The smoothed moments and the likelihood, by generalized least squares for the start."""
-    known = ~np.array(diffuse)
-    problem = problem._replace(cov=problem.cov * np.outer(known, known))
-    base = smooth(problem)
-    steps = np.eye(len(known))[~known]
-
-    def moved(step):
-        return smooth(problem._replace(mean=problem.mean + step))
-
-    def height(step):
-        return moved(step).log_likelihood - base.log_likelihood
-
-    score = np.array([(height(s) - height(-s)) / 2 for s in steps])
-    precision = np.array([[height(a) + height(b) - height(a + b) for a in steps] for b in steps])
-    reach = np.stack([moved(s).mean - base.mean for s in steps], axis=2)
-    best = np.linalg.solve(precision, score)
-    cov = base.cov + reach @ np.linalg.inv(precision) @ reach.swapaxes(1, 2)
-    gained = (score @ best - np.linalg.slogdet(precision)[1]) / 2
-    return base.mean + reach @ best, cov, base.log_likelihood + gained
+    return smooth(problem._replace(diffuse=diffuse))[1:]
 
 
 def estimate(problem, at, known_until):
     """Each `x(t)`, given the samples timestamped up to `known_until(t)`."""
     times = timestamps(problem) if at is None else np.asarray(at, float)
     joint = Joint(problem, times)
-    posterior = Posterior(joint.measurements)
+    posterior = Posterior(joint.measurements, joint.flat)
     moments = [posterior.of(joint.state(t), known_until(t)) for t in times]
     means, covs = zip(*moments, strict=True)
     return Estimate(times, np.array(means), np.array(covs), posterior.log_likelihood)
@@ -165,9 +150,13 @@ def moments(variable):
 
 
 class Posterior:
-    """The measurements, made orthonormal in order. Square roots keep it right under wide priors."""
+    """The measurements, made orthonormal in order. Square roots keep it right under wide priors.
 
-    def __init__(self, measurements):
+    The last `flat` columns of each variable multiply unknowns with a flat prior, which generalized
+    least squares estimates. What they leave undetermined has an infinite variance.
+    """
+
+    def __init__(self, measurements, flat=0):
         rows = [
             (measurement.time, row, value)
             for measurement in measurements
@@ -175,22 +164,41 @@ class Posterior:
             if not np.isnan(value)
         ]
         self.times = np.array([time for time, _, _ in rows])
-        self.log_likelihood = 0.0
+        self.log_likelihood, self.flat = 0.0, flat
+        self.normal = slice(1, -flat or None)
         if rows:
             variables, values = (np.array([row[k] for row in rows]) for k in (1, 2))
-            self.basis, triangle = np.linalg.qr(variables[:, 1:].T)
-            self.white = linalg.solve_triangular(triangle.T, values - variables[:, 0], lower=True)
-            log_determinant = np.log(2 * np.pi * np.diag(triangle) ** 2).sum()
-            self.log_likelihood = -(log_determinant + self.white @ self.white) / 2
+            self.basis, triangle = np.linalg.qr(variables[:, self.normal].T)
+            self.design = variables[:, variables.shape[1] - flat :]
+            sides = np.column_stack([values - variables[:, 0], self.design])
+            sides = linalg.solve_triangular(triangle.T, sides, lower=True)
+            self.white, self.white_design = sides[:, 0], sides[:, 1:]
+            best, _, _, log_information = self._least_squares(len(rows))
+            rest = self.white - self.white_design @ best
+            log_determinant = np.log(2 * np.pi * np.diag(triangle) ** 2).sum() + log_information
+            self.log_likelihood = -(log_determinant + rest @ rest) / 2
 
     def of(self, variable, until=np.inf):
         known = np.count_nonzero(self.times <= until)
-        if not known:
-            return moments(variable)
-        basis = self.basis[:, :known]
-        explained = variable[:, 1:] @ basis
-        rest = variable[:, 1:] - explained @ basis.T
-        return variable[:, 0] + explained @ self.white[:known], rest @ rest.T
+        mean, rest = variable[:, 0], variable[:, self.normal]
+        reach, null = variable[:, variable.shape[1] - self.flat :], np.eye(self.flat)
+        if known:
+            explained = rest @ self.basis[:, :known]
+            best, root, null, _ = self._least_squares(known)
+            left = reach - explained @ self.white_design[:known]
+            mean = mean + explained @ self.white[:known] + left @ best
+            rest = np.hstack([rest - explained @ self.basis[:, :known].T, left @ root])
+        is_open = (abs(reach @ null) > 1e-9 * abs(reach).max(1, initial=0)[:, None]).any(1)
+        cov = np.where(is_open[:, None] | is_open, 0, rest @ rest.T)
+        return mean, np.where(np.diag(is_open), np.inf, cov)
+
+    def _least_squares(self, known):
+        """The shortest solution, a root of its covariance, the null space, and log det(X' X)."""
+        null = linalg.null_space(self.design[:known], 1e-13) if self.flat else np.zeros((0, 0))
+        seen = linalg.null_space(null.T) if null.size else np.eye(self.flat)
+        basis, triangle = np.linalg.qr(self.white_design[:known] @ seen)
+        root = seen @ np.linalg.inv(triangle)
+        return root @ basis.T @ self.white[:known], root, null, np.log(np.diag(triangle) ** 2).sum()
 
 
 class Joint:
@@ -230,9 +238,12 @@ class Joint:
         self.rows = {key: slice(*ends) for key, ends in zip(self.integrands, bounds, strict=True)}
 
         noises = sum(np.size(samples.values) for samples in problem.data.values())
-        self.width = 1 + len(self.grid) * (n + sum(sizes)) + noises
+        known = ~np.broadcast_to(problem.diffuse, n)
+        self.flat = np.count_nonzero(~known)
+        self.width = 1 + len(self.grid) * (n + sum(sizes)) + noises + self.flat
         self.used = 1
-        self.nodes = [self.draw(problem.mean, problem.cov)]
+        self.nodes = [self.draw(problem.mean, problem.cov * np.outer(known, known))]
+        self.nodes[0][:, self.width - self.flat :] = np.eye(n)[:, ~known]
         is_map = isinstance(problem.dynamics, Map)
         transition = self._map_transition if is_map else self._sde_transition
         for start, end in pairwise(self.grid):
