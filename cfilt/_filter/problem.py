@@ -260,7 +260,7 @@ def _remedies_for_wide_covariance(problem: Problem) -> str:
 
 def _warnings(problem: Problem) -> tuple[str, str]:
     """For `ILL_CONDITIONED` and `TOO_LARGE`."""
-    start = f"The result is less accurate than it claims, because {problem.dtype.name} cannot hold"
+    start = f"The result may be less accurate than it claims: {problem.dtype.name} cannot hold"
     in_float64 = f", or {_USE_FLOAT64}" * problem.is_single_precision
     return (
         f"{start} a covariance that is so much wider in one direction than in another. "

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any, remat, with_derivative_of
 from cfilt._base.linalg import diagonal, matmul
@@ -30,7 +30,13 @@ from cfilt._gaussian.smoother import (
     mbf_update,
     rts_step,
 )
-from cfilt._gaussian.state import DiffusePart, GaussianState, Moments, leading
+from cfilt._gaussian.state import (
+    DiffusePart,
+    GaussianState,
+    Moments,
+    leading,
+    with_infinite_variances,
+)
 
 Filtered = TypeVar("Filtered")
 Carry = TypeVar("Carry")
@@ -52,6 +58,11 @@ class SmootherInput(NamedTuple):
     measurement: MeasurementData
 
 
+class SmoothedState(NamedTuple):
+    gaussian: GaussianState
+    is_diffuse: Bool[Array, " n"] | None
+
+
 class _Given(NamedTuple):
     """The smoothed state given any diffuse unknowns. Each part is a vector and a matrix."""
 
@@ -70,11 +81,14 @@ class _Carry(NamedTuple):
     failure: Int[Array, ""]
     diffuse: DiffusePart | None = None
 
-    def state(self) -> GaussianState:
+    def state(self) -> SmoothedState:
         mean, cov = self.given.moments
-        if self.diffuse is None:
-            return GaussianState(mean, cov)
-        return GaussianState(mean[-1], cov, diffuse=self.diffuse._replace(columns=mean[:-1].T))
+        if (filtered := self.diffuse) is None:
+            return SmoothedState(GaussianState(mean, cov), None)
+        # Smoothing leaves an undetermined direction as it was, but for the rounding that it adds.
+        is_diffuse = filtered.estimate(mean[-1]).is_undetermined
+        state = GaussianState(mean[-1], cov, diffuse=filtered._replace(columns=mean[:-1].T))
+        return SmoothedState(state, is_diffuse)
 
 
 class GaussianSmoother:
@@ -104,7 +118,7 @@ class GaussianSmoother:
         return Smoothed(*self.backward(last, self._reported))
 
     def backward(
-        self, last: GaussianState, keep: Callable[[GaussianState], Row]
+        self, last: GaussianState, keep: Callable[[SmoothedState], Row]
     ) -> tuple[Row, Int[Array, " epochs"]]:
         """What `keep` takes from the smoothed state of every epoch, and any failures."""
 
@@ -155,10 +169,16 @@ class GaussianSmoother:
             carry.given, columns, seen, weights
         )
         change = matmul(part.change, to_last)
-        return _Carry(*smoothed, part._replace(unknowns=carry.diffuse.unknowns, change=change))
+        return _Carry(
+            *smoothed,
+            part._replace(columns=columns[:, :-1], unknowns=carry.diffuse.unknowns, change=change),
+        )
 
-    def _reported(self, state: GaussianState) -> Moments:
-        return leading(state.reported_moments(), self.problem.layout.n_states)
+    def _reported(self, state: SmoothedState) -> Moments:
+        mean, cov = state.gaussian.marginal()[0]
+        if state.is_diffuse is not None:
+            cov = with_infinite_variances(cov, state.is_diffuse)
+        return leading(Moments(mean, cov), self.problem.layout.n_states)
 
 
 def _step_back(

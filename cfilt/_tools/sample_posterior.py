@@ -23,11 +23,10 @@ from cfilt._filter.methods import AbstractFixedGain, Method, make_gaussian_filte
 from cfilt._filter.mmae import Member
 from cfilt._filter.problem import AbstractMethod, status_from_failures
 from cfilt._filter.scan import Estimator, ForwardPass, run_forward
-from cfilt._filter.smoother import SmootherInput
+from cfilt._filter.smoother import SmoothedState, SmootherInput
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.mixture import CompensatedLogWeight, probabilities_of
 from cfilt._gaussian.smoother import rts_step
-from cfilt._gaussian.state import GaussianState
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_count, check_memory_limit
 from cfilt._model.model import Model, state_size
@@ -170,16 +169,14 @@ def _backward_sample(
     def noise(key: PRNGKeyArray, cov: Float[Array, "size size"]) -> Float[Array, "size draws"]:
         return matmul(psd_cholesky(cov), jax.random.normal(key, (len(cov), draws), problem.dtype))
 
-    def mean_of(state: GaussianState) -> tuple[Float[Array, "n draws"], Float[Array, " size"]]:
-        """The smoothed mean, given a draw of any diffuse unknowns, and the variances about it."""
-        if state.diffuse is None:
-            return state.mean[:n, None], diagonal(state.cov)
-        mean, _, weights, is_undetermined = state.diffuse.estimate(state.mean)
+    def mean_of(smoothed: SmoothedState) -> tuple[Float[Array, "n draws"], Array, Array]:
+        """The mean given a draw of any diffuse unknowns, the variances, and the open states."""
+        (state, is_diffuse), variances = smoothed, diagonal(smoothed.gaussian.cov)
+        if state.diffuse is None or is_diffuse is None:
+            return state.mean[:n, None], variances, jnp.zeros((n, 1), bool)
+        mean, _, weights, _ = state.diffuse.estimate(state.mean)
         errors = noise(for_unknowns, jnp.diag(state.diffuse.unknowns.triangle.variance))
-        means = jnp.where(
-            is_undetermined[:, None], jnp.nan, mean[:, None] + matmul(weights, errors)
-        )
-        return means[:n], diagonal(state.cov)
+        return mean[:n, None] + matmul(weights[:n], errors), variances, is_diffuse[:n, None]
 
     def step_back(errors: Array, entry: tuple[SmootherInput, Array, Array]) -> tuple[Array, Array]:
         filtered, _, (transition, _, information, _) = smoother.recompute(entry[0])
@@ -188,14 +185,10 @@ def _backward_sample(
         rts = rts_step(filtered, transition, entry[1])
         return matmul(rts.gain, errors) + noise(entry[2], rts.cov), errors[:n]
 
-    (means, variances), _ = smoother.backward(last, mean_of)
+    (means, variances, is_diffuse), _ = smoother.backward(last, mean_of)
     entries = smoother.inputs, variances, keys[:-1]
     states = means + lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
     times, epochs = problem.timeline.rows()
-    states = jnp.moveaxis(take(states, epochs), 2, 0)
-    status = status_from_failures(problem, forward.failures)
-    status = unless_not_finite(
-        status,
-        jnp.where(jnp.isnan(take(means, epochs)).any(), 0, states) if last.diffuse else states,
-    )
+    status = unless_not_finite(status_from_failures(problem, forward.failures), states)
+    states = jnp.moveaxis(take(jnp.where(is_diffuse, jnp.nan, states), epochs), 2, 0)
     return Trajectories(times, states, status), forward

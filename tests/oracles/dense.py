@@ -178,7 +178,8 @@ class Posterior:
             log_determinant = np.log(2 * np.pi * np.diag(triangle) ** 2).sum() + log_information
             self.log_likelihood = -(log_determinant + rest @ rest) / 2
 
-    def of(self, variable, until=np.inf):
+    def of(self, variable, until=np.inf, level=1e-9):
+        """A component is undetermined if more than `level` of it lies in the null space."""
         known = np.count_nonzero(self.times <= until)
         mean, rest = variable[:, 0], variable[:, self.normal]
         reach, null = variable[:, variable.shape[1] - self.flat :], np.eye(self.flat)
@@ -188,7 +189,7 @@ class Posterior:
             left = reach - explained @ self.white_design[:known]
             mean = mean + explained @ self.white[:known] + left @ best
             rest = np.hstack([rest - explained @ self.basis[:, :known].T, left @ root])
-        is_open = (abs(reach @ null) > 1e-9 * abs(reach).max(1, initial=0)[:, None]).any(1)
+        is_open = (abs(reach @ null) > level * abs(reach).max(1, initial=0)[:, None]).any(1)
         cov = np.where(is_open[:, None] | is_open, 0, rest @ rest.T)
         return mean, np.where(np.diag(is_open), np.inf, cov)
 

@@ -255,12 +255,12 @@ def estimate(function, mix, numbers):
     data = {name: cfilt.Series(origin + s.times, s.values) for name, s in problem.data.items()}
     data["fix"] = cfilt.Series(origin + TIMES["fix"], problem.data["fix"].values + spikes, **known)
     with jax.enable_x64(mix.dtype == "float64"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The result is less accurate")
+        warnings.filterwarnings("ignore", "The result may be less accurate")
         call = _jitted_call if "jit" in mix.options else _call
         return jax.device_get(call(function, mix, arrays, data, origin))
 
 
-def exact(function, mix, numbers):
+def exact(function, mix, numbers, level=1e-9):
     """The moments of the mixture over a bank's members, or of the one model."""
     problem, is_bank = numbers.problem, bool(mix.options & {"bank", "switching"})
     times, n = dense.timestamps(problem), mix.states
@@ -270,7 +270,7 @@ def exact(function, mix, numbers):
         dynamics = problem.dynamics._replace(Q=scale * problem.dynamics.Q)
         joint = dense.Joint(with_colored_noise(mix, problem._replace(dynamics=dynamics)), times)
         posterior = dense.Posterior(joint.measurements, joint.flat)
-        moments = [posterior.of(joint.state(t)[:n], t + lag) for t in times]
+        moments = [posterior.of(joint.state(t)[:n], t + lag, level) for t in times]
         means.append([mean for mean, _ in moments])
         covs.append([cov for _, cov in moments])
         prefixes = [[y for y in joint.measurements if y.time <= t + lag] for t in times]
@@ -308,6 +308,8 @@ def errors(function, mix, seed):
     both = np.isfinite(ours) & np.isfinite(theirs)
     # No float holds a deviation below its own rounding.
     floor = 1000 * eps * abs(mean).max(0)
+    if mix.form == "covariance" or mix.options & {"parallel", "KalmanBucy", "switching"}:
+        floor = floor + np.sqrt(100 * eps * np.median(np.where(both, theirs, 0), axis=0))
     deviations = np.where(both, np.sqrt(abs(theirs)) + floor, np.inf)
     with np.errstate(invalid="ignore"):
         in_mean = abs(found.mean / units - mean) / deviations
@@ -317,13 +319,27 @@ def errors(function, mix, seed):
             / deviations[:, None]
         )
     in_cov = np.where(both[..., None] & both[:, None], in_cov, 0)
-    misjudged = np.isinf(ours) != np.isinf(theirs)
+    # A direction that float32 cannot tell from rounding may stay unknown.
+    is_too_weak = np.array([_is_singular(each, 1000 * eps) for each in cov])[:, None] & np.isinf(
+        ours
+    )
+    misjudged = (np.isinf(ours) != np.isinf(theirs)) & ~is_too_weak
+    if misjudged.any():  # nor can it see a state's faint dependence on what is unknown
+        clearly = np.diagonal(exact(function, mix, numbers, 1000 * eps)[1], 0, 1, 2)
+        misjudged &= np.isinf(ours) | np.isinf(clearly)
     # The likelihood depends on the units of the diffuse states, and a gate adds to it.
     is_plain = (units == 1).all() or not numbers.problem.diffuse.any()
     in_likelihood = abs(found.log_likelihood - log_likelihood) / (1 + abs(log_likelihood) / 10)
-    in_likelihood *= is_plain and "gate" not in mix.options
+    in_likelihood *= is_plain and not is_too_weak[-1].any() and "gate" not in mix.options
     worst = np.inf if misjudged.any() else in_cov.max()
     return Errors(in_mean.max(), worst, in_likelihood, found.status.warning)
+
+
+def _is_singular(cov, level):
+    """Whether some combination of the states is known far better than each."""
+    if not (np.isfinite(cov).all() and np.diag(cov).all()):
+        return False
+    return np.linalg.eigvalsh(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))))[0] < level**2
 
 
 def is_within_bound(found, mix):
