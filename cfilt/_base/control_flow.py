@@ -16,7 +16,8 @@ import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.times import is_traced
@@ -297,28 +298,52 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _scaled_in_place(*primals), tangents[0] * primals[1]
 
 
-def nondifferentiable(tree: T, message: str) -> T:
-    """`tree`, whose derivative would be wrong, so asking for it raises `ValueError(message)`."""
-    return jax.tree.map(lambda x: _identity(message, x) if eqx.is_inexact_array(x) else x, tree)
+def _unary_primitive(name: str, function: Callable[..., Array], jvp: Callable) -> Primitive:
+    """An elementwise `function` with its own derivative rule.
+
+    When JAX differentiates a scan in reverse mode, it replaces each `custom_jvp` in the body by
+    the plain function, so a second derivative does not see the rule. A primitive keeps its rule.
+    """
+    primitive = Primitive(name)
+    primitive.def_impl(function)
+    primitive.def_abstract_eval(lambda x, **_: x)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=False))
+    batching.defvectorized(primitive)
+    ad.primitive_jvps[primitive] = jvp
+    return primitive
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _identity(message: str, value: Any) -> Any:
-    return value
+def nondifferentiable(tree: T, message: str, *, beyond: int = 0) -> T:
+    """`tree`, whose derivatives of an order above `beyond` raise `ValueError(message)`."""
+    guard = partial(_guard.bind, message=message, beyond=beyond)
+    return jax.tree.map(lambda x: guard(jnp.asarray(x)) if eqx.is_inexact_array(x) else x, tree)
 
 
-@_identity.defjvp
-def _(message: str, primals: Any, tangents: Any) -> Any:
-    raise ValueError(message)
+def _guard_jvp(
+    primals: tuple[Array], tangents: tuple[Array], *, message: str, beyond: int
+) -> tuple[Array, Array]:
+    if not beyond:
+        raise ValueError(message)
+    return nondifferentiable(primals[0], message, beyond=beyond - 1), tangents[0]
 
 
-@jax.custom_jvp
+_guard = _unary_primitive("cfilt_nondifferentiable", lambda x, **_: x, _guard_jvp)
+
+
+def displacement(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivatives of `x`. XLA does not compute `x` for it."""
+    return _displacement.bind(jnp.asarray(x))
+
+
+_displacement = _unary_primitive(
+    "cfilt_displacement",
+    jnp.zeros_like,
+    lambda primals, tangents: (displacement(*primals), *tangents),
+)
+
+
 def with_derivative_of(value: T, formula: T) -> T:
-    """`value`, with the derivatives of `formula`, which equals it but for rounding."""
-    # The select makes `vmap` batch the result wherever it batches the derivative. XLA removes it.
-    return jax.tree.map(lambda own, other: lax.select(True, own, other), value, formula)
-
-
-@with_derivative_of.defjvp
-def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
-    return with_derivative_of(*primals), tangents[1]
+    """`value`, with all the derivatives of `formula`, which equals it but for rounding."""
+    return jax.tree.map(
+        lambda own, other: lax.stop_gradient(own) + displacement(other), value, formula
+    )

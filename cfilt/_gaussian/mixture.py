@@ -11,7 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cfilt._base.control_flow import bounded_fori_loop
+from cfilt._base.control_flow import (
+    bounded_fori_loop,
+    displacement,
+    nondifferentiable,
+    with_derivative_of,
+)
 from cfilt._base.linalg import (
     diagonal,
     independent_components,
@@ -167,23 +172,31 @@ def _attainable_cov(u: Float[Array, " n"], U: Float[Array, "n n"]) -> Float[Arra
     return sandwich(identity - along, _clipped(symmetrize(sandwich(identity + along / ratio, U))))
 
 
-@jax.custom_jvp
 def _clipped(S: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`S` with its eigenvalues clipped to between the rounding level and one."""
-    values, axes = jnp.linalg.eigh(S)
-    return matmul(axes * jnp.clip(values, rounding_level(S), 1)[None, :], axes.T)
+    """`S` with its eigenvalues clipped to between the rounding level and one.
 
+    The derivative of `eigh` is NaN at equal eigenvalues. So the derivatives come from the Taylor
+    polynomial, whose coefficients are divided differences (the Daleckii-Krein formula).
+    """
+    values, axes = jnp.linalg.eigh(lax.stop_gradient(S))
+    kept = jnp.clip(values, rounding_level(S), 1)
 
-@_clipped.defjvp
-def _clipped_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """By divided differences, since the derivative of `eigh` is NaN at equal eigenvalues."""
-    values, axes = jnp.linalg.eigh(lax.stop_gradient(primals[0]))
-    kept = jnp.clip(values, rounding_level(values), 1)
+    def quotient(rise: Array, run: Array, if_equal: Array | int) -> Array:
+        return jnp.where(run == 0, if_equal, rise / jnp.where(run == 0, 1, run))
+
     rise, run = (each[:, None] - each[None, :] for each in (kept, values))
-    ratios = jnp.where(run == 0, (kept == values)[None, :], rise / jnp.where(run == 0, 1, run))
-    return _clipped(*primals), sandwich(axes, ratios * sandwich(axes.T, tangents[0]))
+    first = quotient(rise, run, (kept == values)[None, :])
+    # The eigenvalues ascend, so this divides by the widest gap among each three.
+    i, j, k = jnp.indices((len(S),) * 3, jnp.int32)
+    low, high = jnp.minimum(jnp.minimum(i, j), k), jnp.maximum(jnp.maximum(i, j), k)
+    middle = i + j + k - low - high
+    second = quotient(first[high, middle] - first[middle, low], run[high, low], 0)
+    change = sandwich(axes.T, displacement(nondifferentiable(S, _THIRD_ORDER, beyond=2)))
+    taylor = first * change + (second * change[:, :, None] * change[None, :, :]).sum(1)
+    return with_derivative_of(matmul(axes * kept[None, :], axes.T), sandwich(axes, taylor))
 
 
+_THIRD_ORDER = "The smoother of a Bank with rates has derivatives up to the second order only."
 _DEGREES = {4: 9, 8: 15}  # by bytes per number: enough for half a jump on average
 _SQUARINGS = (8, 8)
 
