@@ -62,9 +62,10 @@ class GatedUpdate(UpdateRule):
         if self.vote is not None:
             flags = self.vote(flags, jnp.asarray(self.false_alarms, dtype)[source])
         # After `patience` rejections in a row, the filter is likelier to be wrong than the sensor.
-        # Accepting the measurement then recovers from that lock-out.
-        rejected = flags.flagged & (consecutive < patience)
-        consecutive = jnp.where(flags.flagged, consecutive + 1, jnp.where(tested, 0, consecutive))
+        # Accepting the measurement then recovers from that lock-out, unless it would overflow.
+        rejected = flags.flagged & ((consecutive < patience) | flags.overflows)
+        counted = jnp.where(flags.flagged, consecutive + 1, jnp.where(tested, 0, consecutive))
+        consecutive = jnp.where(flags.overflows, consecutive, counted)
         is_source = jnp.arange(len(rejections), dtype=jnp.int32) == source
         rejections = jnp.where(is_source[:, None], consecutive[None, :], rejections)
 

@@ -22,7 +22,7 @@ from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import LinearMeasurement
 from cfilt._gaussian.manifold import Angles, Point, Tangent, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
-from cfilt._gaussian.outliers import left_null_space
+from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.state import GaussianState, Moments, leading
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.sensors import SensorCoefficients, memory_name
@@ -39,6 +39,13 @@ class Linearization(NamedTuple):
     intercept: Float[Array, " m"]  # what the linearization has subtracted from `y`
 
 
+class Projection(NamedTuple):
+    """What a sample's `anomaly_directions` leave of it."""
+
+    rows: Float[Array, "*epochs m m"]  # orthogonal to the directions
+    y: Float[Array, "*epochs m"]  # with the same product with `rows`, and free of a huge outlier
+
+
 class Measurement(NamedTuple):
     """`y = H z + h(t, x) + e`, with `Cov e = R`. It is not yet linearized."""
 
@@ -46,7 +53,7 @@ class Measurement(NamedTuple):
     R: Float[Array, "m m"]
     y: Float[Array, " m"]  # less the offset; NaN where it is missing
     mask: Bool[Array, " m"]  # the components to use
-    projection: Float[Array, "m m"] | None  # its rows are orthogonal to the outliers' directions
+    projection: Projection | None
     source: Int[Array, ""]  # a position in `Timeline.sizes`
     t: Float[Array, ""] | None
     h: "NonlinearSensors | None"
@@ -67,7 +74,9 @@ class Measurement(NamedTuple):
         intercept = jnp.zeros(len(self.y), self.y.dtype)
         if self.h is not None and prior is not None:
             raw, intercept = self.h.linearize(self, prior, around or prior.moments)
-        projected = raw if self.projection is None else raw.project(self.projection)
+        projected = raw
+        if self.projection is not None:
+            projected = raw._replace(y=self.projection.y - intercept).project(self.projection.rows)
         return Linearization(raw, projected, intercept)
 
 
@@ -173,7 +182,7 @@ class MeasurementData(NamedTuple):
     weight: Float[Array, "*epochs"] | None
     ignored: Bool[Array, "*epochs m"] | None
     slots: list[Int[Array, "*epochs"]]  # of the clone that each sliding memory reads, or -1
-    projection: Float[Array, "*epochs m m"] | None
+    projection: Projection | None
     t: Float[Array, "*epochs"] | None
 
 
@@ -215,7 +224,7 @@ class MeasurementModel:
 def make_measurement_model(problem: Problem) -> MeasurementModel:
     timeline, dtype, width = problem.timeline, problem.dtype, problem.width
     columns, masks_given = problem.layout.n_fixed_columns, problem.data.missing is not None
-    Hs, Rs, ys, weights, ignored, projections = {}, {}, {}, {}, {}, {}
+    Hs, Rs, ys, weights, ignored, projections, cleaned = {}, {}, {}, {}, {}, {}, {}
     for sensor in problem.sensors:
         source, (H, R, y, weight, missing) = measurements_of(sensor), _samples_of(problem, sensor)
         Hs[source], Rs[source] = pad_to(H, width, columns), pad_to(R, width, width)
@@ -229,6 +238,7 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
             ignored[source] = pad_to(given[0] | given[-1], width, fill=True)
         if (rows := outlier_projections(problem, sensor, ~missing)) is not None:
             projections[source] = pad_to(rows, width, width)
+            cleaned[source] = pad_to(_without_outliers(problem, sensor, ~missing), width)
 
     slots = []
     for memory in _sliding_memories(problem):
@@ -248,7 +258,12 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
 
     H_by_epoch, H_by_source = tabulate(Hs, jnp.zeros((width, columns), dtype))
     R_by_epoch, R_by_source = tabulate(Rs, jnp.zeros((width, width), dtype))
-    h = NonlinearSensors(problem)
+    h, projection = NonlinearSensors(problem), None
+    if projections:
+        projection = Projection(
+            timeline.interleave(projections, jnp.eye(width, dtype=dtype)),
+            timeline.interleave(ys | cleaned, jnp.zeros(width, dtype)),
+        )
     data = MeasurementData(
         timeline.source if len(timeline.sizes) > 1 else None,
         H_by_epoch,
@@ -257,7 +272,7 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
         by_epoch(weights, jnp.ones((), dtype)),
         by_epoch(ignored, jnp.full(width, masks_given)),
         slots,
-        by_epoch(projections, jnp.eye(width, dtype=dtype)),
+        projection,
         timeline.instants(timeline.times) if h.sensors else None,
     )
     is_nonlinear = h.sensors or h.is_angle.any()
@@ -276,6 +291,23 @@ def outlier_projections(
     return None if directions is None else jax.vmap(left_null_space)(directions, present)
 
 
+def _without_outliers(
+    problem: Problem, sensor: SensorCoefficients, present: Bool[Array, "samples m"]
+) -> Float[Array, "samples m"]:
+    """The outlier goes before the offset, which its rounding would swallow."""
+    directions = problem.outlier_directions(sensor)
+    y = jax.vmap(without_outlier)(problem.values(sensor), directions, present)
+    return _less_offset(problem, sensor, y)
+
+
+def _less_offset(
+    problem: Problem, sensor: SensorCoefficients, y: Float[Array, "samples m"]
+) -> Float[Array, "samples m"]:
+    if sensor.offset is None:
+        return y
+    return y - jnp.atleast_2d(by_sample(problem, sensor, sensor.offset))
+
+
 class _Samples(NamedTuple):
     """All of one sensor's. `H` and `R` have a leading axis only if they differ by sample."""
 
@@ -290,8 +322,7 @@ def _samples_of(problem: Problem, sensor: SensorCoefficients) -> _Samples:
     layout, dtype, masks = problem.layout, problem.dtype, problem.data.missing
     y, R = problem.values(sensor), by_sample(problem, sensor, sensor.R)
     missing = jnp.isnan(y) if masks is None else jnp.reshape(masks[sensor.name], y.shape)
-    if sensor.offset is not None:
-        y = y - jnp.atleast_2d(by_sample(problem, sensor, sensor.offset))
+    y = _less_offset(problem, sensor, y)
 
     integral = layout.integrals.get(measurements_of(sensor))
     if integral is None or sensor.H.per_sample:

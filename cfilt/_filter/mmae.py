@@ -219,11 +219,12 @@ def _vote(weights: Weights, own: OutlierFlags, false_alarm: Float[Array, ""]) ->
 
     All members get the same density for it, so it leaves their probabilities as they were.
     """
-    probabilities, (flagged, log_densities) = normalized(weights)[0][:, None], all_gather(own)
+    probabilities = normalized(weights)[0][:, None]
+    flagged, log_densities, overflows = all_gather(own)
     agreed = jnp.where(flagged, 0, probabilities).sum(0) <= false_alarm
     voters = jnp.where(flagged | ~agreed[None], probabilities, 0)
     density = normalized(Weights(voters, log_densities))[1]
-    return OutlierFlags(agreed, jnp.where(agreed, density.as_log(), 0))
+    return OutlierFlags(agreed, jnp.where(agreed, density.as_log(), 0), agreed & overflows.any(0))
 
 
 class PredictedMeasurements(NamedTuple):
@@ -284,8 +285,13 @@ def _on_one_branch(
     space: Euclidean, probabilities: Float[Array, "models rows"], means: Float[Array, "models ..."]
 ) -> Float[Array, "models ..."]:
     """Each row's angles, unwrapped about those of its likeliest member."""
-    likeliest = means[probabilities.argmax(0), jnp.arange(probabilities.shape[1])]
-    return space.unwrap_about(likeliest, means)
+    return space.unwrap_about(_likeliest(probabilities, means), means)
+
+
+def _likeliest(
+    probabilities: Float[Array, "models rows"], values: Float[Array, "models rows ..."]
+) -> Float[Array, "rows ..."]:
+    return values[probabilities.argmax(0), jnp.arange(probabilities.shape[1])]
 
 
 def _mixture(probabilities: Float[Array, "models ..."], members: Moments) -> Moments:
@@ -306,10 +312,16 @@ def _mixed_innovations(
     problem: Problem, name: str, own: Innovations, predictions: PredictedMeasurements
 ) -> Innovations:
     probabilities, missing = probabilities_of(predictions.weight), jnp.isnan(own.residual[0])
-    cov = _mixture(probabilities, Moments(predictions.expected, own.cov)).cov
-    residual = average(probabilities, jnp.where(missing[None], 0, own.residual))
-    residual = jnp.where(missing, jnp.nan, residual)
-    return innovations_of(problem, problem.sensor(name), residual, cov, None, own.rejected[0])
+    sensor = problem.sensor(name)
+    space = with_angles(sensor.angles, sensor.size)
+    expected = _on_one_branch(space, probabilities, predictions.expected)
+    cov = _mixture(probabilities, Moments(expected, own.cov)).cov
+    # Differences are averaged, since the residuals of a fill value would overflow in a sum.
+    residuals = jnp.where(missing[None], 0, own.residual)
+    likeliest = _likeliest(probabilities, residuals)
+    residual = likeliest + average(probabilities, space.minus(residuals, likeliest[None]))
+    residual = jnp.where(missing, jnp.nan, space.wrap(residual))
+    return innovations_of(problem, sensor, residual, cov, None, own.rejected[0])
 
 
 def _mixed_tracked(

@@ -81,7 +81,9 @@ class Angles(Euclidean):
 
     def wrap(self, x: Tangent) -> Tangent:
         turns = 2 * math.pi * jnp.round(x / (2 * math.pi))
-        return x - jnp.where(jnp.broadcast_to(self.is_angle, x.shape), turns, 0)
+        # A number whose rounding exceeds a turn, such as a fill value, is no angle, and stays.
+        resolved = abs(x) < 2 * math.pi / float(jnp.finfo(x.dtype).eps)
+        return x - jnp.where(jnp.broadcast_to(self.is_angle, x.shape) & resolved, turns, 0)
 
     def unwrap_about(self, reference: Point, x: Point) -> Point:
         difference = lax.stop_gradient(x - jnp.broadcast_to(reference, x.shape))

@@ -26,10 +26,13 @@ from cfilt._base.linalg import (
 )
 from cfilt._gaussian.kalman import Innovation
 
+_LOG_LARGEST = 8.0  # of a scaled residual; the factor for the largest float is still a normal one
+
 
 class OutlierFlags(NamedTuple):
     flagged: Bool[Array, " m"]
     log_densities: Float[Array, " m"]  # zero where not flagged
+    overflows: Bool[Array, " m"]  # flagged, and so far off that the squared distance is not finite
 
 
 def detect_outliers(
@@ -47,28 +50,45 @@ def detect_outliers(
     factors = ldl(mask_rows_cols(innovation.S, mask), innovation.tol)
     S_inv = factors.solve(jnp.eye(size, dtype=innovation.S.dtype))
 
-    def distances(S_inv: Array, flagged: Array) -> Array:
-        weighted = matvec(S_inv, jnp.where(mask & ~flagged, innovation.residual, 0))
-        return abs(weighted) * inverse_root(diagonal(S_inv))
+    def distances(S_inv: Array, residual: Array) -> Array:
+        return abs(matvec(S_inv, residual)) * inverse_root(diagonal(S_inv))
 
     def flag_worst(
         carry: tuple[Array, OutlierFlags], _: None
     ) -> tuple[tuple[Array, OutlierFlags], None]:
-        S_inv, (flagged, log_densities) = carry
-        distance = distances(S_inv, flagged)
-        worst = (jnp.arange(size) == distance.argmax()) & (distance > limit)
+        S_inv, (flagged, log_densities, overflows) = carry
+        # A fill value may be the largest float, so the distances are in units of `exp(log_unit)`.
+        remaining = jnp.where(flagged, 0, residual)
+        log_unit = jnp.maximum(jnp.log(lax.stop_gradient(abs(remaining).max())) - _LOG_LARGEST, 0)
+        shrink = jnp.exp(-log_unit)
+        distance = distances(S_inv, lax.optimization_barrier(remaining * shrink))
+        worst = (jnp.arange(size) == distance.argmax()) & (distance > limit * shrink)
         precision = jnp.where(worst, diagonal(S_inv), 1)
-        excess = jnp.log(jnp.where(worst, distance, 1)) - jnp.log(jnp.where(worst, limit, 1))
+        log_distance = jnp.log(jnp.where(worst, distance, 1)) + log_unit
+        excess = log_distance - jnp.log(jnp.where(worst, limit, 1))
         log_density = (jnp.log(precision / (2 * math.pi)) - threshold) / 2 - 2 * excess
         column = matvec(S_inv, jnp.where(worst, lax.rsqrt(precision), 0))
-        flagged = flagged | worst
-        rest = mask_rows_cols(S_inv - outer(column, column), ~flagged)
-        return (rest, OutlierFlags(flagged, jnp.where(worst, log_density, log_densities))), None
+        flags = OutlierFlags(
+            flagged | worst,
+            jnp.where(worst, log_density, log_densities),
+            overflows | (worst & (2 * log_distance > math.log(jnp.finfo(S_inv.dtype).max))),
+        )
+        return (mask_rows_cols(S_inv - outer(column, column), ~flags.flagged), flags), None
 
-    limit = jnp.sqrt(threshold)
-    none = OutlierFlags(jnp.zeros(size, bool), jnp.zeros_like(innovation.tol))
-    alarm = (distances(S_inv, none.flagged) > limit).any()
+    limit, residual = jnp.sqrt(threshold), jnp.where(mask, innovation.residual, 0)
+    none = OutlierFlags(jnp.zeros_like(mask), jnp.zeros_like(innovation.tol), jnp.zeros_like(mask))
+    alarm = ~(distances(S_inv, residual) <= limit).all()  # an overflow may give NaN
     return cond_if_any(alarm, lambda: lax.scan(flag_worst, (S_inv, none), length=size)[0][1], none)
+
+
+def without_outlier(
+    y: Float[Array, " m"], C: Float[Array, "m r"], present: Bool[Array, " m"]
+) -> Float[Array, " m"]:
+    """`y - C f`, with an `f` that zeroes one component for each column.
+
+    Equal values cancel exactly here, however large. In an orthonormal basis they would not.
+    """
+    return matvec(_eliminate_columns(C, present)[0], jnp.where(present, y, 0))
 
 
 def left_null_space(C: Float[Array, "m r"], present: Bool[Array, " m"]) -> Float[Array, "m m"]:
@@ -107,9 +127,9 @@ def estimate_outlier(
 ) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
     """The part of a residual that `clean residual` does not explain, and its error covariance."""
     residual, cross = jnp.where(jnp.isnan(residual), 0, residual), matmul(clean, S)
-    regression = matmul(ldl(matmul(cross, clean.T)).solve(cross).T, clean)
-    rest = jnp.eye(len(S), dtype=S.dtype) - regression
-    return residual - matvec(regression, residual), sandwich(rest, S)
+    regression = ldl(matmul(cross, clean.T)).solve(cross).T
+    rest = jnp.eye(len(S), dtype=S.dtype) - matmul(regression, clean)
+    return residual - matvec(regression, matvec(clean, residual)), sandwich(rest, S)
 
 
 def outlier_in_components(
