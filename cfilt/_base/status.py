@@ -31,15 +31,18 @@ from cfilt._base.times import Times, is_traced, widest_float
 T = TypeVar("T")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
-# The first two leave a result, and give a warning: rounding has taken a good share of its accuracy.
+# The first three leave a result, and only give a warning.
 ILL_CONDITIONED = 1
 TOO_LARGE = 2
-IMPOSSIBLE_MEASUREMENT = 3
-PRECISION_LOST = 4
-NOT_FINITE = 5
-INTERVAL_TOO_LONG = 6
-SOLVE_FAILED = 7
-NEEDS_THE_PAST = 8
+UNKNOWN_BRANCH = LAST_WARNING = 3
+IMPOSSIBLE_MEASUREMENT = 4
+PRECISION_LOST = 5
+NOT_FINITE = 6
+INTERVAL_TOO_LONG = 7
+SOLVE_FAILED = 8
+NEEDS_THE_PAST = 9
+INDEFINITE_FIT = 10
+TURNED_TOO_FAR = 11
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:

@@ -120,13 +120,13 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
         around = gaussian.marginal()[0] if gaussian.diffuse else gaussian.moments
-        raw, projected, intercept = linearized = measurement.linearize(gaussian, around)
+        raw, projected, intercept, unfit = linearized = measurement.linearize(gaussian, around)
         innovation, is_diffuse = _innovation(gaussian, projected)
         given = UpdateInput(gaussian, measurement, linearized, innovation, is_diffuse)
         result, used, rejected, rule_state = self.rule.update(given, prior.rule_state)
 
         predicted = gaussian.manifold.coordinates(around.mean, gaussian.mean)
-        failure = result.failure
+        failure = result.failure if unfit is None else jnp.maximum(result.failure, unfit)
         if self.problem.is_single_precision:
             variances = diagonal(around.cov) if gaussian.diffuse else kalman.variances_of(gaussian)
             counted = projected._replace(mask=~jnp.isnan(result.standardized))

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.linalg import dynamic_index, matvec, pad_to
+from cfilt._base.status import no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import LinearMeasurement
@@ -37,6 +38,7 @@ class Linearization(NamedTuple):
     raw: LinearMeasurement
     projected: LinearMeasurement  # free of its `anomaly_directions`; without them, `raw` itself
     intercept: Float[Array, " m"]  # what the linearization has subtracted from `y`
+    failure: Int[Array, ""] | None = None  # of the fit to sigma points
 
 
 class Projection(NamedTuple):
@@ -71,13 +73,13 @@ class Measurement(NamedTuple):
         Without `prior`, this is the linear part alone.
         """
         raw = LinearMeasurement(self.H, self.R, self.y, self.mask)
-        intercept = jnp.zeros(len(self.y), self.y.dtype)
+        intercept, failure = jnp.zeros(len(self.y), self.y.dtype), None
         if self.h is not None and prior is not None:
-            raw, intercept = self.h.linearize(self, prior, around or prior.moments)
+            raw, intercept, failure = self.h.linearize(self, prior, around or prior.moments)
         projected = raw
         if self.projection is not None:
             projected = raw._replace(y=self.projection.y - intercept).project(self.projection.rows)
-        return Linearization(raw, projected, intercept)
+        return Linearization(raw, projected, intercept, failure)
 
 
 class NonlinearSensors:
@@ -107,20 +109,23 @@ class NonlinearSensors:
 
     def linearize(
         self, measurement: Measurement, prior: GaussianState, around: Moments
-    ) -> tuple[LinearMeasurement, Float[Array, " m"]]:
-        """The linear measurement, and its intercept. Angles are unwrapped about the prediction."""
+    ) -> tuple[LinearMeasurement, Float[Array, " m"], Int[Array, ""]]:
+        """The linear measurement, its intercept, and any failure.
+
+        Angles are unwrapped about the prediction.
+        """
         problem, (H, R, y, mask, *_) = self.problem, measurement
         width, n, dtype = problem.width, problem.layout.n_states, problem.dtype
-        intercept = jnp.zeros(width, dtype)
+        intercept, failure = jnp.zeros(width, dtype), no_failure()
         around = around._replace(mean=prior.manifold.coordinates(around.mean, prior.mean))
         if self.sensors:
-            zeros = jnp.zeros((width, n), dtype), intercept, jnp.zeros((width, width), dtype)
+            zeros = jnp.zeros((width, n), dtype), intercept, jnp.zeros_like(R), failure
             origin = leading(prior.moments, n).mean
             to_point = functools.partial(prior.manifold.point, origin=origin)
             linearize = functools.partial(
-                self._linearize_h, measurement.t, leading(around, n), to_point
+                self._linearize_h, measurement, leading(around, n), to_point
             )
-            jacobian, intercept, error_cov = self._of_source(measurement, linearize, zeros)
+            jacobian, intercept, error_cov, failure = self._of_source(measurement, linearize, zeros)
             H = H + pad_to(_zero_if_undefined(jacobian, mask[:, None]), problem.layout.size)
             R = R + _zero_if_undefined(error_cov, mask[:, None] & mask[None, :])
             intercept = _zero_if_undefined(intercept, mask)
@@ -128,7 +133,7 @@ class NonlinearSensors:
             residual = jnp.where(jnp.isnan(y), 0, y - intercept - matvec(H, around.mean))
             space = Angles(jnp.asarray(self.is_angle)[measurement.source])
             intercept += lax.stop_gradient(residual - space.wrap(residual))
-        return LinearMeasurement(H, R, y - intercept, mask), intercept
+        return LinearMeasurement(H, R, y - intercept, mask), intercept, failure
 
     def _h(
         self, sensor: SensorCoefficients, t: Float[Array, ""] | None, x: Point
@@ -138,22 +143,24 @@ class NonlinearSensors:
 
     def _linearize_h(
         self,
-        t: Float[Array, ""] | None,
+        measurement: Measurement,
         around: Moments,
         to_point: Callable[[Tangent], Point],
         sensor: SensorCoefficients,
-    ) -> tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"]]:
-        problem, width = self.problem, self.problem.width
-        no_noise = jnp.zeros((sensor.size, sensor.size), problem.dtype)
-        value, jacobian, _, error_cov = problem.method._linearize(
-            lambda x: (self._h(sensor, t, to_point(x)), no_noise),
+    ) -> tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]:
+        problem, width, m = self.problem, self.problem.width, sensor.size
+        no_noise = jnp.zeros((m, m), problem.dtype)
+        fit = problem.method._linearize(
+            lambda x: (self._h(sensor, measurement.t, to_point(x)), no_noise),
             around,
-            with_angles(sensor.angles, sensor.size),
+            with_angles(sensor.angles, m),
         )
+        error_cov = fit.linearization_error_cov
         return (
-            pad_to(jacobian, width, len(around.cov)),
-            pad_to(value - matvec(jacobian, around.mean), width),
+            pad_to(fit.jacobian, width, len(around.cov)),
+            pad_to(fit.value - matvec(fit.jacobian, around.mean), width),
             pad_to(error_cov, width, width),
+            fit.failure(around, measurement.R[:m, :m] + error_cov, measurement.mask[:m]),
         )
 
     def _of_source(

@@ -242,13 +242,13 @@ class Unscented(AbstractConditioning):
     Args:
         alpha: The points lie `alpha sqrt(n + kappa)` standard deviations from the mean.
         beta: The extra weight of the central point in a covariance; 2 suits a Gaussian.
-        kappa: See `alpha`.
+        kappa: See `alpha`. It may be negative, if `n + kappa` is positive.
         form: As in `Kalman`.
         integrator: As in `Extended`.
 
     Raises:
-        ValueError: If `alpha` is not a positive constant, `beta` or `kappa` is negative, or `form`
-            is unknown.
+        ValueError: If `alpha` is not a positive constant, `beta` is negative, or `form` is
+            unknown.
 
     Examples:
         The expected square of `N(1, 1)` is 2, so a measurement of 4 has the residual 2.
@@ -270,6 +270,8 @@ class Unscented(AbstractConditioning):
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
 
+    _uses_sigma_points: ClassVar[bool] = True
+
     def __init__(
         self,
         *,
@@ -281,10 +283,10 @@ class Unscented(AbstractConditioning):
     ):
         AbstractMethod.__init__(self, integrator=integrator)
         given = [as_scalar(x, "Unscented: alpha, beta and kappa") for x in (alpha, beta, kappa)]
-        if is_traced(given) or not (np.isfinite(given).all() and min(given) >= 0 and given[0] > 0):
+        if is_traced(given) or not (np.isfinite(given).all() and given[0] > 0 and given[1] >= 0):
             raise ValueError(
-                "Unscented: alpha must be a positive constant, and beta and kappa must not be "
-                "negative, since a covariance could then be indefinite."
+                "Unscented: alpha, beta and kappa must be finite constants. alpha must be "
+                "positive, and beta must not be negative."
             )
         self.form, (self.alpha, self.beta, self.kappa) = form, map(float, given)
 

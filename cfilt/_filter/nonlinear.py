@@ -6,10 +6,16 @@ an affine transition, which the linear filter and smoother use unchanged. See SÃ
 in `measurement.py`.
 """
 
+import math
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from cfilt._base.linalg import matvec, pad_to
+from cfilt._base.status import TURNED_TOO_FAR, failure_if, no_failure
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import (
     AugmentingPropagator,
@@ -23,7 +29,7 @@ from cfilt._filter.propagation import (
 )
 from cfilt._gaussian.linearize import Affine
 from cfilt._gaussian.manifold import with_angles
-from cfilt._gaussian.moment_odes import solve_linearized
+from cfilt._gaussian.moment_odes import Unwrapped, solve_linearized
 from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
 from cfilt._timeline.events import EventKind, EventSource
 
@@ -31,20 +37,25 @@ from cfilt._timeline.events import EventKind, EventSource
 class AugmentedDrift:
     """The rate of `x` and of the integrals within one interval, with its noise intensity.
 
-    For a map, it gives their next value.
+    For a map, it gives their next value. A signal's angles are averaged along a continuous path.
+    Nothing but the integral is kept of that path at an epoch, so it resumes on the branch of its
+    mean over the window so far.
     """
 
     def __init__(self, problem: Problem, interval: TimeInterval, start: Float[Array, " size"]):
-        self.problem, self.interval = problem, interval
-        # An angle is averaged on the branch of its mean over the window so far.
-        self.branches = {}
-        for name, age in interval.window_ages.items():
-            now = problem.nonlinear.sensors[name](interval.start, start[: problem.layout.n_states])
-            so_far = start[self._integral_of(name)] / jnp.where(age > 0, age, 1)
-            self.branches[name] = jnp.where(age > 0, so_far, now)
+        self.problem, self.interval, self.start = problem, interval, start
+        self.spaces, means = {}, {}
+        outputs = [] if problem.clock.step is None else list(problem.model.angles)
+        for name, (age, _, _) in interval.windows.items():
+            sensor, place = problem.sensor(name), self._integral_of(name)
+            outputs += [place.start + row for row in sensor.angles]
+            self.spaces[name] = with_angles(sensor.angles, sensor.size)
+            means[name] = jnp.where(age > 0, start[place] / jnp.where(age > 0, age, 1), 0)
+        self.start_angles = self.angles_at(interval.start, start[: problem.layout.n_states], means)
+        self.output_space = with_angles(outputs, problem.layout.n_dynamic)
 
     def __call__(
-        self, t: Float[Array, ""], x: Float[Array, " n"]
+        self, t: Float[Array, ""], x: Float[Array, " n"], angles: Unwrapped
     ) -> tuple[Float[Array, " dynamic"], Float[Array, "dynamic dynamic"]]:
         problem, size, held = self.problem, self.problem.layout.n_dynamic, self.interval.inputs
         F, B, Q = forced_drift_at(problem, held, t)
@@ -55,13 +66,56 @@ class AugmentedDrift:
         for sensor in problem.nonlinear_signals:
             signal = problem.nonlinear.sensors[sensor.name](t, x)
             place = self._integral_of(sensor.name)
-            if (branch := self.branches.get(sensor.name)) is not None:
-                signal = branch + with_angles(sensor.angles, sensor.size).minus(signal, branch)
+            if sensor.angles:
+                signal = self.spaces[sensor.name].unwrap_about(angles[sensor.name], signal)
             value += jnp.pad(signal, (place.start, size - place.stop))
         return value, Q
 
-    def linearize(self, t: Float[Array, ""], around: Moments) -> Affine:
-        return self.problem.method._linearize(lambda x: self(t, x), around)
+    def linearize(self, t: Float[Array, ""], around: Moments, angles: Unwrapped) -> Affine:
+        return self.problem.method._linearize(
+            lambda x: self(t, x, angles), around, self.output_space
+        )
+
+    def angles_at(self, t: Float[Array, ""], x: Float[Array, " n"], near: Unwrapped) -> Unwrapped:
+        signals = self.problem.nonlinear.sensors
+        return {
+            name: self._only_angles(name, space.unwrap_about(near[name], signals[name](t, x)))
+            for name, space in self.spaces.items()
+        }
+
+    def angle_rates(
+        self, t: Float[Array, ""], x: Float[Array, " n"], velocity: Float[Array, " n"]
+    ) -> Unwrapped:
+        signals, tangents = self.problem.nonlinear.sensors, (jnp.ones_like(t), velocity)
+        return {
+            name: self._only_angles(name, jax.jvp(signals[name], (t, x), tangents)[1])
+            for name in self.spaces
+        }
+
+    def branch_failure(self, added: Float[Array, " dynamic"], angles: Unwrapped) -> Int[Array, ""]:
+        """Whether the next interval would resume on another branch than this one ends on.
+
+        `added` holds what this interval adds to the integrals.
+        """
+        failure = no_failure()
+        for name, (age, goes_on, used) in self.interval.windows.items():
+            place, duration = self._integral_of(name), age + self.interval.length
+            integral = jnp.where(age > 0, self.start[place], 0) + added[place]
+            gap = self._only_angles(name, angles[name] - integral / duration)
+            lost = goes_on & (duration > 0) & (used & (abs(gap) > math.pi)).any()
+            failure = jnp.maximum(failure, failure_if(lost, TURNED_TOO_FAR))
+        return failure
+
+    def fit_failure(self, t: Float[Array, ""], end: Moments, angles: Unwrapped) -> Int[Array, ""]:
+        """The solver's own fits cannot report, so the one at the interval's end stands for them."""
+        fit, used = self.linearize(t, end, angles), jnp.ones(self.problem.layout.n_dynamic, bool)
+        for name, window in self.interval.windows.items():
+            used = used.at[self._integral_of(name)].set(window.used)
+        return fit.failure(end, fit.noise_cov, used & (self.interval.length > 0))
+
+    def _only_angles(self, name: str, signal: Float[Array, " m"]) -> Float[Array, " m"]:
+        is_angle = np.isin(np.arange(len(signal)), self.problem.sensor(name).angles)
+        return lax.stop_gradient(jnp.where(is_angle & jnp.isfinite(signal), signal, 0))
 
     def _integral_of(self, sensor: str) -> slice:
         return self.problem.layout.integrals[EventSource(EventKind.MEASUREMENT, sensor)].place
@@ -75,14 +129,19 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
 
     def propagate_dynamics(self, interval: TimeInterval, start: Moments | None) -> Propagation:
         assert start is not None
-        problem = self.problem
-        drift = AugmentedDrift(problem, interval, start.mean)
-        x = leading(start, problem.layout.n_states)
-        return Propagation(
-            *solve_linearized(
-                problem.integrator, drift.linearize, x, interval.start, interval.length
-            )
+        problem, n = self.problem, self.problem.layout.n_states
+        drift, x = AugmentedDrift(problem, interval, start.mean), leading(start, n)
+        transition, angles, failure = solve_linearized(
+            problem.integrator, drift, x, drift.start_angles, interval.start, interval.length
         )
+        if angles or problem.method._uses_sigma_points:
+            end = lax.stop_gradient(predict_moments(x, transition._replace(keep=None)))
+            unfit = drift.branch_failure(end.mean, angles)
+            if problem.method._uses_sigma_points:
+                t = interval.start + interval.length.astype(interval.start.dtype)
+                unfit = jnp.maximum(unfit, drift.fit_failure(t, leading(end, n), angles))
+            failure = jnp.where(failure > 0, failure, unfit)
+        return Propagation(transition, failure)
 
 
 class NonlinearMap(VaryingMap):
@@ -90,12 +149,15 @@ class NonlinearMap(VaryingMap):
 
     def one_step(
         self, t: Float[Array, ""], interval: TimeInterval, start: Moments | None, so_far: Transition
-    ) -> Transition:
+    ) -> Propagation:
         assert start is not None
         around = predict_moments(leading(start, self.problem.layout.n_states), so_far)
-        drift = AugmentedDrift(self.problem, interval, start.mean)
-        value, A, Q, error_cov = drift.linearize(t, around)
-        return Transition(A, value - matvec(A, around.mean), Q + error_cov)
+        fit = AugmentedDrift(self.problem, interval, start.mean).linearize(t, around, {})
+        A, Q = fit.jacobian, fit.noise_cov + fit.linearization_error_cov
+        return Propagation(
+            Transition(A, fit.value - matvec(A, around.mean), Q),
+            fit.failure(around, Q, jnp.ones(len(A), bool)),
+        )
 
 
 def nonlinear_propagator(problem: Problem) -> Propagator:

@@ -16,12 +16,14 @@ from cfilt._base.linalg import mask_rows_cols, pad_to
 from cfilt._base.pytrees import replace
 from cfilt._base.status import (
     IMPOSSIBLE_MEASUREMENT,
+    INDEFINITE_FIT,
     INTERVAL_TOO_LONG,
     NEEDS_THE_PAST,
     NOT_FINITE,
     PRECISION_LOST,
     SOLVE_FAILED,
-    TOO_LARGE,
+    TURNED_TOO_FAR,
+    LAST_WARNING,
     ErrorTemplate,
     Status,
     TracedChecks,
@@ -64,6 +66,7 @@ class AbstractMethod(eqx.Module):
 
     # Do continuous sensors drive the Kalman-Bucy equations, in place of giving measurements?
     _uses_kalman_bucy: ClassVar[bool] = False
+    _uses_sigma_points: ClassVar[bool] = False
 
     def __init__(self, *, integrator: Integrator | None = None):
         name = f"{type(self).__name__}: integrator"
@@ -215,6 +218,11 @@ _CAUSES = {
     NEEDS_THE_PAST: "parallel=True is not supported with a noiseless measurement that no process "
     "noise has reached since the epoch before. Give the sensor some noise R, or use "
     "parallel=False.",
+    INDEFINITE_FIT: "the sigma points give a covariance that is not positive semidefinite, since "
+    "the central one has a negative weight. Raise Unscented's kappa, alpha or beta.",
+    TURNED_TOO_FAR: "a continuous sensor's angle is over half a turn from its mean over the open "
+    "window, so its branch is lost. Shorten the window, or keep other samples and queries out of "
+    "it.",
 }
 
 
@@ -234,12 +242,12 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
             for place in places
             for kind in sorted(_CAUSES)
         ]
-        epoch = lax.argmax(failures > TOO_LARGE, 0, jnp.int32)
-        kind = failures[epoch].astype(jnp.int32) - TOO_LARGE
+        epoch = lax.argmax(failures > LAST_WARNING, 0, jnp.int32)
+        kind = failures[epoch].astype(jnp.int32) - LAST_WARNING
         choice = jnp.where(kind > 0, timeline.source[epoch] * len(_CAUSES) + kind, 0)
         index, time = timeline.index_in_source(epoch), timeline.instants(timeline.times[epoch])
         problem.checks.add(templates, choice, index, time)
-    warned = jnp.minimum(failures.max(initial=0), TOO_LARGE)
+    warned = jnp.minimum(failures.max(initial=0), LAST_WARNING)
     return replace(problem.checks.status(), _warned=warned, _warnings=_warnings(problem))
 
 
@@ -258,8 +266,8 @@ def _remedies_for_wide_covariance(problem: Problem) -> str:
     return f"Check the units of the timestamps, or else: {offered}."
 
 
-def _warnings(problem: Problem) -> tuple[str, str]:
-    """For `ILL_CONDITIONED` and `TOO_LARGE`."""
+def _warnings(problem: Problem) -> tuple[str, ...]:
+    """In the order of their numbers in `status.py`."""
     start = f"The result may be less accurate than it claims: {problem.dtype.name} cannot hold"
     in_float64 = f", or {_USE_FLOAT64}" * problem.is_single_precision
     return (
@@ -267,4 +275,7 @@ def _warnings(problem: Problem) -> tuple[str, str]:
         + _remedies_for_wide_covariance(problem),
         f"{start} values or states so large: their rounding error is a good share of their "
         f"deviation. Subtract a nearby origin from them and from any regressors{in_float64}.",
+        "The branch of an angle at a sigma point cannot be told, so the result may be wrong: on the "
+        "way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot be "
+        "followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
     )

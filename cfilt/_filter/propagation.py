@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any
 from cfilt._base.linalg import matvec, pad_to, psd_cholesky, sandwich
-from cfilt._base.status import INTERVAL_TOO_LONG, failure_if
+from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
 from cfilt._base.times import Times
 from cfilt._filter.measurement import by_sample, measurements_of, memory_slots
 from cfilt._filter.problem import Problem
@@ -55,23 +55,39 @@ class Propagator(abc.ABC):
         """Across one entry of `intervals`. Only a nonlinear model needs the state at the start."""
 
 
+class Window(NamedTuple):
+    """The averaging window of a nonlinear signal with angles, during an interval."""
+
+    age: Float[Array, "*epochs"]  # how long it has been open at the start
+    goes_on: Bool[Array, "*epochs"]  # past the end
+    used: Bool[Array, "*epochs m"]  # the components that its sample will have
+
+
 class TimeInterval(NamedTuple):
     start: Float[Array, "*epochs"]
     length: Float[Array, "*epochs"]  # in steps, for a map
     inputs: Float[Array, "*epochs inputs"]  # held from a `Series`
-    window_ages: dict[str, Array]  # how long the window of each signal with angles has been open
+    windows: dict[str, Window]
 
 
 def time_intervals(problem: Problem) -> TimeInterval:
-    timeline, ages = problem.timeline, {}
+    timeline, windows = problem.timeline, {}
     for sensor in (sensor for sensor in problem.nonlinear_signals if sensor.angles):
         pending, is_open = timeline.open_windows(sensor.name)
-        opened = problem.clock.sensors[sensor.name].window_starts()
+        timestamps = problem.clock.sensors[sensor.name]
+        pending = jnp.minimum(pending, len(timestamps.times) - 1)
         starts = Times.join([timeline.start, timeline.times])[:-1]
-        age = starts - opened[jnp.minimum(pending, len(opened) - 1)]
-        ages[sensor.name] = jnp.where(is_open, age, 0).astype(problem.dtype)
+        age = starts - timestamps.window_starts()[pending]
+        present = ~jnp.isnan(problem.values(sensor))
+        if (anomalous := problem.outlier_mask(sensor)) is not None:
+            present &= ~anomalous
+        windows[sensor.name] = Window(
+            jnp.where(is_open, age, 0).astype(problem.dtype),
+            timestamps.times[pending] - timeline.times > 0,
+            is_open[:, None] & present[pending],
+        )
     lengths = timeline.intervals.astype(problem.dtype)
-    return TimeInterval(timeline.interval_starts(), lengths, _held_inputs(problem), ages)
+    return TimeInterval(timeline.interval_starts(), lengths, _held_inputs(problem), windows)
 
 
 class _Clone(NamedTuple):
@@ -244,27 +260,33 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
 
     def one_step(
         self, t: Float[Array, ""], interval: TimeInterval, start: Moments | None, so_far: Transition
-    ) -> Transition:
+    ) -> Propagation:
         """The step from `t`. The transition `so_far` leads there from the start."""
         A, B, Q = forced_drift_at(self.problem, interval.inputs, t)
-        return Transition(A, B[:, 0], Q)
+        return Propagation(Transition(A, B[:, 0], Q), no_failure())
 
     def propagate_dynamics(
         self, interval: _Steps[TimeInterval], start: Moments | None
     ) -> Propagation:
         (count, times), widths = interval, _LOOP_WIDTHS_OF_A_VARYING_MAP
 
-        def step(k: Int[Array, ""] | int, so_far: Transition) -> Transition:
+        def step(k: Int[Array, ""] | int, so_far: Transition) -> Propagation:
             elapsed = jnp.asarray(k, times.start.dtype) * (self.problem.clock.step or 0.0)
             return self.one_step(times.start + elapsed, times, start, so_far)
 
-        def all_steps() -> Transition:
-            return bounded_fori_loop(
-                lambda k, so_far: compose(so_far, step(k, so_far)), self.identity, count, widths
+        def and_step(k: Int[Array, ""], so_far: Propagation) -> Propagation:
+            transition, failure, *_ = step(k, so_far.transition)
+            return Propagation(
+                compose(so_far.transition, transition), jnp.maximum(so_far.failure, failure)
             )
 
+        def all_steps() -> Propagation:
+            none = Propagation(self.identity, no_failure())
+            return bounded_fori_loop(and_step, none, count, widths)
+
         too_long = failure_if(count > math.prod(widths), INTERVAL_TOO_LONG)
-        return Propagation(cond_if_any(count != 1, all_steps, step(0, self.identity)), too_long)
+        result = cond_if_any(count != 1, all_steps, step(0, self.identity))
+        return result._replace(failure=jnp.maximum(result.failure, too_long))
 
 
 def _factor_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:

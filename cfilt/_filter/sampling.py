@@ -29,7 +29,7 @@ from cfilt._filter.propagation import (
     time_intervals,
 )
 from cfilt._gaussian.linearize import linearize_taylor
-from cfilt._gaussian.moment_odes import solve_linearized
+from cfilt._gaussian.moment_odes import Unwrapped, solve_linearized
 from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
 
 _MAX_STEPS = 2**20
@@ -79,6 +79,7 @@ class _Path(NamedTuple):
     steps: Int[Array, ""]
     elapsed: Float[Array, ""]
     z: Float[Array, " dynamic"]
+    angles: Unwrapped
     failure: Int[Array, ""]
 
 
@@ -99,38 +100,47 @@ class NonlinearSampler(DynamicsSampler):
         drift = AugmentedDrift(problem, interval.dynamics, z)
 
         def advance(path: _Path) -> _Path:
-            length, (mean, cov), failure = _step(problem, drift, path.elapsed, path.z)
+            length, (mean, cov), angles, failure = _step(problem, drift, path)
             white = jax.random.normal(jax.random.fold_in(noise, path.steps), (size,), dtype)
             elapsed = jnp.where(length >= whole - path.elapsed, whole, path.elapsed + length)
-            return _Path(path.steps + 1, elapsed, mean + correlated(cov, white), failure)
+            z, t = mean + correlated(cov, white), _time(problem, drift, elapsed)
+            return _Path(path.steps + 1, elapsed, z, drift.angles_at(t, z[:n], angles), failure)
 
-        start = _Path(jnp.int32(0), jnp.zeros((), dtype), pad_to(z[:n], size), no_failure())
+        zero = jnp.zeros((), dtype)
+        start = _Path(jnp.int32(0), zero, pad_to(z[:n], size), drift.start_angles, no_failure())
         end = bounded_while_loop(
             lambda path: (path.elapsed < whole) & (path.failure == 0), advance, start, _MAX_STEPS
         )
         unfinished = failure_if(end.elapsed < whole, INTERVAL_TOO_LONG)
         drawn = Transition(jnp.zeros((size, n), dtype), end.z, jnp.zeros((size, size), dtype))
         transition = self.augmentation.augment(drawn, interval.augmentation)
-        return transition.Av(z) + transition.b, jnp.maximum(end.failure, unfinished)
+        failure = jnp.maximum(end.failure, unfinished)
+        failure = jnp.where(failure > 0, failure, drift.branch_failure(end.z, end.angles))
+        return transition.Av(z) + transition.b, failure
+
+
+def _time(problem: Problem, drift: AugmentedDrift, elapsed: Float[Array, ""]) -> Float[Array, ""]:
+    start = drift.interval.start
+    return start + elapsed.astype(start.dtype) * (problem.clock.step or 1.0)
 
 
 def _step(
-    problem: Problem, drift: AugmentedDrift, elapsed: Float[Array, ""], z: Float[Array, " dynamic"]
-) -> tuple[Float[Array, ""], Moments, Int[Array, ""]]:
-    """The length of the next step, the moments at its end, and any failure."""
-    n, (start, whole, _, _) = problem.layout.n_states, drift.interval
-    t = start + elapsed.astype(start.dtype) * (problem.clock.step or 1.0)
+    problem: Problem, drift: AugmentedDrift, path: _Path
+) -> tuple[Float[Array, ""], Moments, Unwrapped, Int[Array, ""]]:
+    """The length of the next step, the moments and angles at its end, and any failure."""
+    n, whole, (_, elapsed, z, angles, _) = problem.layout.n_states, drift.interval.length, path
+    t = _time(problem, drift, elapsed)
     if problem.clock.step is not None:
-        return jnp.ones_like(elapsed), Moments(*drift(t, z)), no_failure()
+        return jnp.ones_like(elapsed), Moments(*drift(t, z, angles)), angles, no_failure()
     longest = jnp.minimum(whole / _MIN_STEPS, problem.integrator.max_step_size or jnp.inf)
     rate = lax.stop_gradient(_local_rate(drift, t, z[:n], longest))
     length = jnp.minimum(longest, _LONGEST_STEP / rate)
     length = jnp.where(1.01 * length < whole - elapsed, length, whole - elapsed)
     here = Moments(z, jnp.zeros((len(z), len(z)), z.dtype))
-    transition, failure = solve_linearized(
-        problem.integrator, drift.linearize, leading(here, n), t, length
+    transition, angles, failure = solve_linearized(
+        problem.integrator, drift, leading(here, n), angles, t, length
     )
-    return length, predict_moments(here, transition), failure
+    return length, predict_moments(here, transition), angles, failure
 
 
 def _local_rate(
@@ -140,7 +150,7 @@ def _local_rate(
     n = len(x)
 
     def at(x: Array) -> tuple[Array, Array]:
-        _, jacobian, Q, _ = linearize_taylor(lambda x: drift(t, x), x)
+        _, jacobian, Q, *_ = linearize_taylor(lambda x: drift(t, x, drift.start_angles), x)
         return fastest_rate(jacobian[:n]), abs(diagonal(Q)[:n])
 
     rate, intensity = at(x)

@@ -5,7 +5,7 @@ Särkkä and Solin, "Applied Stochastic Differential Equations", chapters 6, 9 a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -35,8 +35,10 @@ from cfilt._gaussian.ode import Integrator, integrate
 from cfilt._gaussian.state import Moments, Transition
 
 Time = Float[Array, ""]
+Unwrapped = dict[str, Float[Array, " m"]]  # the signals that have angles, by sensor
 
 _NEGLIGIBLE = 0.01  # as a fraction of a standard deviation
+_ANGLE_SCALE = 100.0  # radians; an angle that only chooses a branch needs few digits
 
 
 class _Scales(NamedTuple):
@@ -61,38 +63,55 @@ def solve_transition(
     return end._replace(keep=peak.keep()), failure
 
 
+class NonlinearDrift(Protocol):
+    """Its `angles` are followed along the mean without wrapping, and choose its branches."""
+
+    def linearize(self, t: Time, around: Moments, angles: Unwrapped) -> Affine: ...
+
+    def angle_rates(
+        self, t: Time, x: Float[Array, " n"], velocity: Float[Array, " n"]
+    ) -> Unwrapped: ...
+
+
 def solve_linearized(
     integrator: Integrator,
-    linearize: Callable[[Time, Moments], Affine],
+    function: NonlinearDrift,
     initial: Moments,
+    angles: Unwrapped,
     start: Time,
     length: Float[Array, ""],
-) -> tuple[Transition, Int[Array, ""]]:
+) -> tuple[Transition, Unwrapped, Int[Array, ""]]:
     """The transition of a drift that is linearized about the Gaussian as that moves.
 
     The mean is solved for together with its Jacobian, so the steps suit both at an equilibrium.
     """
     (mean, P), n = initial, len(initial.cov)
 
-    def drift(t: Time, around: Moments) -> Drift:
+    def drift(t: Time, around: Moments, angles: Unwrapped) -> Drift:
         once = lax.optimization_barrier  # or XLA computes these again for each use
-        value, jacobian, Q, _ = linearize(t, around._replace(mean=once(around.mean)))
+        around = around._replace(mean=once(around.mean))
+        value, jacobian, Q, *_ = function.linearize(t, around, angles)
         return Drift(once(jacobian), once(value)[:, None], Q)
 
-    def rate(t: Time, so_far: Transition) -> Transition:
+    def rate(t: Time, state: tuple[Transition, Unwrapped]) -> tuple[Transition, Unwrapped]:
         """Here `b` is how far the mean has moved."""
-        cov = sandwich(so_far.A[:n], P) + so_far.Q[:n, :n]
+        so_far, angles = state
+        x, cov = mean + so_far.b[:n], sandwich(so_far.A[:n], P) + so_far.Q[:n, :n]
         # Sigma points about a variance that has decayed away would give a Jacobian of mere noise.
         resolved = diagonal(cov) > float(jnp.finfo(cov.dtype).eps) * diagonal(typical.Q)[:n]
-        now = drift(t, Moments(mean + so_far.b[:n], mask_rows_cols(cov, resolved)))
-        return _transition_rate(now, so_far)._replace(b=now.B[:, 0])
+        now = drift(t, Moments(x, mask_rows_cols(cov, resolved)), angles)
+        turning = lax.stop_gradient(function.angle_rates(t, x, now.B[:n, 0]))
+        return _transition_rate(now, so_far)._replace(b=now.B[:, 0]), turning
 
-    peak: Drift = jax.tree.map(abs, lax.stop_gradient(drift(start, initial)))
+    peak: Drift = jax.tree.map(abs, lax.stop_gradient(drift(start, initial, angles)))
     (typical, _, max_rate), identity = _scales(peak, length), _identity(peak)
     typical = _widened_to(typical, initial)
-    end, failure = integrate(integrator, rate, identity, start, length, typical, max_rate)
+    scales = typical, {name: jnp.full_like(own, _ANGLE_SCALE) for name, own in angles.items()}
+    (end, angles), failure = integrate(
+        integrator, rate, (identity, angles), start, length, scales, max_rate
+    )
     b = end.b - matvec(end.A - identity.A, mean)
-    return Transition(end.A, b, end.Q, peak.keep()), failure
+    return Transition(end.A, b, end.Q, peak.keep()), angles, failure
 
 
 def solve_kalman_bucy(
