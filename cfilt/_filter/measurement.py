@@ -303,6 +303,7 @@ def _without_outliers(
 ) -> Float[Array, "samples m"]:
     """The outlier goes before the offset, which its rounding would swallow."""
     directions = problem.outlier_directions(sensor)
+    assert directions is not None
     y = jax.vmap(without_outlier)(problem.values(sensor), directions, present)
     return _less_offset(problem, sensor, y)
 

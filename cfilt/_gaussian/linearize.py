@@ -36,6 +36,7 @@ NoisyFunction = Callable[[Float[Array, " n"]], tuple[Float[Array, " m"], Float[A
 _TURN = 2 * math.pi
 # For following an angle to a sigma point. Steps are fractions of the way there.
 _MISFIT = 0.5  # radians by which a step may depart from its tangents
+_HALF_TURN_SLACK = 3e-3  # radians
 _SHORTEST_STEP, _LONGEST_STEP_OVER_A_CUT, _MAX_TRIALS = 2.0**-20, 2.0**-3, 1024
 
 
@@ -153,6 +154,7 @@ def _follow_angles(
     The shortest difference is wrong for a heading that is known to less than half a turn, and the
     one nearest the tangent is wrong for a bearing close to its sensor. So this unwraps the phase
     along the line, and halves each step until its change agrees with the slopes at both its ends.
+    The change is NaN where the walk did not reach the end.
     """
     eps = float(jnp.finfo(mean.dtype).eps)
     rounding = 8 * eps * (abs(center) + matvec(abs(jacobian), abs(mean) + abs(offset)))
@@ -170,9 +172,9 @@ def _follow_angles(
         smooth = (misfit < _MISFIT + rounding) & ((turns == 0) | may_wrap)
         taken = (smooth | ~jnp.isfinite(change) | ~space.is_angle).all() | (step <= _SHORTEST_STEP)
         # What the shortest step does not resolve is a jump, which goes the shorter way round.
-        jump = space.wrap(change)
+        jump = jnp.where(may_wrap, space.wrap(change), change)
         turns = jnp.where(smooth, turns, jnp.round((jump - change) / _TURN))
-        unknown = walk.unknown | ~(smooth | (abs(jump) < 0.999 * math.pi))
+        unknown = walk.unknown | ~(smooth | (abs(abs(jump) - math.pi) > _HALF_TURN_SLACK))
         moved = _Walk(
             walk.trials, walk.position + step, 2 * step, value, slope, walk.turns + turns, unknown
         )
@@ -184,8 +186,8 @@ def _follow_angles(
     end = lax.while_loop(
         lambda walk: (walk.position < 1) & (walk.trials < _MAX_TRIALS), try_step, start
     )
-    # Out of trials, the plain difference serves for an angle that has wound on without a cut.
-    never_wraps = (end.turns == 0) & (abs(end.value - center) > 2 * _TURN)
-    unfinished = end.position < 1
-    followed = jnp.where(unfinished, jnp.nan, end.value - center + _TURN * end.turns)
-    return followed, space.is_angle & (end.unknown | (unfinished & ~never_wraps))
+    # Out of trials, the plain difference serves for an angle that has wound on with hardly a cut.
+    change, finished = end.value - center, end.position >= 1
+    winds_on = abs(change) > _TURN * (2 + 100 * abs(end.turns))
+    followed = jnp.where(finished, change + _TURN * end.turns, jnp.nan)
+    return followed, space.is_angle & jnp.where(finished, end.unknown, ~winds_on)

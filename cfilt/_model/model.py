@@ -165,7 +165,8 @@ class Model(eqx.Module):
             window.
         shared: One `colored.Shared` noise or several, to correlate the dynamics and the sensors.
         angles: The indices of the states that are angles in radians. A bank then mixes its members,
-            and a Monte Carlo study takes its errors, without counting whole turns.
+            and a Monte Carlo study takes its errors, without counting whole turns. A `Map` may
+            then wrap them under `Unscented`.
         time_unit: If the timestamps are dates, the unit of rates, lags, windows and steps: "ns",
             "us", "ms", "s", "min", "h", "D", "W" or a timedelta.
 
