@@ -119,6 +119,41 @@ def test_the_iterated_ekf_reaches_the_mode_of_the_posterior():
     assert_close(found.cov, [[[1 / (1 + 900 * mode**4)]]])
 
 
+def squared_length(t, x):
+    return x @ x
+
+
+def test_a_negative_kappa_gives_the_textbook_update_or_says_why_not():
+    """With Julier's `kappa = 3 - n`, the sigma points give `x @ x` the variance `20 - 10`."""
+
+    def filtered(R, kappa=-2):
+        sensors = {"y": cfilt.DiscreteSensor(cfilt.Nonlinear(squared_length), R)}
+        model = cfilt.Model(cfilt.LinearSDE(np.zeros((5, 5)), 0), sensors, cfilt.Gaussian(m, 1))
+        method = cfilt.Unscented(beta=0, kappa=kappa)
+        return cfilt.filter(model, {"y": cfilt.Series([0], [3])}, method=method)
+
+    m = np.ones(5)
+    steps = 3**0.5 * np.vstack([np.zeros(5), np.eye(5), -np.eye(5)])
+    weights, values = np.append(-2 / 3, np.full(10, 1 / 6)), ((m + steps) ** 2).sum(1)
+    deviations = values - weights @ values
+    cross, S = (weights * deviations) @ steps, weights @ deviations**2 + 11
+    found = filtered(11.0)
+    assert_close(found.mean[0], m + cross / S * (3 - weights @ values))
+    assert_close(found.cov[0], np.eye(5) - np.outer(cross, cross) / S)
+    with pytest.raises(RuntimeError, match=r"not positive semidefinite.* kappa"):
+        filtered(9.0)
+    with pytest.raises(ValueError, match=r"n \+ kappa must be positive"):
+        filtered(11.0, -5)
+
+
+@pytest.mark.parametrize("kind", [cfilt.Map, pytest.param(cfilt.SDE, marks=slow)])
+def test_a_negative_weight_on_noise_that_depends_on_the_state_is_reported(kind):
+    dynamics = kind(lambda t, x, u: 0 * x, 1, L=lambda t, x: jnp.exp(-(x[:, None] ** 2)))
+    model = cfilt.Model(dynamics, {}, cfilt.Gaussian(0, 1), t0=0)
+    with pytest.raises(RuntimeError, match="not positive semidefinite"):
+        cfilt.filter(model, {}, at=[1], method=cfilt.Unscented(alpha=0.1))
+
+
 def bearing(t, x):
     return jnp.arctan2(x[1], x[0])
 
