@@ -130,8 +130,11 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         if self.problem.is_single_precision:
             variances = diagonal(around.cov) if gaussian.diffuse else kalman.variances_of(gaussian)
             counted = projected._replace(mask=~jnp.isnan(result.standardized))
+            constant = abs(intercept) + (
+                0 if measurement.offset is None else abs(measurement.offset)
+            )
             sizes = kalman.check_measured_mean(
-                counted, innovation.S, intercept, predicted, variances
+                counted, innovation.S, constant, predicted, variances
             )
             failure = jnp.maximum(failure, sizes)
 

@@ -59,6 +59,7 @@ class Measurement(NamedTuple):
     source: Int[Array, ""]  # a position in `Timeline.sizes`
     t: Float[Array, ""] | None
     h: "NonlinearSensors | None"
+    offset: Float[Array, " m"] | None = None  # only where its rounding is checked
 
     def expected(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
         """`H z + h(t, x)`."""
@@ -191,6 +192,7 @@ class MeasurementData(NamedTuple):
     slots: list[Int[Array, "*epochs"]]  # of the clone that each sliding memory reads, or -1
     projection: Projection | None
     t: Float[Array, "*epochs"] | None
+    offset: Float[Array, "*epochs m"] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -225,17 +227,19 @@ class MeasurementModel:
         # are then computed only once.
         mask = ~jnp.isnan(data.y) if problem.data.missing is None else jnp.ones(width, bool)
         mask = mask if data.ignored is None else mask & ~data.ignored
-        return Measurement(H, R, data.y, mask, data.projection, source, data.t, self.h)
+        return Measurement(H, R, data.y, mask, data.projection, source, data.t, self.h, data.offset)
 
 
 def make_measurement_model(problem: Problem) -> MeasurementModel:
     timeline, dtype, width = problem.timeline, problem.dtype, problem.width
     columns, masks_given = problem.layout.n_fixed_columns, problem.data.missing is not None
-    Hs, Rs, ys, weights, ignored, projections, cleaned = {}, {}, {}, {}, {}, {}, {}
+    Hs, Rs, ys, weights, ignored, projections, cleaned, offsets = ({} for _ in range(8))
     for sensor in problem.sensors:
         source, (H, R, y, weight, missing) = measurements_of(sensor), _samples_of(problem, sensor)
         Hs[source], Rs[source] = pad_to(H, width, columns), pad_to(R, width, width)
         ys[source] = pad_to(y, width, fill=jnp.nan)
+        if sensor.offset is not None and problem.is_single_precision:
+            offsets[source] = pad_to(jnp.nan_to_num(problem.values(sensor) - y), width)
         if weight is not None:
             weights[source] = weight
         masks = [missing if masks_given else None, problem.outlier_mask(sensor)]
@@ -281,6 +285,7 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
         slots,
         projection,
         timeline.instants(timeline.times) if h.sensors else None,
+        by_epoch(offsets, jnp.zeros(width, dtype)),
     )
     is_nonlinear = h.sensors or h.is_angle.any()
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)

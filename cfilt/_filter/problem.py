@@ -18,12 +18,12 @@ from cfilt._base.status import (
     IMPOSSIBLE_MEASUREMENT,
     INDEFINITE_FIT,
     INTERVAL_TOO_LONG,
+    LAST_WARNING,
     NEEDS_THE_PAST,
     NOT_FINITE,
     PRECISION_LOST,
     SOLVE_FAILED,
     TURNED_TOO_FAR,
-    LAST_WARNING,
     ErrorTemplate,
     Status,
     TracedChecks,
@@ -275,7 +275,7 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         + _remedies_for_wide_covariance(problem),
         f"{start} values or states so large: their rounding error is a good share of their "
         f"deviation. Subtract a nearby origin from them and from any regressors{in_float64}.",
-        "The branch of an angle at a sigma point cannot be told, so the result may be wrong: on the "
-        "way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot be "
-        "followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
+        "The branch of an angle at a sigma point cannot be told, so the result may be wrong. On "
+        "the way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot "
+        "be followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
     )

@@ -221,8 +221,8 @@ def _terminal(filtered: GaussianState) -> _Carry:
 
 def _column_axes(given: _Given) -> PyTree:
     """The axes for a `vmap` over means, which share their covariances."""
-    structure = jax.tree.structure(given)
-    return structure.unflatten([0, None] * (structure.num_leaves // 2))
+    leaves, structure = jax.tree.flatten(given)
+    return jax.tree.unflatten(structure, [0, None] * (len(leaves) // 2))
 
 
 def smooth_windows(

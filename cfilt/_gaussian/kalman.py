@@ -313,13 +313,16 @@ def check_predicted_mean(prior: GaussianState, transition: Transition) -> Int[Ar
 def check_measured_mean(
     measurement: LinearMeasurement,
     S: Float[Array, "m m"],
-    intercept: Float[Array, " m"],
+    constant: Float[Array, " m"],
     mean: Float[Array, " n"],
     variances: Float[Array, " n"],
 ) -> Int[Array, ""]:
-    """A warning if rounding spoils an innovation, or the correction of a state that it measures."""
+    """A warning if rounding spoils an innovation, or the correction of a state that it measures.
+
+    `constant` is the magnitude of what has been subtracted from the values.
+    """
     terms = abs(measurement.H) * abs(mean)[None, :]
-    size = jnp.maximum(terms.sum(1), abs(intercept))
+    size = jnp.maximum(terms.sum(1), constant)
     # A variance that fades without noise ends below any rounding. That matters only if it is large.
     stalled = jnp.where(_is_rounded(mean, variances)[None, :], terms, 0).sum(1)
     rounded = _is_rounded(jnp.maximum(size, 1000 * stalled), diagonal(S))

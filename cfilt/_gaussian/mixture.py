@@ -153,8 +153,9 @@ def smooth_mixture_components(
         inverse, v = jnp.linalg.inv(system), u - matvec(N, d)
         gain = matmul(S, inverse)
         quadratic = d * (u + v) + v * matvec(gain - inverse, v)
-        cov = symmetrize(sandwich(color, matmul(gain, E) + U - E))
-        moments = Moments(mixed.mean + matvec(color, d + matvec(gain, v)), cov)
+        # As a change to `smoothed`, which keeps the directions that were too narrow to whiten.
+        cov = symmetrize(smoothed.cov + sandwich(color, matmul(gain, E) - E))
+        moments = Moments(smoothed.mean + matvec(color, d + matvec(gain, v) - u), cov)
         return moments, (quadratic.sum() - jnp.linalg.slogdet(system)[1]) / 2
 
     return jax.vmap(update)(components)

@@ -126,7 +126,7 @@ def test_a_bearing_close_to_its_sensor_less_an_uncertain_heading(mean):
 
 
 def test_a_sigma_point_straight_through_the_sensor_has_no_branch():
-    with pytest.raises(RuntimeError, match=r"sample 0 .* branch .* Unscented's alpha"):
+    with pytest.warns(RuntimeWarning, match=r"branch .* Unscented's alpha"):
         one_sample(relative_bearing, np.array([0.1, 0, 0]), np.eye(3))
 
 

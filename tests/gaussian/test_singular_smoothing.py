@@ -33,10 +33,13 @@ def regression(g, R=0.01, Q=1.0, lag=np.inf):
 
     rows = []
     for t in TIMES[:, None]:
-        stamps = TIMES[TIMES <= t + lag]
+        stamps = TIMES[t + lag >= TIMES]
         S = kernel(stamps - LAG, stamps - LAG) + R / (1 + g**2) * np.eye(len(stamps))
         cross, y = kernel(t, stamps - LAG)[0], np.sin(stamps)
-        weights, log = np.linalg.solve(S, cross), y @ np.linalg.solve(S, y) + np.linalg.slogdet(S)[1]
+        weights, log = (
+            np.linalg.solve(S, cross),
+            y @ np.linalg.solve(S, y) + np.linalg.slogdet(S)[1],
+        )
         rows.append((weights @ y, kernel(t, t)[0, 0] - weights @ cross, -log / 2))
     return np.array(rows).T
 

@@ -24,6 +24,7 @@ from support.problems import Linear, covariance
 # share of the standard deviations, and for the log-likelihood of one plus a tenth of its size.
 BOUNDS = {4: 5e-2, 8: 1e-3}
 SAMPLES, LAG, TAU, HORIZON, RATE, SPIKE = 10, 0.75, 1.25, 1.0, 0.8, 1e9
+_LEAST_DEVIATION = 1e-6  # of the largest mean: above the tolerance of the ODE solver
 TIMES = {"fix": 0.5 + np.arange(SAMPLES) / 2, "flow": 0.25 + np.arange(6.0)}
 
 
@@ -307,7 +308,7 @@ def errors(function, mix, seed):
     )
     both = np.isfinite(ours) & np.isfinite(theirs)
     # No float holds a deviation below its own rounding.
-    floor = 1000 * eps * abs(mean).max(0)
+    floor = 1000 * eps * abs(mean).max(0) + _LEAST_DEVIATION * abs(mean).max()
     if mix.form == "covariance" or mix.options & {"parallel", "KalmanBucy", "switching"}:
         floor = floor + np.sqrt(100 * eps * np.median(np.where(both, theirs, 0), axis=0))
     deviations = np.where(both, np.sqrt(abs(theirs)) + floor, np.inf)
