@@ -83,7 +83,7 @@ class AbstractConditioning(AbstractRecursive):
 
 
 class Kalman(AbstractConditioning):
-    """The Kalman filter, which is exact on what was recorded. It is the default for a linear model.
+    """The Kalman filter, which conditions on what was recorded: the default for a linear model.
 
     Args:
         form: "covariance" is the faster. "factored" is the square-root form, which keeps twice the

@@ -3,12 +3,14 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import cfilt
 from cfilt import online
 from support.problems import assert_close, data_of, model_of, plane, run, scalar, with_sensor
+from support.running import ROOT
 
 TIMES, WIGGLE = np.arange(1, 13) / 2, np.sin(np.arange(12) ** 2)
 FLOAT64 = "jax_enable_x64"
@@ -100,3 +102,34 @@ def test_a_likelihood_that_overflows_only_in_its_sum_is_a_failure(function):
     assert_close(
         run("filter", scalar(TIMES, np.full(12, 1e153), Q=0.0, cov=0.0)).log_likelihood, -6e306
     )
+
+
+SMARTLOC = ROOT.parent / "shared" / "data" / "smartloc"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not SMARTLOC.is_dir(), reason="the log is not in ../shared/data/smartloc")
+def test_float32_cannot_hold_real_pseudoranges(float32):
+    rows = np.genfromtxt(SMARTLOC / "ranges.csv", delimiter=",", names=True, max_rows=1000)
+    rows = rows[rows["system"] == 1]
+    (times, epoch), (_, column) = (
+        np.unique(rows[k], return_inverse=True) for k in ("t", "satellite")
+    )
+    ranges, satellites = (
+        np.full((len(times), column.max() + 1), np.nan),
+        np.zeros((len(times), column.max() + 1, 3)),
+    )
+    ranges[epoch, column] = rows["range"]
+    satellites[epoch, column] = np.column_stack([rows[f"sat_{axis}"] for axis in "xyz"])
+
+    def h(t, x):
+        now = jnp.asarray(satellites)[abs(times - t).argmin()]
+        return jnp.linalg.norm(now - x[None, :3], axis=1) + x[3]
+
+    start = cfilt.Gaussian([3785108, 899901, 5037234, 0], np.diag([1e4, 1e4, 1e4, 1e11]))
+    sensors = {"ranges": cfilt.DiscreteSensor(cfilt.Nonlinear(h), 100)}
+    model = cfilt.Model(
+        cfilt.LinearSDE(np.zeros((4, 4)), np.diag([10, 10, 10, 1e4])), sensors, start
+    )
+    with pytest.warns(RuntimeWarning, match=f"values or states so large.*{FLOAT64}"):
+        cfilt.filter(model, {"ranges": cfilt.Series(times, ranges)})

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 
 import cfilt
 from oracles import dense
+from support import awkward
+from support.awkward import Mix
 from support.mixes import Frame, build, expected, method_of, problem_of
-from support.problems import assert_close
+from support.problems import FUNCTIONS, assert_close
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 DECADES = st.floats(-4, 4).map(lambda power: 10**power)
@@ -72,3 +74,22 @@ def test_a_model_is_exact_in_any_frame_and_smoothing_never_raises_a_variance(fra
 def test_any_mix_is_exact_in_any_frame(mix, cases):
     for frame, seed in cases:
         assert_exact_in(frame, mix, seed)
+
+
+# Few programs, since compiling is the cost. `support/awkward.py` runs as many as one asks for.
+SAMPLE = [
+    Mix(2, 3, "float32", "auto", frozenset({"lag"})),
+    Mix(3, 2, "float32", "auto", frozenset({"diffuse", "map", "mask", "jit"})),
+    Mix(2, 4, "float64", "covariance", frozenset({"partly_diffuse", "fixed", "colored"})),
+]
+
+
+@pytest.mark.dense
+@pytest.mark.slow
+@pytest.mark.parametrize("function", FUNCTIONS)
+@pytest.mark.parametrize("mix", SAMPLE, ids=str)
+def test_awkward_numbers_give_a_result_within_the_bound_or_a_status_that_says_why(mix, function):
+    found = [awkward.errors(function, mix, seed) for seed in range(40)]
+    outside = [each for each in found if not awkward.is_within_bound(each, mix)]
+    assert all(each.excuse for each in outside)
+    assert len(outside) <= 2
