@@ -193,8 +193,9 @@ class Times:
         dtype = np.float64 if xp is np else widest_float()
         high, *rest = (xp.asarray(word, dtype) for word in self.words)
         if xp is jnp:
+            high, *rest = _opaque(high, *rest)
             rest = lax.stop_gradient(rest)  # or each word would count the derivative again
-        return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - len(self.words))))
+        return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - 1 - len(rest))))
 
 
 def is_traced(tree: Any) -> bool:
@@ -207,9 +208,16 @@ def widest_float() -> np.dtype:
 
 def add_exactly(a: Any, b: Any) -> tuple[Any, Any]:
     """The rounded sum and its error (Knuth's two-sum)."""
+    if is_traced((a, b)):
+        a, b = _opaque(a, b)
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
+
+
+def _opaque(*values: Any) -> tuple[Any, ...]:
+    """Hide constants from XLA, which turns `(C1 - x) + C2` into `(C1 + C2) - x` and so loses C2."""
+    return lax.optimization_barrier(values)
 
 
 def _split_integers(xp: ModuleType, times: Any) -> tuple[Any, ...]:
