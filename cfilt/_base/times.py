@@ -4,16 +4,23 @@ Float32 spaces Unix seconds 128 apart. A concrete time is therefore split, on th
 float32 words whose sum is exact, and times are subtracted word by word. This is a floating-point
 expansion: see Shewchuk, "Adaptive precision floating-point arithmetic and fast robust geometric
 predicates".
+
+The times that a user's modules hold are `Pinned` or `Sealed`. Every float leaf of a module is a
+parameter to optax, and weight decay shrinks it even where its gradient is zero. The usual remedies
+do not serve here. `jax.grad` refuses an integer leaf. A static field compiles again for each value,
+and keeps modules that differ in it from being stacked.
 """
 
 import dataclasses
 import datetime
 import functools
+import inspect
 import operator
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +31,9 @@ from cfilt._base.pytrees import pytree, static
 
 SECOND = 1e9  # dates are held in nanoseconds
 _WORDS = 3
+_FINER_UNITS = ("D", "s", "ms", "us", "ns")
+CHANGED = "was changed by an optimizer or by jax.tree.map, but a time is not a parameter."
+_Array = Array | np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +69,7 @@ class Kind:
             raise ValueError(f"The times of one call mix {self.name} with {other.name}.")
         if not self.dated:
             return INTEGERS if self.dtype.kind == other.dtype.kind == "i" else NUMBERS
-        dtype = np.promote_types(self.dtype, other.dtype)
+        dtype = common_unit([self.dtype, other.dtype])
         return Kind(dtype, self.zone, self.pandas or other.pandas, self.unit or other.unit)
 
     def in_units(self, ticks: Any) -> Any:
@@ -69,7 +79,11 @@ class Kind:
         """Convert integers, which for dates count nanoseconds, to times of this kind."""
         if not self.dated:
             return counts
-        times = counts.astype(f"{self.dtype.char}8[ns]").astype(self.dtype)
+        exact = counts.astype(f"{self.dtype.char}8[ns]")
+        # A time that came from elsewhere, as in a stream, may need a finer unit than this kind's.
+        for dtype in (self.dtype.str, *(f"{self.dtype.char}8[{unit}]" for unit in _FINER_UNITS)):
+            if ((times := exact.astype(dtype)).astype(exact.dtype) == exact).all():
+                break
         if self.pandas and times.ndim <= 1:
             import pandas as pd
 
@@ -198,6 +212,16 @@ class Times:
         return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - 1 - len(rest))))
 
 
+def common_unit(dtypes: Sequence[np.dtype]) -> np.dtype:
+    """The dtype that holds all these dates. NumPy would round months to weeks."""
+    by_calendar = [np.datetime_data(dtype)[0] in ("Y", "M") for dtype in dtypes]
+    if any(by_calendar) and not all(by_calendar):
+        pairs = zip(dtypes, by_calendar, strict=True)
+        finer = {"M": np.dtype("M8[D]"), "m": np.dtype("m8[s]")}
+        dtypes = [finer[dtype.kind] if is_coarse else dtype for dtype, is_coarse in pairs]
+    return functools.reduce(np.promote_types, dtypes)
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -232,3 +256,176 @@ def _split_integers(xp: ModuleType, times: Any) -> tuple[Any, ...]:
     middle, low = add_exactly(middle.astype(np.float32), low.astype(np.float32))
     high, middle = add_exactly(high.astype(np.float32), middle)
     return tuple(xp.asarray(word) for word in (high, *add_exactly(middle, low)))
+
+
+@jax.tree_util.register_pytree_node_class
+class Pinned(Times):
+    """A few times, stored as one float for each bit of their words.
+
+    A 0 and a 1 come first, and each bit is read as the nearer of the two. An optimizer's step moves
+    them along with the bits, so the time stays the same.
+    """
+
+    bits: Float[_Array, "*shape bits"]
+    # For times that were traced. Its derivative counts, and its value does not.
+    carrier: Float[_Array, "*shape"] | None
+    dtype: np.dtype  # of the words
+
+    def __init__(self, bits: Any, carrier: Any, dtype: np.dtype, kind: Kind):
+        vars(self).update(bits=bits, carrier=carrier, dtype=dtype, kind=kind)
+
+    @staticmethod
+    def of(times: Times) -> "Pinned":
+        if isinstance(times, Pinned):
+            return times
+        xp: ModuleType
+        words: _Array
+        if is_traced(times):
+            xp, words = jnp, lax.stop_gradient(jnp.stack(times.words, -1))
+        else:
+            xp, words = np, np.stack(times.words, -1)
+            if len(times.words) > 1 and (words.astype(np.float32) == words).all():
+                words = words.astype(np.float32)  # `Times.join` has widened them
+        shifts = _shifts(words.dtype, words.ndim)
+        bits = (words.view(shifts.dtype)[..., None] >> shifts) % 2
+        levels = np.broadcast_to(np.arange(2, dtype=np.float32), (*times.shape, 2))
+        bits = xp.concatenate([levels, bits.astype(np.float32).reshape(*times.shape, -1)], -1)
+        carrier = times.words[0] if is_traced(times) and not times.kind.dated else None
+        return Pinned(bits, carrier, words.dtype, times.kind)
+
+    @property
+    def words(self) -> tuple[Any, ...]:  # type: ignore[override]
+        """They are NaN if the bits can no longer be told apart."""
+        if not self._holds_bits:
+            return (self.bits,)
+        if is_traced(self):
+            return self._decode(jnp)
+        if "_decoded" not in vars(self):  # each call reads them on the host
+            vars(self)["_decoded"] = self._decode(np)
+        return vars(self)["_decoded"]
+
+    def _decode(self, xp: ModuleType) -> tuple[Any, ...]:
+        ones, intact = self._read()
+        shifts = _shifts(self.dtype, ones.ndim)
+        ones = ones.reshape(*self.shape, -1, shifts.size).astype(shifts.dtype)
+        words = (ones << shifts).sum(-1, dtype=shifts.dtype).view(self.dtype)
+        high, *rest = xp.moveaxis(xp.where(intact[..., None], words, np.nan), -1, 0)
+        if self.carrier is not None and is_traced(self.carrier):
+            high += (self.carrier - lax.stop_gradient(self.carrier)).astype(self.dtype)
+        return (high, *rest)
+
+    @property
+    def _holds_bits(self) -> bool:
+        """`jax.tree.map` may have put anything in their place, and the result must still print."""
+        size = self.bits.shape[-1] - 2 if eqx.is_inexact_array(self.bits) and self.bits.ndim else 0
+        return size > 0 and size % (8 * self.dtype.itemsize) == 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.bits)[:-1]
+
+    @property
+    def intact(self) -> Bool[_Array, "*shape"]:
+        return self._read()[1]
+
+    def as_given(self) -> Any:
+        """In a gradient, or in any other tree of a model's structure, it is what that holds."""
+        if not self._holds_bits:
+            return self.bits
+        if not is_traced(self) and not np.any(self.bits):
+            return np.zeros(self.shape)[()] if self.carrier is None else self.carrier
+        if not is_traced(self) and not self.intact.all():
+            raise ValueError(f"A time {CHANGED}")
+        return super().as_given()
+
+    def _read(self) -> tuple[Bool[_Array, "*shape bits"], Bool[_Array, "*shape"]]:
+        bits = lax.stop_gradient(self.bits) if is_traced(self.bits) else np.asarray(self.bits)
+        zero, one, bits = bits[..., :1], bits[..., 1:2], bits[..., 2:]
+        with np.errstate(all="ignore"):
+            bits = (bits - zero) / (one - zero)
+        ones = abs(bits - 1) < 0.25
+        return ones, (ones | (abs(bits) < 0.25)).all(-1)
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], tuple[np.dtype, Kind]]:
+        return (self.bits, self.carrier), (self.dtype, self.kind)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[np.dtype, Kind], leaves: tuple[Any, Any]) -> "Pinned":
+        return cls(*leaves, *static)
+
+
+def _shifts(dtype: np.dtype, leading: int) -> np.ndarray:
+    """The position of each bit of a float, on the last axis."""
+    return np.arange(8 * dtype.itemsize, dtype=f"u{dtype.itemsize}").reshape(*[1] * leading, -1)
+
+
+def pin_duration(duration: Float[_Array, ""] | Pinned) -> Pinned:
+    if isinstance(duration, Pinned):
+        return duration
+    with np.errstate(invalid="ignore", over="ignore"):  # the caller reports what is not finite
+        return Pinned.of(Times(Times.split(duration).words))
+
+
+def duration_of(stored: Any) -> Any:
+    """What was given to `pin_duration`. Anything that is not pinned is returned as it is."""
+    if not isinstance(stored, Pinned) or inside_tree_at():
+        return stored
+    if not stored._holds_bits:
+        return stored.bits
+    duration = stored.as_given()
+    is_one_word = stored.bits.shape[-1] == 2 + 8 * stored.dtype.itemsize
+    duration = duration if is_traced(duration) else np.asarray(duration)
+    return duration.astype(stored.dtype) if is_one_word else duration
+
+
+def inside_tree_at() -> bool:
+    """Whether `eqx.tree_at` is reading a property. It needs the stored node, and no other value."""
+    frame = inspect.currentframe()
+    # It calls `where` directly, and anything else through `jax.tree.map`.
+    while frame and not frame.f_globals.get("__name__", "").startswith("jax."):
+        if frame.f_code.co_name == "tree_at":
+            return True
+        frame = frame.f_back
+    return False
+
+
+@jax.tree_util.register_pytree_node_class
+class Sealed(Times):
+    """The times of a series, which are too many to pin.
+
+    Their gradient is zero. A step that moves them even so, as weight decay does, also moves `seal`
+    away from 1, and they are then refused.
+    """
+
+    stored: tuple[Any, ...]
+    seal: Float[_Array, "*shape"]
+
+    def __init__(self, stored: tuple[Any, ...], seal: Any, kind: Kind):
+        vars(self).update(stored=stored, seal=seal, kind=kind)
+
+    @staticmethod
+    def of(times: Times) -> Times:
+        """Traced times are left as they are, and keep their derivative."""
+        if isinstance(times, Sealed) or is_traced(times):
+            return times
+        return Sealed(times.words, np.ones(times.shape, np.float32), times.kind)
+
+    @property
+    def words(self) -> tuple[Any, ...]:  # type: ignore[override]
+        return tuple(lax.stop_gradient(x) if is_traced(x) else x for x in self.stored)
+
+    @property
+    def intact(self) -> Bool[_Array, "*shape"]:
+        return self.seal == 1
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Kind]:
+        return (self.stored, self.seal), self.kind
+
+    @classmethod
+    def tree_unflatten(cls, kind: Kind, leaves: tuple[Any, Any]) -> "Sealed":
+        return cls(*leaves, kind)
+
+
+def plain(times: Times | None) -> Any:
+    """Ordinary times, so that pinned ones are decoded only once."""
+    return None if times is None else Times(times.words, times.kind)

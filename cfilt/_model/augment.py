@@ -18,7 +18,7 @@ from cfilt._base.linalg import matmul, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
 from cfilt._gaussian.discretize import Drift, discretize
 from cfilt._model.coefficients import Coefficient, PerSample, as_value
-from cfilt._model.coerce import Nonlinear
+from cfilt._model.coerce import MAX_STATES, Nonlinear
 from cfilt._model.dynamics import (
     SDE,
     DynamicsCoefficients,
@@ -50,9 +50,16 @@ def augment_with_shaping_filters(model: Model, dtype: np.dtype) -> Model:
     colored = [part for part in coefficients_of(model) if part.colored]
     if not colored:
         return model
+    n = state_size(model)
+    size = n + sum(_output(model, part).shape[1] for part in colored)
+    if size > MAX_STATES:
+        raise ValueError(
+            f"The state has {n:,} components, and the shaping filters of its kernels add "
+            f"{size - n:,}. That makes {size:,}, and the limit is {MAX_STATES:,}: covariances are "
+            "dense. Use kernels of a lower order, or color fewer components of the noise."
+        )
     shapings = {part.name: _shaping(model, part, dtype) for part in colored}
     outputs = {name: jnp.asarray(C, dtype) for name, C in noise_outputs(model).items()}
-    n, size = state_size(model), next(iter(outputs.values())).shape[1]
     F_noise, Q_noise, P_noise = stacked(list(shapings.values()))
     dynamics = DynamicsCoefficients.of(model.dynamics)
     sources = shared_noise_coefficients(model)

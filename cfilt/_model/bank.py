@@ -6,6 +6,7 @@ The members are stacked into one `Model` whose leaves have a leading axis, so th
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import is_batched
 from cfilt._base.status import EAGER, Checks
-from cfilt._base.times import Times, is_traced
+from cfilt._base.times import Pinned, Times, inside_tree_at, is_traced, pin_duration
 from cfilt._model.coefficients import PerSample, shape_of
 from cfilt._model.coerce import AnyArray, Nonlinear, as_floats, as_numbers, require_kind
 from cfilt._model.dynamics import step_of
@@ -75,8 +76,11 @@ class Bank(eqx.Module):
 
     _members: Model  # a leaf has a leading axis over the members where `_axes` says 0
     _axes: Axes = eqx.field(static=True)
-    probabilities: Float[AnyArray, " models"]
-    rates: Float[AnyArray, "models models"] | None
+    # An optimizer moves these two freely, so they are read through `_repaired`.
+    _probabilities: Float[AnyArray, " models"]
+    _rates: Float[AnyArray, "models models"] | None
+    # Positive if both were valid as given. It is zero in a gradient, which must not be repaired.
+    _began_valid: Float[AnyArray, ""]
 
     def __init__(
         self,
@@ -87,15 +91,29 @@ class Bank(eqx.Module):
         stacked = models if isinstance(models, _Stack) else _stack_of(models)
         self._members, self._axes, count = stacked.members, stacked.axes, stacked.count
         given = np.full(count, 1 / count) if probabilities is None else probabilities
-        self.probabilities = as_floats(given, "Bank: probabilities")
-        self.rates = None if rates is None else as_floats(rates, "Bank: rates")
-        for name, wanted in (("probabilities", (count,)), ("rates", (count, count))):
-            if (value := getattr(self, name)) is not None and value.shape != wanted:
+        p = self._probabilities = as_floats(given, "Bank: probabilities")
+        Q = self._rates = None if rates is None else as_floats(rates, "Bank: rates")
+        for name, value, wanted in (("probabilities", p, (count,)), ("rates", Q, (count, count))):
+            if value is not None and value.shape != wanted:
                 raise ValueError(
                     f"Bank: {name} must have shape {wanted}, for {count} models, "
                     f"but has shape {value.shape}."
                 )
+        xp = jnp if is_traced((p, Q)) else np
+        with np.errstate(invalid="ignore"):
+            valid = _is_distribution(xp.asarray(p)) & (Q is None or _is_generator(xp.asarray(Q)))
+        self._began_valid = xp.where(valid, np.float32(1), np.float32(-1))
         check_chain(self, EAGER)
+
+    @property
+    def probabilities(self) -> Float[AnyArray, " models"]:
+        """That each member holds at `t0`. They stay a distribution when the bank is trained."""
+        return _repaired(self._probabilities, self._began_valid, _as_distribution)
+
+    @property
+    def rates(self) -> Float[AnyArray, "models models"] | None:
+        """The rates of jumps, or None. They stay a generator when the bank is trained."""
+        return _repaired(self._rates, self._began_valid, _as_generator)
 
     @staticmethod
     def from_grid(
@@ -135,7 +153,7 @@ class Bank(eqx.Module):
         return bank
 
     def __len__(self) -> int:
-        return np.shape(self.probabilities)[-1]
+        return np.shape(self._probabilities)[-1]
 
     @property
     def models(self) -> tuple[Model, ...]:
@@ -189,6 +207,46 @@ def as_grid(grid: Any, name: str) -> tuple[Any, int]:
             f"but has the shapes {shapes}."
         )
     return points, shapes[0][0]
+
+
+def _repaired(stored: Any, began_valid: Any, repair: Callable[..., tuple[Any, Any]]) -> Any:
+    """`repair` returns whether the value needs it, and the valid value that it stands for."""
+    if not (eqx.is_array(stored) and eqx.is_array(began_valid)) or inside_tree_at():
+        return stored
+    xp = jnp if is_traced((stored, began_valid)) else np
+    with np.errstate(all="ignore"):
+        needed, valid = repair(xp, xp.asarray(stored))
+    needed = needed & (xp.asarray(began_valid) > 0)
+    if xp is np and not needed.any():
+        return stored
+    return xp.where(needed.reshape(needed.shape + (1,) * (valid.ndim - needed.ndim)), valid, stored)
+
+
+def _as_distribution(xp: ModuleType, p: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A negative entry is reflected, since one that was clipped to zero would lose its gradient."""
+    total = xp.abs(p).sum(-1, keepdims=True)
+    return ~_is_distribution(p), abs(p) / xp.where(total > 0, total, 1)
+
+
+def _as_generator(xp: ModuleType, rates: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The diagonal has no gradient, so a positive entry there is a mistake, and is left to fail."""
+    diagonal = _diagonal_like(rates)
+    jumps = xp.where(diagonal, 0, abs(rates))
+    needed = ~_is_generator(rates) & ~(diagonal & (rates > 0)).any((-2, -1))
+    return needed, xp.where(diagonal, -jumps.sum(-1, keepdims=True), jumps)
+
+
+def _is_distribution(p: AnyArray) -> Any:
+    return (p >= 0).all(-1) & (abs(p.sum(-1) - 1) <= _SUM_TOLERANCE)
+
+
+def _is_generator(rates: Any) -> Any:
+    balanced = abs(rates.sum(-1)) <= _SUM_TOLERANCE * abs(rates).sum(-1)
+    return ((rates >= 0) | _diagonal_like(rates)).all((-2, -1)) & balanced.all(-1)
+
+
+def _diagonal_like(matrices: AnyArray) -> np.ndarray:
+    return np.broadcast_to(np.eye(matrices.shape[-1], dtype=bool), matrices.shape)
 
 
 def check_chain(bank: Bank, checks: Checks) -> None:
@@ -319,6 +377,8 @@ def _stack(models: Sequence[Model]) -> _Stack:
     stacked, axes = [], []
     for place in members[0]:
         parts = _with_defaults(place, [member[place] for member in members])
+        if place.endswith(".lag") and any(isinstance(part, Pinned) for part in parts):
+            parts = [pin_duration(part) for part in parts]
         shared = is_time_like(place, parts[0]) and all(_same(parts[0], each) for each in parts)
         part = parts[0] if shared else _stacked(place, parts)
         count = len(jax.tree.leaves(part))
@@ -354,7 +414,7 @@ def _same(a: Any, b: Any) -> bool:
 
 def _stacked(place: str, parts: list[Any]) -> Any:
     if isinstance(parts[0], Times):
-        return Times.join(parts)
+        return Pinned.of(Times.join(parts))
     if any(callable(part) for part in parts) and len(set(map(_signature, parts))) > 1:
         return _per_member_function(place, parts)
     return jax.tree.map(lambda *leaves: _stacked_arrays(leaves), *parts)

@@ -17,6 +17,7 @@ from cfilt._model.coerce import (
     as_floats,
     as_function,
     check_size_limit,
+    required_arguments,
     shape_from,
     takes_two_arguments,
 )
@@ -85,8 +86,21 @@ def shape_of(value: Value, name: str) -> tuple[int, ...]:
     if isinstance(value, PerSample):
         return np.shape(value.array)[1:]
     if callable(value):
-        return shape_from(value, [()], name, "one time")
+        if (count := required_arguments(value)) > 1:
+            raise ValueError(f"{name} is a function of {count} arguments. {_signatures(name)}")
+        return shape_from(value, [()], name, "the time t")
     return np.shape(value)
+
+
+def _signatures(name: str) -> str:
+    """Which functions may stand at the place that `name` describes."""
+    if name.endswith(": L"):
+        return "It may be L(t), or L(t, x) if the dynamics are an SDE or a Map, and not linear."
+    if name.endswith((": F", ": A")):
+        return "It may depend only on t. For dynamics that depend on x, use an SDE or a Map."
+    if name.endswith("': H"):
+        return "It may depend only on t. For a function h(t, x), write cfilt.Nonlinear(h)."
+    return "It may depend only on t."
 
 
 def extent(value: Value, name: str, axis: int) -> int:

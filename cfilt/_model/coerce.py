@@ -1,12 +1,13 @@
 """Conversion of a user's arguments to arrays, functions and `Times`, and the limits on sizes.
 
-Concrete values stay in NumPy, where they can be checked even inside `jit`. Dates from pandas are
-read without importing pandas.
+Concrete values stay in NumPy, where they can be checked even inside `jit`.
 """
 
 import datetime
 import importlib
 import inspect
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -18,7 +19,8 @@ import numpy as np
 from jaxtyping import Array
 
 from cfilt._base.status import Checks
-from cfilt._base.times import NUMBERS, Kind, Times, is_traced, widest_float
+from cfilt._base.times import CHANGED, NUMBERS, Pinned, Sealed, Times, is_traced, widest_float
+from cfilt._model.dates import read_dates
 from cfilt._model.types import FunctionOfState
 
 AnyArray = Array | np.ndarray
@@ -28,13 +30,21 @@ MAX_STATES = 2048  # also the most components of one sensor
 MAX_AUGMENTED_STATES = 4096  # the states, with their integrals and clones
 MAX_BYTES = 16 * 2**30  # of the covariances that one call keeps
 
-_DATES = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+_NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D": "D", "W": "W"}
 
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {wanted}, but is of type {type(value).__name__}.")
+
+
+def warn(message: str) -> None:
+    """A `UserWarning` at the user's own line, through any calls and transformations."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:
@@ -151,13 +161,18 @@ class Nonlinear(eqx.Module):
         self.h = as_function(h)
 
 
-def takes_two_arguments(function: Callable[..., Any]) -> bool:
-    """Whether a function has exactly two required positional arguments."""
+def required_arguments(function: Callable[..., Any]) -> int:
+    """How many positional arguments a function requires, or 0 if it does not tell."""
+    function = function.function if isinstance(function, _PlainFunction) else function
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return False
-    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters) == 2
+        return 0
+    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
+
+
+def takes_two_arguments(function: Callable[..., Any]) -> bool:
+    return required_arguments(function) == 2
 
 
 def shape_from(
@@ -187,7 +202,9 @@ def uses_time(function: Callable[..., Any], *others: Any) -> bool:
 
 def as_times(value: Any, name: str, ndim: int | None, *, dates: bool = True) -> Times:
     """Convert times. `ndim` is 0 or 1, or None to make one time or several into a vector."""
-    times = value if isinstance(value, Times) else _dates(value, name)
+    times = value if isinstance(value, Times) else None
+    if times is None and not _is_numeric(value):
+        times = read_dates(value, name)
     if times is not None and times.kind.dated and not dates:
         hint = "Count from t0, in numbers."
         raise ValueError(f"{name}: dates are not supported with a design. {hint}")
@@ -220,61 +237,21 @@ def as_unit(value: Any, name: str) -> float:
     raise ValueError(f"{name} must be a timedelta or one of {', '.join(_UNITS)}, but is {value!r}.")
 
 
+def _is_numeric(value: Any) -> bool:
+    """A quick test for the usual numbers, which need not be searched for dates."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "iufb"
+    items = value if isinstance(value, list | tuple | range) else [value]
+    return all(isinstance(item, int | float | jax.Array) for item in items) or is_traced(value)
+
+
 def _is_text(value: Any) -> bool:
-    if hasattr(value, "dtype"):
-        return getattr(value.dtype, "kind", "") in ("U", "S")
+    if _is_numeric(value):
+        return False
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        return array.dtype.kind in "US" or isinstance(next(array.flat, 0), str)
     return isinstance(next(iter(value), 0) if np.iterable(value) else value, str)
-
-
-def _dates(value: Any, name: str) -> Times | None:
-    """Convert dates or durations, and return None for anything else."""
-    pandas = type(value).__module__.partition(".")[0] == "pandas"
-    if pandas and getattr(getattr(value, "dtype", None), "kind", "") in ("m", "M"):
-        zone = getattr(value.dtype, "tz", None)
-        array = np.asarray(value if zone is None else value.array.tz_convert(None))
-    elif getattr(value, "dtype", None) not in (None, object) or is_traced(value):
-        if not isinstance(value, np.ndarray | np.generic) or value.dtype.kind not in "mM":
-            return None
-        array, zone = np.asarray(value), None
-    elif (found := _dates_from_objects(value, name)) is None:
-        return None
-    else:
-        array, zone = found
-    if np.ma.is_masked(value) or np.isnat(array).any():
-        first = np.argmax(np.ma.getmaskarray(value) if np.ma.is_masked(value) else np.isnat(array))
-        raise ValueError(f"{name}: the date of sample {first} is missing.")
-    try:
-        exact = array.astype(f"{array.dtype.char}8[ns]")
-        overflowed = (exact.astype(array.dtype) != array).any()
-    except OverflowError:  # NumPy 2.5 raises where earlier versions wrap around
-        overflowed = True
-    if overflowed:
-        raise ValueError(f"{name} must lie between the years 1678 and 2262. Use numbers instead.")
-    return Times(Times.split(exact.astype(np.int64)).words, Kind(array.dtype, zone, pandas))
-
-
-def _dates_from_objects(value: Any, name: str) -> tuple[np.ndarray, datetime.tzinfo | None] | None:
-    # Not `np.array`, which would turn NumPy's own dates into integers.
-    items = list(value) if np.iterable(value) and not isinstance(value, str) else [value]
-    if not any(isinstance(item, _DATES) for item in items):
-        return None
-    for number, item in enumerate(items):
-        if not isinstance(item, _DATES):
-            raise ValueError(f"{name} mixes dates with numbers: entry {number} is {item!r}.")
-    zones = [getattr(item, "tzinfo", None) for item in items]
-    if any(zones) and not all(zones):
-        raise ValueError(f"{name} mixes dates with a time zone and dates without one.")
-
-    def convert(item: Any) -> Any:
-        if hasattr(item, "to_numpy"):
-            return item.to_numpy()
-        if isinstance(item, datetime.timedelta | np.timedelta64):
-            return np.timedelta64(item)
-        naive = item.astimezone(datetime.UTC).replace(tzinfo=None) if zones[0] else item
-        return np.datetime64(naive)
-
-    array = np.array([convert(item) for item in items])
-    return array if np.iterable(value) else array.reshape(()), zones[0]
 
 
 def check_resolution(times: Times, name: str, checks: Checks) -> None:
@@ -294,6 +271,14 @@ def check_resolution(times: Times, name: str, checks: Checks) -> None:
         checks.fail_if(too_coarse, times.words[0], message=message)
 
 
+def check_intact(times: Any, name: str, checks: Checks) -> None:
+    """Refuse times that were changed as leaves of a pytree."""
+    if isinstance(times, Pinned | Sealed):
+        remedy = " Train only the values, and put them in with Series.with_values."
+        message = f"{name} {CHANGED}" + remedy * isinstance(times, Sealed)
+        checks.fail_if(lambda _, times: ~times.intact, times, message=message)
+
+
 def check_size_limit(size: int, name: str) -> None:
     if size > MAX_STATES:
         raise ValueError(
@@ -305,8 +290,10 @@ def check_size_limit(size: int, name: str) -> None:
 def check_memory_limit(count: int, size: int, itemsize: int, what: str) -> None:
     """Refuse to store `count` square matrices of `size` rows if they exceed `MAX_BYTES`."""
     if (needed := count * size**2 * itemsize) > MAX_BYTES:
+        scale = 1 if needed > 100 * 2**30 else 10
+        gibibytes = math.ceil(needed / 2**30 * scale) / scale  # upward, to stay above the limit
         raise ValueError(
-            f"{what} would take {needed / 2**30:,.0f} GiB, for {count:,} covariances of size "
+            f"{what} would take {gibibytes:,.12g} GiB, for {count:,} covariances of size "
             f"{size}, and the limit is {MAX_BYTES // 2**30} GiB. Split the record into pieces, "
             "stream it through cfilt.online, or use log_likelihood, which keeps no trajectory."
         )

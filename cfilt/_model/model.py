@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
-from cfilt._base.times import Times, is_traced
+from cfilt._base.times import Pinned, Times, is_traced
 from cfilt._model.coefficients import Coefficient, as_noise, extent
 from cfilt._model.coerce import (
     AnyArray,
@@ -19,6 +19,7 @@ from cfilt._model.coerce import (
     as_rows,
     as_times,
     as_unit,
+    check_intact,
     check_size_limit,
     common_precision,
     require_kind,
@@ -41,6 +42,7 @@ from cfilt._model.sensors import (
     SensorCoefficients,
     check_memory,
     memory_name,
+    with_pinned_lags,
 )
 from cfilt._model.types import ArrayLike, TimeLike, TimesAsGiven, TimeUnit
 
@@ -221,12 +223,15 @@ class Model(eqx.Module):
                     "Use a DiscreteSensor or a LinearSDE."
                 )
         self.dynamics = dynamics
-        self.sensors = dict(sorted(sensors.items()))
+        self.sensors = {
+            name: with_pinned_lags(sensor) if step_of(dynamics) else sensor
+            for name, sensor in sorted(sensors.items())
+        }
         self.prior = prior
         self.shared = tuple(shared) if isinstance(shared, Sequence) else (shared,)
         for noise in self.shared:
             require_kind(noise, Shared, "Model: shared", "a colored.Shared, or a sequence of them")
-        self._t0 = None if t0 is None else as_times(t0, "Model: t0", ndim=0)
+        self._t0 = None if t0 is None else Pinned.of(as_times(t0, "Model: t0", ndim=0))
         self.angles, n = as_rows(angles, "Model: angles"), np.size(prior.mean)
         if not all(0 <= state < n for state in self.angles):
             raise ValueError(f"Model: angles must be states from 0 to {n - 1}: {self.angles}.")
@@ -357,4 +362,5 @@ def check_values(model: Model, checks: Checks) -> None:
         for term, memory in enumerate(sensor.memory):
             check_memory(memory, memory_name(name, term), checks)
     if model._t0 is not None:
+        check_intact(model._t0, "Model: t0", checks)
         checks.finite(model._t0, "Model: t0")

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Float
 
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
-from cfilt._base.times import Times
+from cfilt._base.times import Pinned, duration_of, pin_duration
 from cfilt._model.coefficients import (
     Coefficient,
     PerSample,
@@ -29,6 +30,7 @@ from cfilt._model.coerce import (
     as_rows,
     as_scalar,
     as_times,
+    check_intact,
     require_kind,
 )
 from cfilt._model.kernels import Kernel, NoiseLike
@@ -101,9 +103,9 @@ class Memory(eqx.Module):
     """
 
     H: Value
-    _at: Times | None
-    lag: Float[AnyArray, ""] | None
-    _start: Times | None
+    _at: Pinned | None
+    _lag: Float[AnyArray, ""] | Pinned | None
+    _start: Pinned | None
     capacity: int | None = eqx.field(static=True)
 
     def __init__(
@@ -118,15 +120,20 @@ class Memory(eqx.Module):
         if (at is None) == (lag is None):
             raise ValueError("Memory: give exactly one of at (an instant) and lag (a delay).")
         self.H = as_value(H, "Memory: H")
-        self._at = None if at is None else as_times(at, "Memory: at", ndim=0)
-        self.lag = None if lag is None else as_scalar(lag, "Memory: lag")
-        self._start = None if start is None else as_times(start, "Memory: start", ndim=0)
+        self._at = None if at is None else Pinned.of(as_times(at, "Memory: at", ndim=0))
+        self._lag = None if lag is None else as_scalar(lag, "Memory: lag")
+        self._start = None if start is None else Pinned.of(as_times(start, "Memory: start", ndim=0))
         self.capacity = None if capacity is None else as_count(capacity, "Memory: capacity")
 
     @property
     def at(self) -> TimesAsGiven | None:
         """The instant of a fixed memory, in the type that it was given in, or None."""
         return None if self._at is None else self._at.as_given()
+
+    @property
+    def lag(self) -> Float[AnyArray, ""] | None:
+        """How far a sliding memory looks back, or None."""
+        return duration_of(self._lag)
 
     @property
     def start(self) -> TimesAsGiven | None:
@@ -272,9 +279,16 @@ def threshold_of(gate: Gate) -> float:
     return NormalDist().inv_cdf(gate.false_alarm / 2) ** 2
 
 
+def with_pinned_lags(sensor: AbstractSensor) -> AbstractSensor:
+    """The sensor of a map, whose lags are whole numbers of steps and so are not parameters."""
+    terms = [m if m._lag is None else replace(m, _lag=pin_duration(m._lag)) for m in sensor.memory]
+    return replace(sensor, memory=tuple(terms)) if terms else sensor
+
+
 def check_memory(memory: Memory, owner: str, checks: Checks) -> None:
-    for name, value in (("at", memory._at), ("lag", memory.lag), ("start", memory._start)):
+    for name, value in (("at", memory._at), ("lag", memory._lag), ("start", memory._start)):
         if value is not None:
+            check_intact(value, f"{owner}: {name}", checks)
             checks.finite(value, f"{owner}: {name}")
     if memory.lag is not None:
         message = f"{owner}: lag is negative, so each sample would depend on its own future."

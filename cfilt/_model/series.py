@@ -1,5 +1,6 @@
 """`Series`, the timestamps and values of one sensor or of the inputs, and its validation."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,14 +11,16 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks, dependent_columns
-from cfilt._base.times import Times
+from cfilt._base.times import Pinned, Sealed, Times, duration_of, pin_duration
 from cfilt._model.coerce import (
     AnyArray,
     as_floats,
     as_numbers,
     as_scalar,
     as_times,
+    check_intact,
     check_resolution,
+    warn,
 )
 from cfilt._model.tables import read_table, take_rows
 from cfilt._model.types import (
@@ -30,12 +33,20 @@ from cfilt._model.types import (
 )
 
 
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """What is known of a series' table. All are equal, so that a series stacks with any other."""
+
+    rearranged: bool = dataclasses.field(default=False, compare=False)  # rows moved or dropped
+
+
 class Series(eqx.Module):
     """The samples of one sensor, or the inputs, in order of time.
 
     Args:
-        times: The timestamps, of shape (samples,): numbers, or dates from NumPy, pandas or
-            `datetime`. Float64, integers and dates keep their exact intervals in float32 too.
+        times: The timestamps, of shape (samples,): numbers, or dates from NumPy, pandas, Arrow,
+            Polars, xarray or `datetime`. Float64, integers and dates keep their exact intervals in
+            float32 too.
         values: Of shape (samples, m), or (samples,) for one component. NaN means missing.
         anomalous: A Boolean mask shaped like `values`, true where a component is a known outlier.
             It is left out, and the innovations estimate by how much it was off.
@@ -65,9 +76,10 @@ class Series(eqx.Module):
     values: Float[AnyArray, "samples *components"]
     anomalous: Bool[AnyArray, "samples *components"] | None
     anomaly_directions: Float[AnyArray, "*samples m r"] | None
-    window: Float[AnyArray, ""] | None
+    _window: Float[AnyArray, ""] | Pinned | None
     # If it is padded: the number of the sample in row 0, and how many samples there are in all.
     _extent: Int[AnyArray, " 2"] | None
+    _origin: Origin = eqx.field(static=True)
 
     def __init__(
         self,
@@ -78,13 +90,13 @@ class Series(eqx.Module):
         anomaly_directions: ArrayLike | None = None,
         window: ScalarLike | None = None,
     ):
-        self._times = as_times(times, "Series: times", ndim=1)
+        self._times = Sealed.of(as_times(times, "Series: times", ndim=1))
         self.values = as_floats(values, "Series: values")
         self.anomalous = None if anomalous is None else as_numbers(anomalous, "Series: anomalous")
         C = anomaly_directions
         self.anomaly_directions = None if C is None else as_floats(C, "Series: anomaly_directions")
-        self.window = None if window is None else as_scalar(window, "Series: window")
-        self._extent = None
+        self._window = None if window is None else pin_duration(as_scalar(window, "Series: window"))
+        self._extent, self._origin = None, Origin()
 
     def __check_init__(self) -> None:
         check_series_shape(self, "Series")
@@ -102,7 +114,8 @@ class Series(eqx.Module):
         """Read a pandas Series, or a DataFrame with one column per component.
 
         Rows are sorted by time. A row that repeats another exactly is left out, and so is one with
-        neither a time nor a value.
+        neither a time nor a value. A `PerSample` array does not follow its rows, so a call warns
+        if it pairs one with a series whose rows were moved or left out.
 
         Args:
             table: The samples.
@@ -126,7 +139,9 @@ class Series(eqx.Module):
         C: Any = anomaly_directions
         if np.ndim(C) == 3:
             C = take_rows(C, table, rows, "anomaly_directions")
-        return Series(times, values, anomalous=anomalous, anomaly_directions=C, window=window)
+        series = Series(times, values, anomalous=anomalous, anomaly_directions=C, window=window)
+        rearranged = not np.array_equal(rows, np.arange(np.shape(table)[0]))
+        return replace(series, _origin=Origin(rearranged))
 
     def with_values(self, values: ArrayLike) -> "Series":
         """The same samples with other values. The timestamps stay exact, under `jit` too.
@@ -140,6 +155,12 @@ class Series(eqx.Module):
         Raises:
             ValueError: If the shape does not fit, or a value is infinite.
         """
+        if self._origin.rearranged and hasattr(values, "iloc"):
+            warn(
+                "with_values: from_pandas sorted or dropped rows of this series' table, and the "
+                "new values are taken by position. If they are in the table's order, read them "
+                "with from_pandas too."
+            )
         changed = replace(self, values=as_floats(values, "Series: values"))
         changed.__check_init__()
         return changed
@@ -147,7 +168,13 @@ class Series(eqx.Module):
     @property
     def times(self) -> TimesAsGiven:
         """The timestamps, of shape (samples,), in the type given. Floats are NumPy's float64."""
+        check_intact(self._times, "Series: a timestamp", EAGER)
         return self._times.as_given()
+
+    @property
+    def window(self) -> Float[AnyArray, ""] | None:
+        """The longest averaging window of a sample, or None."""
+        return duration_of(self._window)
 
 
 # The `u` of the dynamics: values that are held between their timestamps, or a function.
@@ -183,6 +210,7 @@ def check_series_shape(series: Series, owner: str) -> None:
 
 
 def check_series(series: Series, owner: str, checks: Checks) -> None:
+    check_intact(series._times, f"{owner}: a timestamp", checks)
     checks.finite(series._times, f"{owner}: times, at sample {{index}},")
     checks.fail_if(
         lambda xp, times: xp.append(False, times[1:] - times[:-1] < 0),
@@ -201,6 +229,6 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
         name = f"{owner}: anomaly_directions" + " of sample {index}" * (C.ndim == 3)
         checks.finite(C, name)
         checks.fail_if(dependent_columns, C, message=f"{name} must have full column rank.")
-    if series.window is not None:
+    if series._window is not None:
         message = f"{owner}: window must be positive and finite."
         checks.fail_if(lambda xp, w: ~(xp.isfinite(w) & (w > 0)), series.window, message=message)

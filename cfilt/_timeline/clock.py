@@ -11,11 +11,12 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cfilt._base.pytrees import pytree, replace, static
-from cfilt._base.status import Checks
-from cfilt._base.times import NUMBERS, SECOND, Kind, Times, is_traced
+from cfilt._base.status import Checks, TracedChecks
+from cfilt._base.times import NUMBERS, SECOND, Kind, Times, is_traced, plain
 from cfilt._model.coerce import AnyArray, check_resolution
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
@@ -115,11 +116,12 @@ class Clock:
         sensors = {}
         for name, series in data.series.items():
             sensor = model.sensors[name]
-            terms = tuple(MemoryTimes(term._at, term.lag, term._start) for term in sensor.memory)
-            continuous, extent = isinstance(sensor, ContinuousSensor), series._extent
-            sensors[name] = Timestamps(series._times, series.window, terms, continuous, extent)
-        inputs = data.inputs._times if isinstance(data.inputs, Series) else None
-        t0, step = model._t0, step_of(model.dynamics)
+            terms = tuple(MemoryTimes(plain(m._at), m.lag, plain(m._start)) for m in sensor.memory)
+            continuous = isinstance(sensor, ContinuousSensor)
+            times, extent = plain(series._times), series._extent
+            sensors[name] = Timestamps(times, series.window, terms, continuous, extent)
+        inputs = plain(data.inputs._times) if isinstance(data.inputs, Series) else None
+        t0, step = plain(model._t0), step_of(model.dynamics)
         clock = Clock(t0, sensors, data.at, inputs, data.track, data.lag, step, data.checkpoints)
         return clock._in_one_kind(model._unit)
 
@@ -203,11 +205,7 @@ def check_clock(clock: Clock, checks: Checks) -> None:
     if clock.lag is not None:
         checks.nonnegative(clock.lag, "lag")
     if clock.inputs is not None:
-        message = (
-            "inputs start after t0, so nothing says what they were at first. "
-            "Give them a sample at or before t0."
-        )
-        checks.fail_if(starts_late, origin, clock.inputs, message=message)
+        _check_inputs_start(origin, clock.inputs, checks)
         _check_grid(origin, clock.inputs, "inputs: the timestamp of sample {index}", checks)
 
 
@@ -228,6 +226,23 @@ def _start_rounding(origin: Clock) -> Any:
 def starts_late(xp: ModuleType, origin: Clock, held: Times) -> Any:
     """Whether the first timestamp of a series of held values is after the start."""
     return held[0] - origin.start() > origin.slack + _start_rounding(origin)
+
+
+def _check_inputs_start(origin: Clock, inputs: Times, checks: Checks) -> None:
+    def message(first: str, t0: str) -> str:
+        source = "" if origin.t0 is not None else " (by default the start of the earliest sample)"
+        return (
+            f"inputs start after t0{source}: {first}, and t0 is {t0}. Nothing says what they were "
+            "until then. Give them a sample at or before t0."
+        )
+
+    if isinstance(checks, TracedChecks):  # a status holds one time
+        with checks.at_times(jnp.reshape(inputs[0] - origin.start(), 1)):
+            text = message("their first sample is at t0 + {time}", "when the prior holds")
+            checks.fail_if(starts_late, origin, inputs, message=text)
+    elif not is_traced((origin, inputs)) and starts_late(np, origin, inputs):
+        first, t0 = inputs[0].as_given(), origin.start().as_given()
+        raise ValueError(message(f"their first sample is at {first}", str(t0)))
 
 
 def _check_timestamps(origin: Clock, timestamps: Timestamps, owner: str, checks: Checks) -> None:
@@ -279,7 +294,7 @@ def _check_memory_times(
     message = f"{owner}: sample {{index}} looks back to a time {_EARLY}, or the memory's start."
     checks.fail_if(too_far_back, origin, timestamps, memory, message=message)
     if (step := origin.step) is not None:
-        message = f"{owner}: lag is not a whole number of the LinearMap's steps of {step:g}."
+        message = f"{owner}: lag is not a whole number of the map's steps of {step:g}."
         checks.fail_if(lambda xp, lag: _off_grid(xp, lag / step), memory.lag, message=message)
 
 
@@ -294,8 +309,8 @@ def _check_grid(origin: Clock, times: Times, name: str, checks: Checks) -> None:
             lambda xp, origin, t: _off_grid(xp, (t - origin.start()) / step, t.resolution),
             origin,
             times,
-            message=f"{name} is not a whole number of steps from t0; the LinearMap's step is "
-            f"{step:g}. For irregular times use a LinearSDE.",
+            message=f"{name} is not a whole number of steps from t0; the map's step is {step:g}. "
+            "For irregular times use dynamics in continuous time: a LinearSDE or an SDE.",
         )
 
 

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.pytrees import pytree, replace, static
-from cfilt._base.status import Checks
-from cfilt._base.times import Kind, Times, is_traced, widest_float
-from cfilt._model.coefficients import Coefficient, Value, as_value, shape_of
-from cfilt._model.coerce import AnyArray, as_scalar, as_times, require_kind
+from cfilt._base.status import EAGER, Checks
+from cfilt._base.times import Kind, Sealed, Times, is_traced, pin_duration, widest_float
+from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
+from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind, warn
 from cfilt._model.dynamics import DynamicsCoefficients
 from cfilt._model.model import (
     Model,
@@ -28,7 +28,9 @@ from cfilt._model.model import (
     nonlinear_parts,
     sensor_coefficients,
 )
-from cfilt._model.series import Series, check_series, check_series_shape
+from cfilt._model.series import Origin, Series, check_series, check_series_shape
+
+T = TypeVar("T")
 
 
 @pytree
@@ -56,18 +58,44 @@ def make_filter_data(
         require_sensor(model, name, "data")
         require_kind(series, Series, f"data[{name!r}]", "a Series")
         check_series_shape(series, f"sensor {name!r}")
+        check_intact(series._times, f"sensor {name!r}: a timestamp", EAGER)
+    warn_if_rearranged(model, data)
     if isinstance(inputs, Series):
         check_series_shape(inputs, "inputs")
+        check_intact(inputs._times, "inputs: a timestamp", EAGER)
     elif inputs is not None:
         if not callable(inputs):
             found = type(inputs).__name__
             raise ValueError(f"inputs must be a Series or a function of t, but is a {found}.")
         inputs = as_value(inputs, "inputs")
-    sampled = {name: series for name, series in sorted(data.items()) if len(series.values)}
+    sampled = {name: without_origin(s) for name, s in sorted(data.items()) if len(s.values)}
     lag = None if lag is None else as_scalar(lag, "lag")
     at = None if at is None else as_times(at, "at", ndim=None)
     track = None if track is None else as_times(track, "track", ndim=None)
     return FilterData(sampled, at, inputs, track, lag)
+
+
+def warn_if_rearranged(model: Model, data: Mapping[str, Series], record: str = "") -> None:
+    """Warn of a `PerSample` array that may still be in the order of the series' table."""
+    for name, series in data.items():
+        if not (isinstance(series, Series) and series._origin.rearranged and name in model.sensors):
+            continue
+        sensor = model.sensors[name]
+        parts = {"H": sensor.H, "R": sensor.R, "offset": sensor.offset}
+        parts |= {f"memory[{term}].H": memory.H for term, memory in enumerate(sensor.memory)}
+        if found := [place for place, part in parts.items() if isinstance(part, PerSample)]:
+            warn(
+                f"{record}sensor {name!r}: from_pandas sorted or dropped rows of the table, but "
+                f"the PerSample entries of {' and '.join(found)} go by position, and did not "
+                "follow their rows. Sort the table by time and drop its repeated and blank rows "
+                "first, and take both the series and the PerSample arrays from the result."
+            )
+
+
+def without_origin(series: T) -> T:
+    """The same series, of which a call will not warn again. Anything else is left as it is."""
+    is_marked = isinstance(series, Series) and series._origin.rearranged
+    return replace(series, _origin=Origin()) if is_marked else series
 
 
 def require_sensor(model: Model, name: Any, argument: str) -> None:
@@ -97,7 +125,7 @@ def check_data_shapes(model: Model, data: FilterData) -> None:
         if series is None:
             continue
         _check_width(series, sensor.size, owner, f"H has {sensor.size} rows")
-        if series.window is not None and not sensor.continuous:
+        if series._window is not None and not sensor.continuous:
             raise ValueError(
                 f"{owner}: window is not supported with a DiscreteSensor, which does not average."
             )
@@ -229,6 +257,9 @@ def _stacked(
             f"batch: the series of {owner} differ in their number of components, or in whether "
             "they have a window, a mask or directions."
         )
+    for series in given:
+        check_intact(series._times, f"batch: a timestamp of {owner}", EAGER)
+    origin = Origin(any(series._origin.rearranged for series in given))
     length, like = max(len(series.values) for series in given), given[0]
 
     def padded(series: Series | None, end: Times) -> Series:
@@ -241,25 +272,27 @@ def _stacked(
             return np.pad(np.asarray(array)[:count], widths, **options)
 
         times = Times.join([series._times[:count], end[None][np.zeros(length - count, int)]])
-        mask, C = series.anomalous, series.anomaly_directions
+        mask, C, window = series.anomalous, series.anomaly_directions, series.window
         return replace(
             series,
             _times=times,
             values=extended(series.values.reshape(len(series.values), -1), np.nan),
             anomalous=None if mask is None else extended(mask.reshape(len(mask), -1), False),
             anomaly_directions=extended(C, 0) if C is not None and C.ndim == 3 else C,
+            _window=None if window is None else pin_duration(window.astype(float)),
             _extent=None if hold else np.array([0, count], np.int32),
+            _origin=origin,
         )
 
     parts = [padded(*pair) for pair in zip(each, ends, strict=True)]
     kind = functools.reduce(operator.or_, [part._times.kind for part in parts])
-    parts = [replace(part, _times=Times(part._times.words, kind)) for part in parts]
+    parts = [replace(part, _times=Sealed.of(Times(part._times.words, kind))) for part in parts]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
 
 
 def _structure(series: Series) -> tuple[Any, ...]:
     C = series.anomaly_directions
-    options = series.window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
+    options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
     return series.values[0].size, *options
 
 
@@ -319,6 +352,11 @@ class Buffer(NamedTuple):
         words, values = inserted(self.words, packed(t)), inserted(self.values, value)
         return Buffer(words, values, self.taken + 1), place
 
+    def blanked(self, where: Bool[Array, ""], but: Int[Array, ""] | int) -> "Buffer":
+        """If `where` holds, every value is missing but that in the row `but`."""
+        others = jnp.arange(len(self.words), dtype=jnp.int32)[:, None] != but
+        return self._replace(values=jnp.where(where & others, jnp.nan, self.values))
+
     def covers(self, mark: Times, slack: float) -> Bool[Array, ""]:
         """Whether it still holds every sample from `mark` on, and the one before."""
         return (self.taken <= len(self.words)) | (mark - unpacked(self.words[0], mark.kind) > slack)
@@ -326,7 +364,7 @@ class Buffer(NamedTuple):
     def as_samples(self, kind: Kind, window: Any) -> Series:
         extent = jnp.stack([self.taken - len(self.words), self.taken])
         times = unpacked(self.words, kind)
-        return replace(_BLANK, _times=times, values=self.values, window=window, _extent=extent)
+        return replace(_BLANK, _times=times, values=self.values, _window=window, _extent=extent)
 
     def as_inputs(self, t0: Times) -> Series:
         """The buffer as inputs. Its first row holds from `t0`, as earlier ones no longer matter."""

@@ -26,7 +26,7 @@ from cfilt._base.status import ErrorTemplate, Status, TracedChecks, nan_on_failu
 from cfilt._base.times import is_traced, widest_float
 from cfilt._filter.api import log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
-from cfilt._model.bank import Bank
+from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_limit, require_kind
 from cfilt._model.model import Model, sensor_coefficients
 from cfilt._model.sensors import Memory
@@ -35,6 +35,7 @@ from cfilt._model.types import ScalarLike
 from cfilt._solvers.minimize import minimize
 from cfilt._solvers.parameters import Coordinates, as_parameters, unwrapped
 from cfilt._solvers.progress import Progress
+from cfilt._timeline.data import warn_if_rearranged, without_origin
 
 T = TypeVar("T")
 Data = Mapping[str, Series]
@@ -183,6 +184,9 @@ def fit(
     # Mistakes that concrete values show are raised here, before anything is compiled.
     first = build(unwrapped(params))
     require_kind(first, Model | Bank, "The result of build", "a cfilt.Model or a cfilt.Bank")
+    for number, record in enumerate(records):
+        warn_if_rearranged(first_of(first), record.data, f"record {number}, " * (len(records) > 1))
+    records = jax.tree.map(without_origin, records, is_leaf=lambda node: isinstance(node, Series))
 
     batches = _batches_of(records, first)
     found = _fit(build, params, batches, method, penalty, optimizer, limit, progress)
