@@ -3,10 +3,13 @@
 A stream keeps the estimator's state at a checkpoint, and the samples since then. The checkpoint
 trails the latest timestamp by as far as a new sample can reach back. Each step runs the batch
 filter from that checkpoint, and saves the next one.
+
+The model may change between steps, but a sample must never be filtered again by another model than
+its own. If nothing reaches back, the stream also keeps the state after the latest samples, and
+resumes from there. Otherwise a change that bears on what is replayed is refused.
 """
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,9 +17,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import fused
+from cfilt._base.linalg import dynamic_index
 from cfilt._base.pytrees import Packed, pack, pytree, replace, static, tree_where
 from cfilt._base.status import (
     EAGER,
@@ -36,7 +40,7 @@ from cfilt._filter.methods import (
     validate_method,
 )
 from cfilt._filter.mmae import Member, MemberResult, combine_members, member_result, own_slice
-from cfilt._filter.problem import AbstractMethod, make_problem
+from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._filter.results import Estimate, Innovations, drop_shaping_states
 from cfilt._filter.run import Run, run_filter
 from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
@@ -52,7 +56,15 @@ from cfilt._model.coerce import (
     require_kind,
 )
 from cfilt._model.dynamics import step_of
+from cfilt._model.fingerprints import (
+    differs,
+    dynamics_fingerprint,
+    memory_fingerprint,
+    sensor_fingerprint,
+)
+from cfilt._model.kernels import Kernel
 from cfilt._model.model import Model, linear_part, sensor_coefficients
+from cfilt._model.sensors import ContinuousSensor, memory_name
 from cfilt._model.types import (
     ArrayLike,
     FunctionOfTime,
@@ -65,22 +77,33 @@ from cfilt._timeline.clock import rounding_of
 from cfilt._timeline.data import (
     Buffer,
     FilterData,
+    input_size,
     packed,
     require_sensor,
     unpacked,
     working_precision,
 )
-from cfilt._timeline.events import CHECKPOINT, Timeline
+from cfilt._timeline.events import CHECKPOINT, EventKind, Timeline
 
 _SPARE_ROWS = 3  # the sample before the checkpoint, the new one, and one for the margin
 _DEFAULT_CAPACITIES = {False: 2, True: 32}  # by whether samples reach back in time
+
+
+class Settled(NamedTuple):
+    """What is known after the samples at the latest timestamp, which is then the checkpoint."""
+
+    state: PyTree
+    log_likelihood: Float[Array, ""]  # of those samples
+    is_replayable: Bool[Array, ""]  # whether they all had one model
 
 
 @pytree
 class Contents:
     """An unpacked `State`."""
 
-    saved: PyTree  # the estimator's state at the checkpoint; for a bank, by member
+    saved: PyTree  # the estimator's state at the checkpoint, unless nothing is ever replayed
+    settled: "Settled | None"  # only if nothing reaches back
+    fingerprints: dict[str, Int[Array, " _"]]  # of the latest step's model, as bits
     clock: Float[Array, "3 3"]  # `t0`, the checkpoint and the latest timestamp
     log_likelihood: Float[Array, " 2"]  # up to the checkpoint, and its rounding error
     buffers: dict[str, Buffer]
@@ -169,7 +192,7 @@ def init(
     """The state of a stream before its first sample.
 
     Args:
-        model: The system, or a `Bank`. Pass the same one to `step` and `forecast`.
+        model: The system, or a `Bank`. Its prior and `t0` are read only here.
         t0: The time at which the prior holds, unless the model states it.
         horizon: How much older than the latest timestamp an out-of-sequence measurement may be.
         capacity: The most samples of one sensor, or changes of the inputs, within `horizon` plus
@@ -224,7 +247,7 @@ def init(
         as_count(stated.get(name, usual), "capacity") + _SPARE_ROWS for name in [*first.sensors, ""]
     )
     u = None if inputs is None else (as_value if callable(inputs) else as_floats)(inputs, "inputs")
-    state, status = _init(model, start, horizon, windows, u, rows, method)
+    state, status = _init(model, start, horizon, windows, u, rows, method, reaches_back)
     return raise_on_failure(state, status) if throw else state
 
 
@@ -272,7 +295,9 @@ def step(
     The result is that of `cfilt.filter` on all the samples so far, in time order.
 
     Args:
-        model: The one given to `init`.
+        model: The one given to `init`, or one with other values. Those then hold for this sample,
+            and for the time since the latest one. A stream with a horizon, a lag or a window
+            refuses a change that would reach back to earlier samples.
         state: From `init`, or from the step before.
         name: The sensor's name. Under `jit` it is static.
         t: The sample's timestamp.
@@ -285,7 +310,8 @@ def step(
 
     Raises:
         ValueError: If the sensor or the value's shape is wrong. With `throw`, also if the sample
-            is invalid, older than the horizon, or past the capacity.
+            is invalid, older than the horizon or past the capacity, or the model's change is
+            refused.
         RuntimeError: If `throw` is true and the computation fails.
 
     Examples:
@@ -312,7 +338,7 @@ def set_inputs(
     """Let the input `u` be `value` from `t` on.
 
     Args:
-        model: The one given to `init`.
+        model: As in `step`.
         state: From an `init` that was given the first inputs, or from a later step.
         t: The time of the change.
         value: The new `u`, of shape (inputs,), or a scalar for one input.
@@ -346,7 +372,7 @@ def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = 
     """The estimate at other times than the latest. The stream does not change.
 
     Args:
-        model: The one given to `init`.
+        model: As in `step`.
         state: From `init` or `step`.
         at: One time, or several of shape (rows,). None may be older than the horizon.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
@@ -395,6 +421,7 @@ def _init(
     inputs: Any,
     rows: tuple[int, ...],
     method: AbstractMethod,
+    reaches_back: bool,
 ) -> tuple[State, Status]:
     first, buffers = first_of(model), {}
     dtype = working_precision(first, FilterData({}, None, inputs, None, None))
@@ -408,7 +435,9 @@ def _init(
         inputs = Buffer.filled(rows[-1], t0, jnp.asarray(inputs, dtype).reshape(-1), 1)
     kind = dataclasses.replace(t0.kind, unit=first._unit) if t0.kind.dated else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
-    contents = Contents(None, clock, zero, buffers, inputs, horizon, windows, kind, method)
+    contents = Contents(
+        None, None, {}, clock, zero, buffers, inputs, horizon, windows, kind, method
+    )
     start = contents.times()[0]
     model, data = _as_batch(model, contents, start, start[None])
 
@@ -420,7 +449,11 @@ def _init(
         status = bank_status(status, statuses)
     else:
         saved, status = initial(make_estimator(model, data, method))
-    return _pack(replace(contents, saved=saved)), status
+    settled = None if reaches_back else Settled(saved, zero[0], jnp.array(True))
+    # With nothing to reach back, only simultaneous samples of several sensors are replayed.
+    replays = reaches_back or len(buffers) > 1
+    contents = replace(contents, saved=saved if replays else None, settled=settled)
+    return _pack(replace(contents, fingerprints=_fingerprints(model, contents))), status
 
 
 def _step(
@@ -464,21 +497,27 @@ def _with_sample(
         message=f"{owner}: sample {{index}} exceeds the stream's capacity: too many lie within its "
         "horizon, lags and windows. Give init a larger capacity.",
     )
+    is_later = t - latest > slack
+    new, resumes = _starting_point(model, old, is_later, checks)
     latest = latest.at_least(t)
     checkpoint = _next_checkpoint(first, old, latest)
     if name is None:
-        new, rows = replace(old, inputs=buffer), {}
+        new, rows = replace(new, inputs=buffer), {}
     else:
-        new, rows = replace(old, buffers={**old.buffers, name: buffer}), {name: row}
-    estimate, saved, gained = replay_from_checkpoint(model, new, checkpoint, latest[None], rows)
+        new, rows = replace(new, buffers={**old.buffers, name: buffer}), {name: row}
+    replay = replay_from_checkpoint(model, new, checkpoint, latest[None], rows, resumes)
+    estimate, gained = replay.estimate, replay.log_likelihood_gained
 
-    high, error = add_exactly(old.log_likelihood[0], gained)
+    if old.settled is not None:
+        since = replay.log_likelihood_replayed - gained
+        new = replace(new, settled=Settled(replay.last, since, is_later | ~resumes))
     new = replace(
         new,
-        saved=saved,
+        saved=None if old.saved is None else replay.saved,
         clock=jnp.stack([packed(each) for each in (t0, checkpoint, latest)]),
-        log_likelihood=jnp.stack([high, old.log_likelihood[1] + lax.stop_gradient(error)]),
+        log_likelihood=_compensated_sum(new.log_likelihood, gained),
     )
+    new = replace(new, fingerprints=_fingerprints(model, new))
     status = replace(first_failure(checks.status(), estimate.status), _index=before.taken)
     parts = (
         estimate.mean,
@@ -496,9 +535,103 @@ def _forecast(model: Model | Bank, state: State, at: Times) -> Estimate:
     contents = _unpack(state)
     checks, slack = TracedChecks(), (step_of(first_of(model).dynamics) or 0.0) / 2
     _check_within_horizon(contents, at, slack, "at[{index}]", checks)
-    estimate = replay_from_checkpoint(model, contents, contents.times()[1], at, {}).estimate
+    contents, resumes = _starting_point(model, contents, jnp.array(True), checks)
+    estimate = replay_from_checkpoint(
+        model, contents, contents.times()[1], at, {}, resumes
+    ).estimate
     status = first_failure(checks.status(), estimate.status)
     return nan_on_failure(replace(estimate, status=status), status)
+
+
+def _compensated_sum(total: Float[Array, " 2"], term: Float[Array, ""]) -> Float[Array, " 2"]:
+    high, error = add_exactly(total[0], term)
+    return jnp.stack([high, total[1] + lax.stop_gradient(error)])
+
+
+def _starting_point(
+    model: Model | Bank, contents: Contents, is_later: Bool[Array, ""], checks: TracedChecks
+) -> tuple[Contents, Bool[Array, ""]]:
+    """The contents to run from, and whether their saved state has seen every buffered sample.
+
+    Simultaneous samples are replayed where that is possible, to take them in the batch's order.
+    """
+    first, settled = first_of(model), contents.settled
+    if sorted(first.sensors) != sorted(contents.buffers):
+        raise ValueError("model has other sensors than the one that this state was made for.")
+    before = {k: x.view(contents.log_likelihood.dtype) for k, x in contents.fingerprints.items()}
+    must_resume = is_later
+    for label, part in _watched_parts(model, contents).items():
+        changed = differs(part.fingerprint, before.get(label)) & part.reaches_back
+        if settled is not None and not part.is_remembered:
+            must_resume |= changed
+            continue
+        checks.fail_if(
+            lambda _, changed: changed,
+            changed,
+            message=f"model: {label} changed since the step before, and the change would reach "
+            "back in time, through the stream's horizon, windows or memories. Keep one model, and "
+            "write what varies as a function of t.",
+        )
+    if settled is None:
+        return contents, jnp.array(False)
+    if contents.saved is None:
+        resumes, saved = jnp.array(True), settled.state
+    else:
+        resumes = must_resume | ~settled.is_replayable
+        saved = tree_where(resumes, settled.state, contents.saved)
+    total = _compensated_sum(contents.log_likelihood, jnp.where(resumes, settled.log_likelihood, 0))
+    return replace(contents, saved=saved, log_likelihood=total), resumes
+
+
+class _Part(NamedTuple):
+    """A part of the model, as a stream watches it for changes."""
+
+    fingerprint: Float[Array, " _"]
+    reaches_back: Bool[Array, ""]  # whether it acts on anything that earlier steps have filtered
+    is_remembered: bool = False  # whether it does so without a replay too
+
+
+def _watched_parts(model: Model | Bank, contents: Contents) -> dict[str, _Part]:
+    """By their names in messages. A function of `t` is read at a time that is replayed."""
+    first, (t0, checkpoint, latest) = first_of(model), contents.times()
+    step, span = step_of(first.dynamics) or 0.0, lax.stop_gradient(latest - checkpoint)
+    spans_time, parts = span > step / 2, {}
+    if contents.settled is None:
+        t, u = latest.as_instants(t0) - (step or span / 2), _input_size(contents)
+        parts["the dynamics"] = _Part(dynamics_fingerprint(model, t, u), spans_time)
+    for name, sensor in first.sensors.items():
+        buffer = contents.buffers[name]
+        last = unpacked(buffer.words[-1], contents.kind)
+        if contents.saved is not None:
+            is_replayed = (buffer.taken > 0) & (checkpoint - last <= step / 2)
+            if isinstance(sensor, ContinuousSensor) or isinstance(sensor.R, Kernel):
+                is_replayed |= spans_time
+            fingerprint = sensor_fingerprint(model, name, last.as_instants(t0))
+            parts[f"sensor {name!r}"] = _Part(fingerprint, is_replayed)
+        for term, memory in enumerate(sensor.memory):
+            is_cloned = latest - t0 > step / 2
+            if memory._at is not None:
+                is_cloned = checkpoint - Times(memory._at.words, contents.kind) > step / 2
+            fingerprint = memory_fingerprint(model, name, term, checkpoint.as_instants(t0))
+            parts[memory_name(name, term)] = _Part(fingerprint, is_cloned, is_remembered=True)
+    return parts
+
+
+def _input_size(contents: Contents) -> int:
+    if isinstance(contents.inputs, Buffer):
+        return contents.inputs.values.shape[1]
+    return input_size(FilterData({}, None, contents.inputs, None, None))
+
+
+def _fingerprints(model: Model | Bank, contents: Contents) -> dict[str, Int[Array, " _"]]:
+    """They keep the sizes that they had in `init`, as the state must.
+
+    As integers they do not lengthen the state's vector of floats, which would slow a step.
+    """
+    dtype, before = contents.log_likelihood.dtype, contents.fingerprints
+    parts = _watched_parts(model, contents)
+    found = {k: part.fingerprint.astype(dtype).view(jnp.int32) for k, part in parts.items()}
+    return {k: jnp.resize(found.get(k, old), old.shape) for k, old in before.items()} or found
 
 
 def _check_within_horizon(
@@ -539,8 +672,6 @@ def _as_batch(
     """The arguments of a batch call that runs from the saved checkpoint, past a new one."""
     (t0, saved, _), first, kind = contents.times(), first_of(model), contents.kind
     buffers, held = contents.buffers, contents.inputs
-    if sorted(first.sensors) != sorted(buffers):
-        raise ValueError("model has other sensors than the one that this state was made for.")
     series = {k: b.as_samples(kind, contents.windows.get(k)) for k, b in sorted(buffers.items())}
     inputs = held.as_inputs(t0) if isinstance(held, Buffer) else held
     capacities = tuple(
@@ -551,7 +682,7 @@ def _as_batch(
     )
     checkpoints = Times.join([saved, checkpoint])
     data = FilterData(series, at, inputs, None, None, capacities, checkpoints=checkpoints)
-    if first._t0 is not None:
+    if isinstance(model, Bank) and first._t0 is not None:
         return model, data
     if isinstance(model, Bank):  # `_t0` is the last field, so its leaves come last
         axes = (*model._axes, *[None] * len(t0.words))
@@ -559,10 +690,17 @@ def _as_batch(
     return replace(model, _t0=t0), data
 
 
+class _States(NamedTuple):
+    current: PyTree
+    at_checkpoint: PyTree
+
+
 class Replay(NamedTuple):
     estimate: Estimate
     saved: PyTree  # the estimator's state at the new checkpoint
+    last: PyTree  # and after the last epoch
     log_likelihood_gained: Float[Array, ""]  # between the two checkpoints
+    log_likelihood_replayed: Float[Array, ""]  # from the old checkpoint on
 
 
 def replay_from_checkpoint(
@@ -571,68 +709,104 @@ def replay_from_checkpoint(
     checkpoint: Times,
     at: Times,
     rows: dict[str, Int[Array, ""]],
+    resumes: Bool[Array, ""],
 ) -> Replay:
-    """Filter the buffered samples. Of each sensor's innovations, only the row in `rows` is kept."""
+    """Filter the buffered samples, or if it `resumes`, only the new one.
+
+    `rows` gives that sample's row, and only its innovations are kept.
+    """
+    if contents.settled is not None:
+        buffers = {k: b.blanked(resumes, rows.get(k, -1)) for k, b in contents.buffers.items()}
+        contents = replace(contents, buffers=buffers)
     (model, data), method = _as_batch(model, contents, checkpoint, at), contents.method
 
     def selected(by_sensor: dict[str, PyTree]) -> dict[str, PyTree]:
         return {k: jax.tree.map(lambda x, i=i: x[i][None], by_sensor[k]) for k, i in rows.items()}
 
-    def run_from(saved: PyTree, estimator: Estimator) -> Run:
-        run = run_filter(
-            estimator, functools.partial(_scan_from, estimator.problem.timeline, saved)
-        )
+    def run_from(saved: PyTree, estimator: Estimator) -> tuple[Run, _States]:
+        timeline, found = estimator.problem.timeline, []
+
+        def scan(body: ScanBody, initial: PyTree, events: EventData) -> tuple[PyTree, StepOutput]:
+            _check_same_layout(initial, saved)
+            active = _active_epochs(estimator.problem, rows, resumes)
+            states, outputs = _scan_from(timeline, saved, active, body, events)
+            found.append(states)
+            return states.at_checkpoint, outputs
+
+        run = run_filter(estimator, scan)
         innovations = selected(run.estimate.innovations)
-        return run._replace(estimate=replace(run.estimate, innovations=innovations))
+        return run._replace(estimate=replace(run.estimate, innovations=innovations)), found[0]
 
     def until_checkpoint(estimator: Estimator, log_densities: Array) -> Float[Array, ""]:
         epochs = jnp.arange(len(log_densities), dtype=jnp.int32)
         last = estimator.problem.timeline.epochs_of(CHECKPOINT)[1]
         return jnp.where(epochs <= last, log_densities, 0).sum()
 
-    def replay_member(member: Member) -> tuple[MemberResult, PyTree, Array]:
-        run = run_from(own_slice(contents.saved), member)
+    def replay_member(member: Member) -> tuple[MemberResult, _States, Array]:
+        run, states = run_from(own_slice(contents.saved), member)
         result = member_result(member, run)
         gained = until_checkpoint(member, run.forward.records.modes.log_density)
-        return result._replace(predictions=selected(result.predictions)), run.forward.last, gained
+        return result._replace(predictions=selected(result.predictions)), states, gained
 
     if isinstance(model, Bank):
-        (results, saved, gains), status = over_members(replay_member, model, data, method)
+        (results, states, gains), status = over_members(replay_member, model, data, method)
         model, gained = first_of(model), gains[0]
         status = bank_status(status, results.estimate.status)
         estimate = combine_members(make_problem(model, data, method), results, status)
         estimate = replace(estimate, members=None)
     else:
         estimator = make_estimator(model, data, method)
-        estimate, forward, *_ = run_from(contents.saved, estimator)
-        saved, gained = forward.last, until_checkpoint(estimator, forward.log_densities)
-    total = contents.log_likelihood[0] + (contents.log_likelihood[1] + estimate.log_likelihood)
-    return Replay(
-        drop_shaping_states(replace(estimate, log_likelihood=total), model), saved, gained
-    )
+        (estimate, forward, *_), states = run_from(contents.saved, estimator)
+        gained = until_checkpoint(estimator, forward.log_densities)
+    replayed = estimate.log_likelihood
+    total = contents.log_likelihood[0] + (contents.log_likelihood[1] + replayed)
+    estimate = drop_shaping_states(replace(estimate, log_likelihood=total), model)
+    return Replay(estimate, states.at_checkpoint, states.current, gained, replayed)
 
 
-class _States(NamedTuple):
-    current: PyTree
-    at_checkpoint: PyTree
+def _check_same_layout(initial: PyTree, saved: PyTree) -> None:
+    if list(map(jnp.shape, jax.tree.leaves(initial))) != list(
+        map(jnp.shape, jax.tree.leaves(saved))
+    ):
+        raise ValueError(
+            "model differs in structure from the one that this state was made for: in its states, "
+            "kernels, memories, gates or diffuse prior. Only values may change between steps."
+        )
+
+
+def _active_epochs(
+    problem: Problem, rows: dict[str, Int[Array, ""]], resumes: Bool[Array, ""]
+) -> Bool[Array, " epochs"]:
+    """Those after the old checkpoint, but for blanked samples where they have nothing to do."""
+    timeline, layout = problem.timeline, problem.layout
+    epochs = jnp.arange(len(timeline), dtype=jnp.int32)
+    active = epochs > timeline.epochs_of(CHECKPOINT)[0]
+    if layout.size > layout.n_states:  # each epoch makes the clones and resets of the one before
+        return active
+    for source in (source for source in timeline.sizes if source.kind == EventKind.MEASUREMENT):
+        is_old = timeline.source == timeline.number(source)
+        if source.sensor in rows:
+            is_old &= epochs != dynamic_index(timeline.epochs_of(source), rows[source.sensor])
+        active &= ~(resumes & is_old)
+    return active
 
 
 def _scan_from(
-    timeline: Timeline, saved: PyTree, body: ScanBody, _: PyTree, events: EventData
-) -> tuple[PyTree, StepOutput]:
-    """A scan that starts from `saved` at the first checkpoint, and returns the state at the second.
-
-    The epochs that it skips give zeros.
-    """
-    first, second = timeline.epochs_of(CHECKPOINT)
+    timeline: Timeline,
+    saved: PyTree,
+    active: Bool[Array, " epochs"],
+    body: ScanBody,
+    events: EventData,
+) -> tuple[_States, StepOutput]:
+    """A scan that starts from `saved`. The epochs that it skips give zeros."""
+    checkpoint = timeline.epochs_of(CHECKPOINT)[1]
     shapes = jax.eval_shape(body, saved, jax.tree.map(lambda part: part[0], events))[1]
     zeros = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
 
-    def visit(states: _States, entry: tuple[Array, EventData]) -> tuple[_States, StepOutput]:
-        (state, kept), (epoch, event) = states, entry
-        state, output = lax.cond(epoch > first, lambda: body(state, event), lambda: (state, zeros))
-        return _States(state, tree_where(epoch == second, state, kept)), output
+    def visit(states: _States, entry: tuple[Array, Array, EventData]) -> tuple[_States, StepOutput]:
+        (state, kept), (epoch, is_active, event) = states, entry
+        state, output = lax.cond(is_active, lambda: body(state, event), lambda: (state, zeros))
+        return _States(state, tree_where(epoch == checkpoint, state, kept)), output
 
     epochs = jnp.arange(len(timeline), dtype=jnp.int32)
-    (_, kept), outputs = lax.scan(visit, _States(saved, saved), (epochs, events))
-    return kept, outputs
+    return lax.scan(visit, _States(saved, saved), (epochs, active, events))
