@@ -7,8 +7,7 @@ Each check is written once, against `Checks`. `EAGER` runs it on the host and ra
 import abc
 import contextlib
 import functools
-import os
-import sys
+import inspect
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -29,6 +28,8 @@ from cfilt._base.pytrees import replace
 from cfilt._base.times import Times, is_traced, widest_float
 
 T = TypeVar("T")
+
+_NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
 # The first three leave a result, and only give a warning.
@@ -196,9 +197,9 @@ def reported(results: T, status: Status, *, throw: bool) -> T:
 
 
 def warn(text: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the innermost line that is outside cfilt."""
-    package, frame, level = os.path.dirname(os.path.dirname(__file__)) + os.sep, sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    """Warn at the user's own line, through any calls and transformations."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
         frame, level = frame.f_back, level + 1
     warnings.warn(text, category, stacklevel=level)
 

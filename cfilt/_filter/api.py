@@ -162,9 +162,14 @@ def log_likelihood(
     References:
         Schweppe, "Evaluation of likelihood functions for Gaussian signals".
     """
+    return reported(*likelihood_and_status(model, data, inputs, method), throw=throw)
+
+
+def likelihood_and_status(
+    model: Model | Bank, data: Mapping[str, Series], inputs: Inputs | None, method: Method | None
+) -> tuple[Float[Array, ""], Status]:
     checked, method = validate_model_or_bank(model, data, method, inputs=inputs)
-    value, status = _log_likelihood(model, checked, method, _vmap_mode(model, checked))
-    return reported(value, status, throw=throw)
+    return _log_likelihood(model, checked, method, _vmap_mode(model, checked))
 
 
 def validate_model_or_bank(

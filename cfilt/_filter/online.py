@@ -29,6 +29,7 @@ from cfilt._base.status import (
     first_failure,
     nan_on_failure,
     raise_on_failure,
+    reported,
 )
 from cfilt._base.times import Kind, Times, add_exactly, is_traced
 from cfilt._filter.bank import bank_status, over_members
@@ -41,7 +42,7 @@ from cfilt._filter.methods import (
 )
 from cfilt._filter.mmae import Member, MemberResult, combine_members, member_result, own_slice
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
-from cfilt._filter.results import Estimate, Innovations, drop_shaping_states
+from cfilt._filter.results import Estimate, Innovations, checked_for_overflow, drop_shaping_states
 from cfilt._filter.run import Run, run_filter
 from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
 from cfilt._model.bank import Bank, first_of
@@ -397,7 +398,7 @@ def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = 
     """
     require_kind(state, State, "state", "what init or step returned")
     estimate = _forecast(model, state, as_times(at, "at", ndim=None))
-    return raise_on_failure(estimate, estimate.status) if throw else estimate
+    return reported(estimate, estimate.status, throw=throw)
 
 
 def _pack(contents: Contents, like: State | None = None) -> State:
@@ -464,7 +465,7 @@ def _step(
     state, update = _advance(
         model, state, name, as_times(t, "t", ndim=0), as_floats(value, "value")
     )
-    return raise_on_failure((state, update), update.status) if throw else (state, update)
+    return reported((state, update), update.status, throw=throw)
 
 
 @eqx.filter_jit
@@ -761,6 +762,7 @@ def replay_from_checkpoint(
     replayed = estimate.log_likelihood
     total = contents.log_likelihood[0] + (contents.log_likelihood[1] + replayed)
     estimate = drop_shaping_states(replace(estimate, log_likelihood=total), model)
+    estimate = checked_for_overflow(estimate, model)
     return Replay(estimate, states.at_checkpoint, states.current, gained, replayed)
 
 

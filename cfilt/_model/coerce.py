@@ -7,7 +7,6 @@ import datetime
 import importlib
 import inspect
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
@@ -30,21 +29,12 @@ MAX_STATES = 2048  # also the most components of one sensor
 MAX_AUGMENTED_STATES = 4096  # the states, with their integrals and clones
 MAX_BYTES = 16 * 2**30  # of the covariances that one call keeps
 
-_NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D": "D", "W": "W"}
 
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be {wanted}, but is of type {type(value).__name__}.")
-
-
-def warn(message: str) -> None:
-    """A `UserWarning` at the user's own line, through any calls and transformations."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USER:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:

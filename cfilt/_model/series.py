@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
-from cfilt._base.status import EAGER, Checks, dependent_columns
+from cfilt._base.status import EAGER, Checks, dependent_columns, warn
 from cfilt._base.times import Pinned, Sealed, Times, duration_of, pin_duration
 from cfilt._model.coerce import (
     AnyArray,
@@ -20,7 +20,6 @@ from cfilt._model.coerce import (
     as_times,
     check_intact,
     check_resolution,
-    warn,
 )
 from cfilt._model.tables import read_table, take_rows
 from cfilt._model.types import (

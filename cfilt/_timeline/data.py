@@ -16,10 +16,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.pytrees import pytree, replace, static
-from cfilt._base.status import EAGER, Checks
+from cfilt._base.status import EAGER, Checks, warn
 from cfilt._base.times import Kind, Sealed, Times, is_traced, pin_duration, widest_float
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
-from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind, warn
+from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients
 from cfilt._model.model import (
     Model,

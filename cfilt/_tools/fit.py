@@ -8,7 +8,6 @@ Durbin and Koopman, "Time Series Analysis by State Space Methods".
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -22,9 +21,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import nondifferentiable
-from cfilt._base.status import ErrorTemplate, Status, TracedChecks, nan_on_failure, raise_on_failure
+from cfilt._base.status import (
+    ErrorTemplate,
+    Status,
+    TracedChecks,
+    nan_on_failure,
+    raise_on_failure,
+    with_warnings_of,
+)
 from cfilt._base.times import is_traced, widest_float
-from cfilt._filter.api import log_likelihood
+from cfilt._filter.api import likelihood_and_status, log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_limit, require_kind
@@ -243,6 +249,12 @@ def _fit(
     point, hessian, converged, steps = minimize(loss, coordinates, optimizer, max_steps, bar)
     status = _start_status(coordinates, penalty_of, point.finite)
     reached = coordinates.params(point.x)
+    if point.value.dtype == np.float32:  # in float64 a warning is too rare to compile a pass for
+
+        def status_of(data: Data, inputs: Inputs | None) -> Status:
+            return likelihood_and_status(build(reached), data, inputs, method)[1]
+
+        status = with_warnings_of(status, *(_map_records(status_of, batch) for batch in batches))
     near = hessian.done & (hessian.predicted_decrease <= _NEAR)
     errors = coordinates.standard_errors(point.x, hessian)
     errors = jax.tree.map(lambda error: jnp.where(near, error, jnp.nan), errors)
@@ -308,18 +320,20 @@ def _static_times(node: Any) -> Any:
 def _total_log_likelihood(
     model: Model | Bank, batches: list[Batch], method: Method | None, throw: bool = False
 ) -> Float[Array, ""]:
-    def of_one(others: Record, arrays: Record) -> Float[Array, ""]:
-        record = eqx.combine(arrays, others)
-        data, inputs = jax.tree.map(lambda x: x.array if isinstance(x, _Static) else x, record)
+    def of_record(data: Data, inputs: Inputs | None) -> Float[Array, ""]:
         return log_likelihood(model, data, inputs=inputs, method=method, throw=throw)
 
-    def of_batch(batch: Batch) -> Float[Array, ""]:
-        arrays, others = eqx.partition(batch.stacked, eqx.is_array)
-        if batch.count == 1:
-            return of_one(others, arrays)
-        return lax.map(partial(of_one, others), arrays).sum()
+    return jnp.stack([_map_records(of_record, batch).sum() for batch in batches]).sum()
 
-    return jnp.stack([of_batch(batch) for batch in batches]).sum()
+
+def _map_records(function: Callable[[Data, Inputs | None], T], batch: Batch) -> T:
+    arrays, others = eqx.partition(batch.stacked, eqx.is_array)
+
+    def of_one(arrays: Record) -> T:
+        record = eqx.combine(arrays, others)
+        return function(*jax.tree.map(lambda x: x.array if isinstance(x, _Static) else x, record))
+
+    return of_one(arrays) if batch.count == 1 else lax.map(of_one, arrays)
 
 
 def _refuse_fitted_intensities(build: Build, coordinates: Coordinates, names: set[str]) -> None:
