@@ -15,9 +15,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._base.control_flow import displacement, nondifferentiable
+
 Root = Float[Array, "*shape"]
 Residual = Callable[[Root, PyTree], Root]
 LinearSolver = Callable[[Float[Array, "n n"], Float[Array, " n"]], Float[Array, " n"]]
+
+_RULE_LOST = (
+    "A second derivative in reverse mode is not supported with an optimum that is found inside "
+    "lax.scan, lax.map or a loop. Use jax.jacfwd for both derivatives, or jax.vmap for the loop."
+)
 
 
 @eqx.filter_custom_jvp
@@ -26,6 +33,10 @@ def implicit_root(x: Root, args: PyTree, *, residual: Residual, solve: LinearSol
 
     The derivative that `x` came with is ignored. `residual` must not close over a tracer.
     """
+    # In reverse mode JAX replaces the rule by this body within a scan. Differentiating the body
+    # again would give zero, so it refuses.
+    for leaf in jax.tree.leaves(eqx.filter(args, eqx.is_inexact_array)):
+        x = x + displacement(nondifferentiable(jnp.sum(leaf), _RULE_LOST)).astype(x.dtype)
     return x
 
 

@@ -25,6 +25,21 @@ def test_the_first_two_derivatives_of_a_cube_root_under_vmap(derivative):
     assert_allclose(jax.jit(jax.vmap(second))(a), -2 / 9 * a ** (-5 / 3), rtol=1e-12)
 
 
+def test_within_a_scan_the_second_derivative_is_right_or_refused():
+    def scanned(a):
+        return jax.lax.scan(lambda a, _: (cube_root(a), None), a, length=1)[0]
+
+    assert_allclose(jax.grad(scanned)(8.0), 1 / 12, rtol=1e-12)
+    assert_allclose(jax.jacfwd(jax.jacfwd(scanned))(8.0), -1 / 144, rtol=1e-12)
+    try:
+        assert_allclose(jax.hessian(scanned)(8.0), -1 / 144, rtol=1e-12)
+    except ValueError as error:
+        refusal = str(error)
+    else:
+        return
+    assert "jax.jacfwd for both" in refusal
+
+
 def test_a_matrix_root_with_a_jacobian_that_is_not_symmetric():
     A, B, weights = np.random.default_rng(0).normal(size=(3, 2, 2))
     X = np.linalg.solve(A, B)
