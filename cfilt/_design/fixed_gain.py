@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cfilt._base.linalg import matvec, symmetrize
+from cfilt._base.linalg import diagonals, matvec, symmetrize
 from cfilt._base.status import ErrorTemplate, TracedChecks
 from cfilt._base.times import Times
+from cfilt._design.limits import check_finite, require_workspace
 from cfilt._filter.results import Estimate, Innovations
 from cfilt._filter.run import standardize
 from cfilt._gaussian.state import Moments
@@ -25,6 +26,7 @@ from cfilt._model.coefficients import Coefficient, Value
 from cfilt._model.dynamics import DynamicsCoefficients
 from cfilt._model.model import (
     Model,
+    gain_shape,
     model_precision,
     output_places,
     sensor_coefficients,
@@ -32,7 +34,13 @@ from cfilt._model.model import (
 )
 from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock, check_clock
-from cfilt._timeline.data import FilterData, check_data_shapes, check_data_values, input_function
+from cfilt._timeline.data import (
+    FilterData,
+    check_data_shapes,
+    check_data_values,
+    check_inputs_known,
+    input_function,
+)
 from cfilt._timeline.events import EventKind, EventSource, check_instants, make_timeline, take
 
 
@@ -84,10 +92,14 @@ class FixedGainProblem:
         values = [inputs, *(series.values for series in data.series.values())]
         self.dtype = model_precision(model, gain, values)
         self.timeline = make_timeline(_with_switches(self.clock, switches))
+        epochs, (n, m) = len(self.timeline), gain_shape(model)
+        what = f"A filter of {n:,} states and {m:,} outputs over {epochs:,} timestamps"
+        require_workspace(epochs * (n**2 + m**2), self.dtype, what, "Split the record into pieces.")
         self.inputs = input_function(model, data)
         check_data_values(data, checks)
         check_clock(self.clock, checks)
         check_instants(model, data, self.timeline, checks)
+        check_inputs_known(data, checks)
 
     def held(self) -> Held:
         timeline, signals, restarts = self.timeline, [], []
@@ -117,6 +129,7 @@ class FixedGainProblem:
         }
         times, rows = self.timeline.rows()
         mean, cov = (take(part, rows) for part in states)
+        check_finite((mean, cov), self.checks)
         no_likelihood = jnp.full((), jnp.nan, self.dtype)
         return Estimate(times, mean, cov, no_likelihood, innovations, None, self.checks.status())
 
@@ -127,7 +140,12 @@ class FixedGainProblem:
         if (timestamps := self.clock.sensors.get(name)) is not None:
             values = jnp.asarray(self.data.series[name].values, self.dtype).reshape(mean.shape)
             windows = jnp.asarray(timestamps.times - timestamps.window_starts(), self.dtype)
-        return jax.vmap(_innovation)(values, windows, mean, cov)
+        innovations = jax.vmap(_innovation)(values, windows, mean, cov)
+        # A forecast runs without corrections, so it can overflow where the estimate does not.
+        used = ~jnp.isnan(values) & (windows > 0)[:, None]
+        parts = innovations.residual, diagonals(innovations.cov)
+        check_finite([jnp.where(used, part, 0) for part in parts], self.checks)
+        return innovations
 
 
 def _with_switches(clock: Clock, switches: Times | None) -> Clock:

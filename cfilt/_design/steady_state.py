@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import Square, ldl, pad_to, sandwich
 from cfilt._base.status import EAGER, Checks, Status, TracedChecks, nan_on_failure, raise_on_failure
+from cfilt._design.limits import check_finite, require_workspace
 from cfilt._gaussian.discretize import Drift, discretize
 from cfilt._gaussian.kalman import lost_noise
 from cfilt._model.augment import augment_with_shaping_filters
@@ -85,6 +86,8 @@ def steady_state(
 ) -> SteadyState:
     """The stabilizing solution of the algebraic Riccati equation, and its gain.
 
+    It takes any size that a `Model` can have, up to 24 GiB of work space. More is refused at once.
+
     Args:
         model: A linear system with `n` states and constant matrices. Its prior, inputs and gates
             play no part.
@@ -100,6 +103,7 @@ def steady_state(
     Raises:
         ValueError: If the model is not linear and constant, or `interval` does not suit its
             sensors. If `throw` is true, also if there is no stabilizing solution.
+        RuntimeError: If `throw` is true and the result overflows.
 
     Examples:
         >>> import cfilt
@@ -130,9 +134,11 @@ def _steady_state(model: Model, interval: AnyArray | None) -> SteadyState:
         interval = jnp.asarray(interval, dtype)
         _check_interval(interval, checks)
 
-    equation = _riccati_equation(
-        augment_with_shaping_filters(model, dtype), interval, dtype, checks
-    )
+    augmented = augment_with_shaping_filters(model, dtype)
+    n, outputs = gain_shape(augmented)
+    what = f"A steady state of {n:,} states and {outputs:,} outputs"
+    require_workspace(32 * n**2 + 4 * outputs**2, dtype, what, "Merge or drop sensors.")
+    equation = _riccati_equation(augmented, interval, dtype, checks)
     P, detectable, solved = newton_kleinman(equation)
     lost = _loses_noise(equation, P)
     for text, wrong in {_UNDETECTABLE: ~detectable, _NOISE_LOST: lost, _NOISELESS: ~solved}.items():
@@ -140,6 +146,7 @@ def _steady_state(model: Model, interval: AnyArray | None) -> SteadyState:
 
     n, outputs = gain_shape(model)
     parts = equation.filtered(P)[:n, :n], P[:n, :n], equation.gain(P)[:n, :outputs]
+    check_finite(parts, checks)
     status = checks.status()
     return nan_on_failure(SteadyState(*parts, status), status)
 

@@ -22,7 +22,7 @@ from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, s
 from cfilt._model.coerce import AnyArray, as_count, as_times, require_kind
 from cfilt._model.model import Model, check_shapes, check_values, gain_shape, model_precision
 from cfilt._model.types import ArrayLike, FunctionOfTime, TimesLike
-from cfilt._timeline.data import FilterData, check_inputs_known
+from cfilt._timeline.data import FilterData
 
 
 def direct_gain(
@@ -37,6 +37,9 @@ def direct_gain(
     """The gain of Savinov's filter for colored noise, at each time.
 
     It needs no Riccati equation and takes any covariance function, but it is not optimal.
+
+    A call that would take more than 24 GiB is refused at once. So is one with a covariance function
+    and more than a million `times` and `steps` together.
 
     Args:
         model: A `LinearSDE` of `n` states, with continuous sensors whose noise has no white part.
@@ -84,6 +87,8 @@ def error_covariance(
 ) -> Float[Array, "times n n"]:
     """The true error covariance of `xhat' = F xhat + gain (z - H xhat)`, from the prior on.
 
+    It has the same limits of size as `direct_gain`.
+
     Args:
         model: A `LinearSDE` of `n` states, with continuous sensors of `m` outputs in all. They may
             have white noise, unless `gain` is None.
@@ -130,7 +135,7 @@ class Direct(AbstractFixedGain):
     Pass it as the `method` of `cfilt.filter`. Each measurement is held over its averaging window,
     and a missing component corrects nothing. The estimate's `cov` is the true error covariance of
     the continuous filter, and allows for missing measurements. Its `log_likelihood` is NaN, since a
-    gain that is not Kalman's defines none.
+    gain that is not Kalman's defines none. It has the same limits of size as `direct_gain`.
 
     Args:
         gain: `A`, of shape (n, m), or a function of `t` that returns it. By default it is the
@@ -179,7 +184,6 @@ class Direct(AbstractFixedGain):
         check_shapes(model)
         check_values(model, checks := TracedChecks())
         problem = FixedGainProblem(model, data, self.gain, checks)
-        check_inputs_known(data, checks)
         otherwise = ", or be a function of t"
         gain = None if self.gain is None else _checked_gain(model, self.gain, otherwise, checks)
 

@@ -80,6 +80,7 @@ def filter(
     """Run the filter that is told the mode and uses one gain in all of them.
 
     Each measurement is held over its averaging window, and a missing component corrects nothing.
+    A record whose covariances would take more than 24 GiB is refused at once.
 
     Args:
         bank: The modes, with `n` states and continuous sensors of `m` outputs in all. The filter

@@ -23,6 +23,7 @@ from cfilt._base.linalg import diagonal, pad_to
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, NOT_FINITE, Status, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times, is_traced
+from cfilt._design.limits import require_workspace
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
 from cfilt._filter.methods import Kalman, make_gaussian_filter, validate
 from cfilt._filter.problem import AbstractMethod, Problem, status_from_failures
@@ -33,7 +34,7 @@ from cfilt._gaussian.state import Moments
 from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
-from cfilt._model.model import Model, sensor_coefficients, state_size
+from cfilt._model.model import Model, nonlinear_parts, sensor_coefficients, state_size
 from cfilt._model.types import ArrayLike, ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.data import FilterData, blank_data, working_precision
 from cfilt._timeline.events import EventKind, sorting_order, take
@@ -102,7 +103,8 @@ def accuracy(
 ) -> Accuracy:
     """Compute `J = tr(D P)` over time, where `P` is the filter's covariance from some components.
 
-    It needs no data and no inputs, and it works under `jit`, `vmap` and `grad`.
+    It needs no data and no inputs, and it works under `jit`, `vmap` and `grad`. A call whose
+    subsets and timestamps would take more than 24 GiB is refused at once.
 
     Args:
         model: A linear system with `n` states and every candidate sensor. Gates are ignored.
@@ -270,7 +272,7 @@ def make_plan(
     integrator: Integrator | None,
     dtype: np.dtype | None = None,
 ) -> Plan:
-    require_model(model)
+    require_linear(model)
     centered = _zero_mean(model)
     blank = blank_data(centered, times, {} if window is None else window)
     data, method = validate(centered, blank, Kalman(integrator=integrator), at=at)
@@ -296,6 +298,15 @@ def require_model(model: object) -> None:
             "Pass its models one at a time."
         )
     require_kind(model, Model, "model", "a cfilt.Model")
+
+
+def require_linear(model: Model) -> None:
+    require_model(model)
+    for part in nonlinear_parts(model):
+        raise ValueError(
+            f"Sensor selection is not supported with {part}, whose accuracy depends on the state. "
+            "Linearize it at an operating point, or along a trajectory with functions of t."
+        )
 
 
 def require_concrete(values: PyTree, function: str) -> None:
@@ -341,6 +352,8 @@ def covariance_per_subset(
     weighting.check_values(problem.checks)
     D, n = weighting.at(None, problem.dtype), state_size(plan.model)  # without shaping states
     times, rows = problem.timeline.rows()
+    what = f"The accuracy of {len(masks):,} subsets at {len(times):,} times"
+    require_workspace(len(masks) * len(times), problem.dtype, what, "Give fewer subsets at once.")
     indices = _mask_indices(plan, problem)
     fits = len(problem.timeline) * problem.layout.size**2 <= _MAX_STORED
     if len(masks) > 1 and (filter.propagator.is_costly or fits):

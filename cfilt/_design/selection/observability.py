@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._base.linalg import matmul
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Status, raise_on_failure
+from cfilt._design.limits import require_workspace
 from cfilt._design.selection.accuracy import (
     Plan,
     Subsets,
@@ -102,7 +103,8 @@ def observability(
     The state is that at the earliest instant which the subset's sensors measure, average over or
     remember. A full rank means that the measurements determine it, and so every later state, with
     no help from the prior. The rank depends neither on units nor on any noise, white or colored.
-    It is computed in float64, whatever JAX's setting.
+    It is computed in float64, whatever JAX's setting. A call that would take more than 24 GiB is
+    refused at once.
 
     Args:
         model: A linear system, with every candidate sensor.
@@ -138,6 +140,9 @@ def observability(
         plan = make_plan(_without_kernels(model), times, None, window, integrator, np.dtype(float))
         masks = np.asarray(plan.catalog.masks(subsets, "subsets"))
         ranks = np.zeros(masks.shape[:-1], int)
+        rows, n = sum(s.values.size for s in plan.data.series.values()), state_size(model)
+        what = f"An observability matrix of {rows:,} rows and {n:,} states"
+        require_workspace(2 * _REPLICAS * rows * n, np.dtype(float), what, "Give fewer timestamps.")
         if plan.samples:
             test = _ObservabilityTest(plan, x64)
             for index in np.ndindex(ranks.shape):

@@ -152,3 +152,11 @@ def test_a_simulated_path_tells_the_modes_under_jit_and_vmap():
         own = truth.modes[:, -1] == i
         for sample in (squares[own], estimate.cov[own, -1, 0, 0]):
             assert abs(sample.mean() - D) < 3 * sample.std() / np.sqrt(own.sum()) < 0.25 * D
+
+
+def test_an_input_that_is_nan_is_named_under_jit():
+    def status(values):
+        modes, inputs = Series([0.0], [0]), Series([0.0, 1.0], values)
+        return jump.filter(BANK, GAIN, DATA, modes=modes, inputs=inputs, throw=False).status
+
+    assert "inputs: the value of sample 1" in jax.jit(status)(np.array([1, np.nan])).message
