@@ -144,8 +144,11 @@ class AbstractDescent(abc.ABC):
         search: Search,
         done: Callable[[Point], Bool[Array, ""]],
         max_steps: Int[Array, ""] | int,
-    ) -> Point:
-        """Evaluate the start, then at most `max_steps` trials until a point is `done`."""
+    ) -> tuple[Point, Bool[Array, ""]]:
+        """Evaluate the start, then at most `max_steps` trials until a point is `done`.
+
+        Returns the best point, and whether the steps ran out.
+        """
 
         def unfinished(carry: tuple[Search, Array]) -> Bool[Array, ""]:
             search, count = carry
@@ -157,7 +160,8 @@ class AbstractDescent(abc.ABC):
             search, count = carry
             return self.tell(search, evaluate(self.trial(search))), count + 1
 
-        return lax.while_loop(unfinished, advance, (search, jnp.int32(0)))[0].best
+        search, count = lax.while_loop(unfinished, advance, (search, jnp.int32(0)))
+        return search.best, (count > max_steps) & ~done(search.best)
 
 
 def dot(a: Vector, b: Vector) -> Scalar:

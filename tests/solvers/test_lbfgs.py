@@ -49,7 +49,7 @@ def _solve(wolfe, start, bound, wall, max_steps):
         return abs(descent.free_gradient(point)).max() < 1e-10
 
     descent = Bounded(bound, wolfe)
-    return descent.run(evaluate, descent.begin(start, LBFGS.empty(start)), done, max_steps)
+    return descent.run(evaluate, descent.begin(start, LBFGS.empty(start)), done, max_steps)[0]
 
 
 @pytest.fixture(params=[True, False], ids=["Wolfe", "backtracking"])

@@ -17,13 +17,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import nondifferentiable
-from cfilt._base.linalg import Gain, Square, ldl, matmul, outer, reciprocal, sandwich
+from cfilt._base.linalg import Gain, Square, deviations, ldl, matmul, outer, reciprocal, sandwich
 from cfilt._base.pytrees import replace
 from cfilt._base.status import (
     EAGER,
     Checks,
     ErrorTemplate,
     Status,
+    TracedChecks,
+    first_failure,
     nan_on_failure,
     raise_on_failure,
 )
@@ -32,10 +34,16 @@ from cfilt._design.fixed_gain import fail_at_first
 from cfilt._design.jump.equations import (
     LimitingDistribution,
     System,
+    has_covariance,
     stationary_cost,
     with_unreachable_modes,
 )
-from cfilt._design.jump.horizon import GainSchedule, finite_horizon_gain, integrate_moments
+from cfilt._design.jump.horizon import (
+    MAX_CHECKPOINTS,
+    GainSchedule,
+    finite_horizon_gain,
+    integrate_moments,
+)
 from cfilt._design.jump.optimize import (
     MESSAGES,
     Outcome,
@@ -49,12 +57,14 @@ from cfilt._design.jump.problem import (
     require_constant,
     require_shape,
 )
+from cfilt._design.limits import check_finite, lyapunov_workspace, require_workspace
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coefficients import Value, as_value
 from cfilt._model.coerce import AnyArray, as_floats, as_limit, as_numbers
 from cfilt._model.model import gain_shape
 from cfilt._model.types import ArrayLike, FunctionOfTime, ScalarLike, TimesLike
+from cfilt._solvers.balance import Units, observed_units
 from cfilt._solvers.lyapunov import factor_coupled_lyapunov, factor_lyapunov, mix
 
 _SOLVE_FAILED = ErrorTemplate(
@@ -67,6 +77,7 @@ _TOO_STIFF = ErrorTemplate(
     "hundreds of time constants apart. Give more times, or another initial_gain.",
     RuntimeError,
 )
+_NO_GAIN = ErrorTemplate(MESSAGES[Outcome.UNSTABLE], RuntimeError)
 _NOT_DIFFERENTIABLE = (
     "Differentiation is not supported with a design over a finite horizon. Differentiate jump.cost "
     "at the designed gain: at a minimum, that is the derivative of the design's cost."
@@ -84,7 +95,7 @@ class Design(eqx.Module):
             is NaN for a mode of probability zero.
         stable: Whether the error is mean-square stable. None over a finite horizon, where the
             question has no meaning.
-        status: Whether the arguments were valid and the equations could be integrated.
+        status: Whether the arguments were valid, the equations were solved, and there is a gain.
 
     Examples:
         >>> import cfilt
@@ -199,6 +210,9 @@ def design_gain(
 
     A stationary design is differentiable in the bank, `alpha`, `weight` and `max_gain`.
 
+    A design that would take more than 24 GiB is refused at once. With three modes and a few
+    outputs, that allows 141 states in float64 and 167 in float32.
+
     Args:
         bank: The modes, with `n` states and `m` outputs, as in `cost`.
         alpha: The weight on the correction, as in `cost`: one number, or of shape (modes,).
@@ -214,15 +228,16 @@ def design_gain(
         max_steps: The most gains that the solver tries, in each of its two passes.
         integrator: How diffrax goes from each of `times` to the next.
         throw: Raise on invalid arguments or a failed integration, where the results would
-            otherwise be NaN. A search that finds no minimum never raises.
+            otherwise be NaN. A search that finds no minimum, or no stable gain, never raises.
 
     Returns:
         A `Design`, whose `gain` has shape (n, m), or (times, n, m) over a finite horizon.
 
     Raises:
         ValueError: If an argument is invalid, or the bank is not supported with the jump filter.
-            Also if a design over a finite horizon is differentiated.
-        RuntimeError: If `throw` is true and the integration over a finite horizon fails.
+            Also if the design is too large, or one over a finite horizon is differentiated.
+        RuntimeError: If `throw` is true and the result overflows, or the integration over a finite
+            horizon fails.
 
     Examples:
         >>> import cfilt
@@ -255,8 +270,10 @@ def design_gain(
     limit = as_limit(max_steps, "max_steps")
     options = _Options(np.asarray(solver == "gradient"), mask, max_gain, start, limit)
     options.check(EAGER)
-    design = _stationary(criterion, options) if times is None else _finite(criterion, options)
-    return raise_on_failure(design, design.status) if throw else design
+    _require_design_size(criterion, stabilizes=times is None or start is None)
+    solve = _stationary if times is None else _finite
+    design, to_raise = solve(criterion, options)
+    return raise_on_failure(design, to_raise) if throw else design
 
 
 def cost(
@@ -271,6 +288,9 @@ def cost(
     throw: bool = False,
 ) -> Float[Array, ""]:
     """The weighted error of the filter with this gain, plus `alpha` times its effort.
+
+    A call that would take more than 24 GiB is refused at once. For a stationary cost with three
+    modes, that allows 153 states in float64 and 182 in float32.
 
     Args:
         bank: The modes, with `n` states and continuous sensors of `m` outputs in all, and the
@@ -308,7 +328,7 @@ def cost(
         parameters at random times", equations (11) and (12).
     """
     criterion = make_criterion(bank, alpha, weight, terminal_weight, times, integrator)
-    value, _, status = _evaluate(criterion, _as_gain(criterion, gain, "gain"))
+    value, _, status = _evaluate(criterion, _gain_to_evaluate(criterion, gain), np.asarray(False))
     return raise_on_failure(value, status) if throw else value
 
 
@@ -321,6 +341,8 @@ def error_covariance(
     throw: bool = True,
 ) -> Float[Array, "*times modes n n"]:
     """The covariance of the filter's error in each mode: stationary, or at each of `times`.
+
+    It has the same limit of size as `cost`.
 
     Args:
         bank: The modes, as in `cost`.
@@ -350,7 +372,7 @@ def error_covariance(
         parameters at random times", equations (13) and (31), corrected as in docs/jump.md.
     """
     criterion = make_criterion(bank, 0.0, None, None, times, integrator)
-    _, cov, status = _evaluate(criterion, _as_gain(criterion, gain, "gain"))
+    _, cov, status = _evaluate(criterion, _gain_to_evaluate(criterion, gain), np.asarray(True))
     return raise_on_failure(cov, status) if throw else cov
 
 
@@ -360,6 +382,7 @@ def stability_conditions(
     """Check the conditions under which the paper shows each mode's own error to be stable.
 
     That is not the mean-square stability of the switching filter, which a finite `cost` shows.
+    It has the same limit of size as `cost`.
 
     Args:
         bank: The modes, as in `cost`.
@@ -388,7 +411,37 @@ def stability_conditions(
     criterion = make_criterion(bank, alpha, weight, None, None, None)
     message = "alpha must be positive for the theorem to apply."
     EAGER.fail_if(lambda _, alpha: alpha == 0, criterion.alpha, message=message)
-    return _conditions(criterion, _as_gain(criterion, gain, "gain"))
+    return _conditions(criterion, _gain_to_evaluate(criterion, gain))
+
+
+def _require_size(criterion: Criterion, numbers: int, dtype: np.dtype) -> None:
+    (n, m), times = criterion.gain_shape, criterion.times
+    what = f"A jump system of {n:,} states, {m:,} outputs and {len(criterion.bank):,} modes"
+    if times is not None:
+        what += f" over {len(times):,} times"
+    remedy = "Reduce the model, or split it into independent parts."
+    require_workspace(numbers, dtype, what, remedy)
+
+
+def _require_design_size(criterion: Criterion, stabilizes: bool) -> None:
+    (n, m), modes = criterion.gain_shape, len(criterion.bank)
+    times = 1 if criterion.times is None else len(criterion.times)
+    numbers = 4 * times * (n * m) ** 2  # the matrix that (15) inverts, and its factors
+    if criterion.times is not None:
+        numbers += (MAX_CHECKPOINTS + 4 * times) * modes * n**2
+    if stabilizes:
+        numbers += lyapunov_workspace(modes, n, copies=3)
+    _require_size(criterion, numbers, criterion.precision())
+
+
+def _gain_to_evaluate(criterion: Criterion, gain: Any) -> Value:
+    gain, modes, n = _as_gain(criterion, gain, "gain"), len(criterion.bank), criterion.gain_shape[0]
+    if criterion.times is None:
+        numbers = lyapunov_workspace(modes, n, copies=2)
+    else:
+        numbers = 2 * len(criterion.times) * modes * n**2
+    _require_size(criterion, numbers, criterion.precision(gain))
+    return gain
 
 
 def gain_shapes(bank: Bank) -> list[tuple[int, ...]]:
@@ -418,21 +471,32 @@ def _schedule_of(criterion: Criterion, gain: Any, dtype: np.dtype) -> GainSchedu
 
 
 @eqx.filter_jit
-def _evaluate(criterion: Criterion, gain: Any) -> tuple[Array, Array, Status]:
+def _evaluate(
+    criterion: Criterion, gain: Any, wants_cov: Bool[AnyArray, ""]
+) -> tuple[Array, Array, Status]:
+    """The cost, the covariances, and the status of the one of them that is wanted."""
     dtype, checks = criterion.precision(gain), criterion.checked()
     if not callable(gain):
         checks.finite(gain, "gain")
     if criterion.times is None:
         system, limit = criterion.stationary(dtype)
         K = jnp.asarray(gain, dtype).reshape(criterion.gain_shape)
-        value, cov, _ = stationary_cost(system, with_unreachable_modes(system, limit, K), K)
+        units = system.units_at(K)
+        system, K = system.in_units(units), K / units.of_gain
+        value, cov, stable = stationary_cost(system, with_unreachable_modes(system, limit, K), K)
+        cov, p = _covariances_from(units, cov), limit.probabilities
+        # An overflow here would otherwise pass for an unstable gain.
+        check_finite((system.closed_loops(K), p), checks)
     else:
         horizon = criterion.horizon(dtype)
         trajectory = integrate_moments(
             horizon, _schedule_of(criterion, gain, dtype), differentiable=True
         )
         fail_at_first(checks, trajectory.failed, horizon.starts, _SOLVE_FAILED)
-        value, cov = trajectory.cost, trajectory.covariances()
+        value, cov, p = trajectory.cost, trajectory.covariances(), trajectory.probabilities()
+        stable = jnp.bool_(True)
+    defined = _where_defined(cov, jnp.where(stable & wants_cov, p, 0))
+    check_finite((jnp.where(stable & ~wants_cov, value, 0), defined), checks)
     status = checks.status()
     return *nan_on_failure((value, cov), status), status
 
@@ -443,7 +507,17 @@ def _conditions(criterion: Criterion, gain: Any) -> Conditions:
     K = jnp.asarray(gain, dtype).reshape(criterion.gain_shape)
     system, limit, K = lax.stop_gradient((*criterion.stationary(dtype), K))
     valid = criterion.checked().status().ok & (system.alpha > 0).all()
-    return jax.tree.map(lambda met: met & valid, conditions_of(system, limit, K))
+    units = system.units_at(K)
+    conditions = conditions_of(system.in_units(units), limit, K / units.of_gain)
+    return jax.tree.map(lambda met: met & valid, conditions)
+
+
+def _where_defined(cov: Float[Array, "*batch n n"], p: Float[Array, "*batch"]) -> Array:
+    return jnp.where(has_covariance(p)[..., None, None], cov, 0)
+
+
+def _covariances_from(units: Units, cov: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return cov * jnp.broadcast_to(outer(units.states, units.states), cov.shape)
 
 
 class _Options(NamedTuple):
@@ -466,7 +540,8 @@ class _Options(NamedTuple):
 
 
 @eqx.filter_jit
-def _stationary(criterion: Criterion, options: _Options) -> Design:
+def _stationary(criterion: Criterion, options: _Options) -> tuple[Design, Status]:
+    """The design, and the part of its status that `throw` raises."""
     dtype, checks = criterion.precision(), criterion.checked()
     options.check(checks)
     system, limit = criterion.stationary(dtype)
@@ -474,34 +549,51 @@ def _stationary(criterion: Criterion, options: _Options) -> Design:
     start = jnp.zeros_like(bound)
     if options.initial_gain is not None:
         start = jnp.asarray(options.initial_gain, dtype).reshape(bound.shape)
+    units = system.units()
+    system, unit = system.in_units(units), units.of_gain
     gain, limit, outcome = optimal_stationary_gain(
-        system, limit, solver, start, bound, options.max_steps
+        system, limit, solver, start / unit, bound / unit, options.max_steps
     )
     cost, cov, stable = stationary_cost(system, limit, gain)
-    gain *= jnp.where(stable, 1, jnp.nan)
-    return _finished(Design(gain, cost, cov, stable, checks.status(), outcome, None))
+    gain, cov = gain * unit * jnp.where(stable, 1, jnp.nan), _covariances_from(units, cov)
+    results = gain, cost, _where_defined(cov, limit.probabilities)
+    check_finite(jax.tree.map(lambda x: jnp.where(stable, x, 0), results), checks)
+    design = _finished(Design(gain, cost, cov, stable, checks.status(), outcome, None))
+    search = TracedChecks()
+    search.add([_NO_GAIN], jnp.int32(~stable))
+    return replace(design, status=first_failure(design.status, search.status())), design.status
 
 
 @eqx.filter_jit
-def _finite(criterion: Criterion, options: _Options) -> Design:
+def _finite(criterion: Criterion, options: _Options) -> tuple[Design, Status]:
     criterion, options = nondifferentiable((criterion, options), _NOT_DIFFERENTIABLE)
     dtype, checks = criterion.precision(), criterion.checked()
     options.check(checks)
-    horizon, bound, start = criterion.horizon(dtype), options.bound(dtype), options.initial_gain
+    horizon, start = criterion.horizon(dtype), options.initial_gain
+    units = horizon.units()
+    horizon, unit = horizon.in_units(units), units.of_gain
+    bound = options.bound(dtype) / unit
     if start is None:
         midway = horizon.system(horizon.starts[len(horizon.starts) // 2])
         reachable = jnp.ones(len(midway.A), bool)
         stable, found = stabilize(midway, reachable, jnp.zeros_like(bound), bound)
-        start = jnp.where(found, stable, 0)
+        start = jnp.where(found, stable * unit, 0)
     gains = _schedule_of(criterion, start, dtype)
     assert not callable(gains)
+    gains /= unit[None]
     solver, bounds = Solver.of(options.use_lbfgs), jnp.broadcast_to(bound, gains.shape)
     point, outcome = finite_horizon_gain(horizon, solver, gains, bounds, options.max_steps)
     fail_at_first(checks, point.details.failed, horizon.starts, _SOLVE_FAILED)
     checks.add([_TOO_STIFF], jnp.int32(jnp.isinf(point.cost)))
-    results = (point.gain, point.cost, point.details.covariances())
+    results = (
+        point.gain * unit[None],
+        point.cost,
+        _covariances_from(units, point.details.covariances()),
+    )
     gain, cost, cov = nondifferentiable(results, _NOT_DIFFERENTIABLE)
-    return _finished(Design(gain, cost, cov, None, checks.status(), outcome, criterion.times))
+    check_finite((gain, cost, _where_defined(cov, point.details.probabilities())), checks)
+    status = checks.status()
+    return _finished(Design(gain, cost, cov, None, status, outcome, criterion.times)), status
 
 
 def _finished(design: Design) -> Design:
@@ -537,6 +629,8 @@ def _is_semidefinite(M: Square, size: Square) -> Bool[Array, ""]:
 def _is_detectable(weight: Square, A: Square) -> Bool[Array, ""]:
     """Is `A` stable on the largest invariant subspace that the weight does not observe?"""
     identity = jnp.eye(len(A), dtype=A.dtype)
+    x = observed_units(A, jnp.diag(deviations(weight)), 1.0).rounded().states
+    A, weight = A * outer(1 / x, x), weight * outer(x, x)
     A = A * reciprocal(abs(A).max())
     L_inv, pivots, _ = ldl(weight)
     unweighted = jnp.where((pivots == 0)[:, None], L_inv, 0)

@@ -6,7 +6,7 @@ instant, the limiting distribution of the Markov chain, the stationary criterion
 coupled Lyapunov equations (31) and (32), and the step (15) that the solvers take.
 
 The equations are written for the moments `X_i = p_i D_i`. That corrects the coupling of the modes
-in (13), and needs no division by `p_i`.
+in (13), and needs no division by `p_i`. They are solved in balanced units: see `System.in_units`.
 """
 
 from typing import Any, NamedTuple
@@ -24,10 +24,12 @@ from cfilt._base.linalg import (
     mask_rows_cols,
     matmul,
     matvec,
+    outer,
     reciprocal,
     sandwich,
     vecmat,
 )
+from cfilt._solvers.balance import Units, balanced_units
 from cfilt._solvers.lyapunov import Lyapunov, PerMode, Rates, factor_coupled_lyapunov
 
 Probabilities = Float[Array, " modes"]
@@ -45,6 +47,34 @@ class System(NamedTuple):
     rates: Rates
     alpha: Float[Array, " modes"]
     weight: PerMode
+    effort_weight: Float[Array, " n"] | float = 1.0  # on each state's correction, beside `alpha`
+    rate: Float[Array, ""] | float = 1.0  # a typical one, for whatever must suit any unit of time
+
+    def units(self, rate: Float[Array, ""] | float = 0.0) -> Units:
+        """Units that suit the error of a good gain. `rate` serves if the modes have none."""
+        Q, V = (diagonals(noise).max(0) for noise in (self.Q, self.V))
+        rate = jnp.where(rate > 0, rate, abs(self.rates).max())
+        return balanced_units(abs(self.A).max(0), Q, abs(self.S).max(0), V, rate).rounded()
+
+    def units_at(self, K: Gain) -> Units:
+        """Units that suit the error of this gain."""
+        return self._replace(A=self.closed_loops(K), Q=self.noise(K), V=0 * self.V).units()
+
+    def in_units(self, units: Units) -> "System":
+        """The same problem, with the same cost, for the gain `K / units.of_gain`."""
+        x, z = units.states, units.outputs
+        return self._replace(
+            A=self.A * outer(1 / x, x)[None],
+            Q=self.Q / outer(x, x)[None],
+            S=self.S * outer(1 / z, x)[None],
+            V=self.V / outer(z, z)[None],
+            weight=self.weight * outer(x, x)[None],
+            effort_weight=self.effort_weight * x**2,
+            rate=units.rate,
+        )
+
+    def effort_weights(self) -> Float[Array, "modes n"]:
+        return outer(self.alpha, self.effort_weight * jnp.ones_like(self.A[0, 0]))
 
     def closed_loops(self, K: Gain) -> PerMode:
         return self.A - self._KS(K)
@@ -55,13 +85,13 @@ class System(NamedTuple):
 
     def effective_weight(self, K: Gain) -> PerMode:
         """The weight (28) on the error in each mode, which includes the effort of correcting it."""
-        effort = jax.vmap(lambda KS: matmul(KS.T, KS))(self._KS(K))
-        return self.weight + scaled(self.alpha, effort)
+        KS = self._KS(K)
+        return self.weight + jax.vmap(matmul)(KS.mT, self.effort_weights()[:, :, None] * KS)
 
     def running_cost(self, K: Gain, p: Probabilities, X: PerMode) -> Float[Array, ""]:
         """The integrand of (11)."""
-        traces = jnp.trace(self._KVKt(K), axis1=1, axis2=2)
-        return (self.effective_weight(K) * X).sum() + (self.alpha * p * traces).sum()
+        efforts = (self.effort_weights() * diagonals(self._KVKt(K))).sum(1)
+        return (self.effective_weight(K) * X).sum() + (p * efforts).sum()
 
     def _KS(self, K: Gain) -> PerMode:
         return jax.vmap(lambda S: matmul(K, S))(self.S)
@@ -78,33 +108,44 @@ class GradientTerms(NamedTuple):
     """The terms of (15) and (26). Those of a time interval are the integrals of these."""
 
     gradient: Gain  # of the criterion: twice the left side of (26)
-    effort: Float[Array, "m m"]  # sum of p alpha (S D S' + V)
+    effort: Float[Array, "n m m"]  # sum of p alpha (S D S' + V), for each row of the gain
     costates: PerMode  # p Y
 
     def metric(self, V: Float[Array, "modes m m"]) -> Float[Array, "nm nm"]:
         """Twice the matrix that (15) inverts: `K - solve(metric, gradient)` is its gain."""
-        identity = jnp.eye(len(self.gradient), dtype=V.dtype)
-        return 2 * (jnp.kron(identity, self.effort) + jax.vmap(jnp.kron)(self.costates, V).sum(0))
+        identity, size = jnp.eye(len(self.gradient), dtype=V.dtype), self.gradient.size
+        blocks = (identity[:, None, :, None] * self.effort[:, :, None, :]).reshape(size, size)
+        return 2 * (blocks + jax.vmap(jnp.kron)(self.costates, V).sum(0))
 
 
 def gradient_terms(
     system: System, K: Gain, p: Probabilities, X: PerMode, Y: PerMode
 ) -> GradientTerms:
     noise = scaled(p, system.V)
-    innovations = jax.vmap(sandwich)(system.S, X) + noise
+    errors = jax.vmap(sandwich)(system.S, X)
     mismatch = jax.vmap(lambda X, S, V: matmul(K, V) - matmul(X, S.T))(X, system.S, noise)
     of_error = jax.vmap(matmul)(Y, mismatch).sum(0)
-    gradient = 2 * (matmul(K, scaled(system.alpha, innovations).sum(0)) + of_error)
+
+    def by_row(weights: Float[Array, "modes n"], matrices: Float[Array, "modes m m"]) -> Array:
+        return (weights[:, :, None, None] * matrices[:, None]).sum(0)
+
+    effort = by_row(system.effort_weights(), errors + noise)
+    gradient = 2 * ((K[:, :, None] * effort).sum(1) + of_error)
     # Without alpha, a noiseless sensor makes the metric singular. A floor on alpha changes only
     # the step, and not the gain at which the gradient is zero.
-    floor = jnp.finfo(K.dtype).eps ** 0.5 * abs(diagonals(Y)).min(1)
-    alpha = jnp.where(system.alpha > 0, system.alpha, floor)
-    return GradientTerms(gradient, scaled(alpha, innovations).sum(0), scaled(p, Y))
+    floor = jnp.finfo(K.dtype).eps ** 0.5 * abs(diagonals(Y))
+    floor = jnp.where((system.alpha == 0)[:, None], floor, 0)
+    effort += by_row(floor, errors / system.rate + noise)
+    return GradientTerms(gradient, effort, scaled(p, Y))
+
+
+def has_covariance(p: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    return p > jnp.finfo(p.dtype).tiny ** 0.5
 
 
 def conditional_covariances(p: Probabilities, X: PerMode) -> PerMode:
     """The error covariances `D_i`; NaN for a mode of probability zero."""
-    known = p > jnp.finfo(p.dtype).tiny ** 0.5
+    known = has_covariance(p)
     return jnp.where(known[:, None, None], X / jnp.where(known, p, 1)[:, None, None], jnp.nan)
 
 

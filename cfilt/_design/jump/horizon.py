@@ -31,8 +31,9 @@ from cfilt._design.jump.equations import (
     make_point,
     scaled,
 )
-from cfilt._design.jump.optimize import GainDescent, Solver, outcome_of
+from cfilt._design.jump.optimize import GainDescent, Solver, far_beyond, outcome_of
 from cfilt._gaussian.ode import Integrator, integrate
+from cfilt._solvers.balance import Units
 from cfilt._solvers.lbfgs import Scalar
 from cfilt._solvers.lyapunov import PerMode, adjoint_lyapunov_operator, lyapunov_operator
 
@@ -42,7 +43,7 @@ GainSchedule = Float[Array, "times n m"] | Callable[[Scalar], Gain]
 # The moments are unstable backward in time, so they are restarted from checkpoints this many time
 # constants apart.
 _CHECKPOINT_SPACING = 3
-_MAX_CHECKPOINTS = 512
+MAX_CHECKPOINTS = 512
 _TOLERANCES = {4: (2e-2, 2e-3), 8: (3e-4, 1e-5)}  # by bytes per number: rough, then fine
 
 
@@ -64,6 +65,19 @@ class Horizon(NamedTuple):
     starts: Float[Array, " intervals"]
     lengths: Float[Array, " intervals"]
     integrator: Integrator
+
+    def units(self) -> Units:
+        """From the largest entries at the `PROBES` of all the intervals."""
+        peaks = jax.vmap(partial(peak_of, self.system))(self.starts, self.lengths)
+        return jax.tree.map(lambda x: x.max(0), peaks).units(1 / self.lengths.sum())
+
+    def in_units(self, units: Units) -> "Horizon":
+        sizes = outer(units.states, units.states)[None]
+        return self._replace(
+            system=lambda t: self.system(t).in_units(units),
+            initial=self.initial._replace(X=self.initial.X / sizes),
+            terminal_weight=self.terminal_weight * sizes,
+        )
 
 
 class Segment(NamedTuple):
@@ -127,11 +141,14 @@ class Trajectory(NamedTuple):
     moments: ModeMoments  # at each time
     failed: Bool[Array, " intervals"]
 
-    def covariances(self) -> Float[Array, "times modes n n"]:
-        """NaN where a probability falls below the solver's tolerance within one interval."""
-        p, X = self.moments
+    def probabilities(self) -> Float[Array, "times modes"]:
+        """Zero where one falls below the solver's tolerance within one interval."""
+        p = self.moments.p
         resolved = p >= jnp.finfo(p.dtype).eps ** 0.4 * jnp.concatenate([p[:1], p[:-1]])
-        return jax.vmap(conditional_covariances)(jnp.where(resolved, p, 0), X)
+        return jnp.where(resolved, p, 0)
+
+    def covariances(self) -> Float[Array, "times modes n n"]:
+        return jax.vmap(conditional_covariances)(self.probabilities(), self.moments.X)
 
 
 def finite_horizon_gain(
@@ -142,26 +159,35 @@ def finite_horizon_gain(
 
     def refine(
         state: tuple[Gains, Scalar], tolerance: Scalar
-    ) -> tuple[tuple[Gains, Scalar], tuple[Point, Array]]:
+    ) -> tuple[tuple[Gains, Scalar], tuple[Point, Array, Array]]:
         gain, ceiling = state
-        point = descent.minimize(
+        point, exhausted = descent.minimize(
             partial(point_along, horizon, bound),
             gain,
             done=lambda p: (p.relative_norm(p.step) < tolerance) | (abs(p.gain).max() > ceiling),
             max_steps=max_steps,
         )
         peak = abs(point.gain).max()
-        return (point.gain, jnp.where(peak > 0, 2 * peak, jnp.inf)), (point, peak > ceiling)
+        return (point.gain, jnp.where(peak > 0, 2 * peak, jnp.inf)), (
+            point,
+            peak > ceiling,
+            exhausted,
+        )
 
     # The steps also become small where the gain diverges, but then a second pass moves it again.
     # That pass stops at a ceiling, since the equations grow stiffer with the gain.
     tolerances = jnp.asarray(_TOLERANCES[start.dtype.itemsize], start.dtype)
-    points, escaped = lax.scan(refine, (start, jnp.full((), jnp.inf, start.dtype)), tolerances)[1]
+    first = start, jnp.full((), jnp.inf, start.dtype)
+    points, escaped, exhausted = lax.scan(refine, first, tolerances)[1]
     rough, point = (jax.tree.map(lambda leaf, k=k: leaf[k], points) for k in range(2))
     runaway = escaped[1] & (rough.relative_norm(rough.step) < tolerances[0])
     settled = jnp.isfinite(point.cost) & (point.relative_norm(point.step) < tolerances[1])
     converged = settled & ~escaped[1] & (point.relative_norm(point.gain - rough.gain) < 0.2)
-    return point, outcome_of(started=True, converged=converged, runaway=runaway)
+    far = abs(point.gain).max() > far_beyond(start, horizon.system(horizon.starts[0]).rate)
+    runaway |= far & ~exhausted[1]
+    return point, outcome_of(
+        started=True, converged=converged, runaway=runaway, exhausted=exhausted[1]
+    )
 
 
 class _Forward(NamedTuple):
@@ -246,7 +272,7 @@ def _integrate_backward(
     """The costates at the interval's start, and each end's part of the terms of (15)."""
     integrator, peaks = segment.horizon.integrator, segment.peaks()
     needed = jnp.maximum(jnp.ceil(peaks.speed() * segment.length / _CHECKPOINT_SPACING), 1)
-    failed |= ~(needed <= _MAX_CHECKPOINTS)
+    failed |= ~(needed <= MAX_CHECKPOINTS)
     count = jnp.where(failed, 0, needed).astype(jnp.int32)
     spacing = segment.length / needed
 
@@ -281,7 +307,7 @@ def _integrate_backward(
         (_, Y, parts), failure = integrate(integrator, rate, state, k * spacing, length, sizes)
         return Y, parts, failed | (failure > 0)
 
-    stored = jax.tree.map(lambda x: jnp.broadcast_to(x, (_MAX_CHECKPOINTS + 1, *x.shape)), first)
+    stored = jax.tree.map(lambda x: jnp.broadcast_to(x, (MAX_CHECKPOINTS + 1, *x.shape)), first)
     stored = lax.fori_loop(0, count, store, stored)
     shapes = jax.eval_shape(lambda: gradient_terms(*segment.at(spacing), *first, Y))
     zeros = jax.tree.map(lambda x: jnp.zeros((2, *x.shape), x.dtype), shapes)

@@ -20,8 +20,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from cfilt._base.linalg import Gain, matvec, reciprocal, sandwich, symmetrize, typical_rate, vecmat
+from cfilt._base.linalg import (
+    Gain,
+    diagonal,
+    ldl,
+    matvec,
+    reciprocal,
+    sandwich,
+    squared,
+    symmetrize,
+    typical_rate,
+    vecmat,
+)
 from cfilt._base.pytrees import tree_where
+from cfilt._base.status import is_singular
 from cfilt._design.jump.equations import (
     Gains,
     LimitingDistribution,
@@ -30,16 +42,19 @@ from cfilt._design.jump.equations import (
     cost_and_gradient,
     cost_rtol,
     point_at,
+    scaled,
     whitener,
     with_unreachable_modes,
 )
 from cfilt._model.coerce import AnyArray
 from cfilt._solvers import lbfgs
+from cfilt._solvers.balance import observed_units, power_of_two
 from cfilt._solvers.implicit import implicit_root
 from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, Scalar, Search, dot
 
 _NEWTON_THRESHOLD = 1e-4  # the step, relative to the gain, at which Newton's method takes over
 _NEWTON_STEPS = 100
+_FAR = 30  # a search that ends short of a minimum at this multiple of a usual gain has run away
 _STALE = 16  # the factor by which a curvature may change before L-BFGS restarts
 _ROUNDS, _STAGES, _STEPS_PER_STAGE = 8, 40, 50  # the limits of `stabilize`
 
@@ -50,6 +65,7 @@ class Outcome(enum.IntEnum):
     RUNAWAY = 2
     UNSTABLE = 3
     REFUSED = 4
+    STALLED = 5
 
 
 MESSAGES = {
@@ -58,6 +74,11 @@ MESSAGES = {
     "solver, or compute in float64. There may also be no minimum: with a singular sensor noise "
     "the gain can grow without end (bound it with max_gain), and the cost can fall all the way to "
     "the edge of stability where a transient mode, or a state without noise, sets that edge.",
+    Outcome.STALLED: "The search stopped short of a minimum, and more steps would not help. Try "
+    "the other solver, or compute in float64. There may also be no minimum: with a singular sensor "
+    "noise or weight the gain can grow without end (bound it with max_gain), and the cost can fall "
+    "all the way to the edge of stability where a transient mode, or a state without noise or "
+    "weight, sets that edge.",
     Outcome.RUNAWAY: "The gain runs away: the cost keeps falling as it grows, so there is no "
     "minimum. Bound the gain with max_gain, or give the sensors some noise R.",
     Outcome.UNSTABLE: "No gain was found that makes the error mean-square stable. An unstable "
@@ -68,11 +89,21 @@ MESSAGES = {
 
 
 def outcome_of(
-    *, started: Bool[Array, ""] | bool, converged: Bool[Array, ""], runaway: Bool[Array, ""]
+    *,
+    started: Bool[Array, ""] | bool,
+    converged: Bool[Array, ""],
+    runaway: Bool[Array, ""],
+    exhausted: Bool[Array, ""],
 ) -> Int[Array, ""]:
-    short = jnp.where(runaway, Outcome.RUNAWAY.value, Outcome.UNFINISHED.value)
+    short = jnp.where(exhausted, Outcome.UNFINISHED.value, Outcome.STALLED.value)
+    short = jnp.where(runaway, Outcome.RUNAWAY.value, short)
     ended = jnp.where(converged, Outcome.CONVERGED.value, short)
     return jnp.where(started, ended, Outcome.UNSTABLE.value).astype(jnp.int32)
+
+
+def far_beyond(start: Gains, rate: Scalar | float) -> Scalar:
+    """A gain, in balanced units, much faster than the start and than the noises call for."""
+    return _FAR * jnp.maximum(abs(start).max(), rate)
 
 
 class Solver(NamedTuple):
@@ -123,19 +154,60 @@ def _search(
     solver: Solver,
     max_steps: Array,
 ) -> tuple[Point, Int[Array, ""]]:
-    eps, rtol = float(jnp.finfo(start.dtype).eps), cost_rtol(start)
+    """L-BFGS can stray to where rounding stops it. The paper's iteration then starts again."""
     start, started = stabilize(system, limit.reachable, start, bound)
-    near = GainDescent(solver, bound, rtol).minimize(
+    descend = jax.jit(partial(_descend, system, limit, start, started, bound, max_steps))
+
+    def again(state: tuple[Point, Array, Array]) -> Bool[Array, ""]:
+        _, outcome, count = state
+        stuck = (outcome == Outcome.STALLED.value) | (outcome == Outcome.RUNAWAY.value)
+        return (count == 0) | ((count == 1) & stuck & solver.use_lbfgs)
+
+    def attempt(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        best, known, count = state
+        point, outcome = descend(jnp.logical_and(solver.use_lbfgs, count == 0))
+        margin = jnp.where(outcome == Outcome.CONVERGED.value, 1, -1) * cost_rtol(start) ** 0.5
+        better = (count == 0) | (point.cost < best.cost * (1 + margin))
+        return *tree_where(better, (point, outcome), (best, known)), count + 1
+
+    shapes = descend.eval_shape(jnp.bool_(True))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return lax.while_loop(again, attempt, (*blank, jnp.int32(0)))[:2]
+
+
+def _descend(
+    system: System,
+    limit: LimitingDistribution,
+    start: Gain,
+    started: Bool[Array, ""],
+    bound: Gain,
+    max_steps: Array,
+    use_lbfgs: Bool[Array, ""],
+) -> tuple[Point, Int[Array, ""]]:
+    eps, rtol, solver = float(jnp.finfo(start.dtype).eps), cost_rtol(start), Solver.of(use_lbfgs)
+    # Nothing but rounding limits the gain on an exact sensor whose corrections cost nothing.
+    p = limit.probabilities
+    unlimited = is_singular(scaled(p, system.V).sum(0)) & ((p * system.alpha).sum() == 0)
+    ceiling = jnp.where(unlimited, system.rate / rtol, jnp.inf)
+
+    def beyond(point: Point) -> Bool[Array, ""]:
+        return abs(point.gain).max() > ceiling
+
+    near, exhausted = GainDescent(solver, bound, rtol).minimize(
         partial(point_at, system, limit, bound),
         start,
-        done=lambda point: point.relative_norm(point.step) < max(_NEWTON_THRESHOLD, 4 * eps**0.5),
+        done=lambda point: (
+            (point.relative_norm(point.step) < max(_NEWTON_THRESHOLD, 4 * eps**0.5)) | beyond(point)
+        ),
         max_steps=max_steps,
     )
-    point = GainDescent(Solver(use_lbfgs=False), bound, rtol).minimize(
+    point, cut_short = GainDescent(Solver(use_lbfgs=False), bound, rtol).minimize(
         partial(_newton_point, system, limit, bound),
         near.gain,
         done=lambda point: (
-            (point.relative_norm(point.step) < rtol) | (point.details.min_abs_eigenvalue < rtol)
+            (point.relative_norm(point.step) < rtol)
+            | (point.details.min_abs_eigenvalue < rtol)
+            | beyond(point)
         ),
         max_steps=jnp.minimum(max_steps, _NEWTON_STEPS),
     )
@@ -143,7 +215,22 @@ def _search(
     converged = settled & (point.details.min_eigenvalue >= rtol)
     grown = abs(point.gain).max() > 2 * abs(near.gain).max()
     runaway = (point.details.min_abs_eigenvalue < rtol**0.5) & grown
-    return point, outcome_of(started=started, converged=converged, runaway=runaway)
+    exhausted |= cut_short & (max_steps < _NEWTON_STEPS)
+    # The first search may already have gone to where rounding hides any further fall of the cost.
+    far = abs(point.gain).max() > far_beyond(start, system.rate)
+    runaway |= far & (~exhausted | (max_steps >= _NEWTON_STEPS))
+    lost = beyond(point) | (unlimited & far & _has_lost_a_direction(system, point))
+    converged, runaway = converged & ~lost, runaway | lost
+    outcome = outcome_of(started=started, converged=converged, runaway=runaway, exhausted=exhausted)
+    return point, outcome
+
+
+def _has_lost_a_direction(system: System, point: Point) -> Bool[Array, ""]:
+    """Does rounding hide more entries of the gain than outputs that duplicate others explain?"""
+    outputs = (jax.vmap(squared)(system.S) + system.V * system.rate).sum(0)
+    duplicates = ((ldl(outputs).D == 0) & (diagonal(outputs) > 0)).sum()
+    hidden = ~point.details.free & ~point.active & (point.curvatures() > 0)
+    return hidden.sum() > duplicates * len(point.gain)
 
 
 class _Curvature(NamedTuple):
@@ -190,7 +277,9 @@ class GainDescent(AbstractDescent):
         gain: Gains,
         done: Callable[[Point], Bool[Array, ""]],
         max_steps: Int[Array, ""],
-    ) -> Point:
+    ) -> tuple[Point, Bool[Array, ""]]:
+        """The best point, and whether the steps ran out."""
+
         @jax.jit  # so that the loop reuses the trace below
         def loss(gain: Gains) -> lbfgs.Point:
             point = evaluate(gain)
@@ -199,7 +288,8 @@ class GainDescent(AbstractDescent):
         blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), loss.eval_shape(gain).aux)
         memory = None if self.solver.use_lbfgs is False else _Memory.at(blank)
         search = self.begin(gain, memory, blank)
-        return self.run(loss, search, lambda point: done(point.aux), max_steps).aux
+        best, exhausted = self.run(loss, search, lambda point: done(point.aux), max_steps)
+        return best.aux, exhausted
 
     def slack(self, value: Scalar) -> Scalar:
         return self.rtol * value
@@ -259,9 +349,13 @@ def stabilize(
     gain away from the stability boundary. That can get stuck, so further rounds start from random
     gains, which are the same at every call.
     """
+    # Stability does not depend on the noises, so neither may the units in which it is sought.
+    units = observed_units(abs(system.A).max(0), abs(system.S).max(0), system.rate).rounded()
+    system = system.in_units(units)
     rate = typical_rate(system.A)
-    rate = jnp.where(rate > 0, rate, 1)
-    surrogate = _surrogate(system, rate)
+    rate = power_of_two(jnp.where(rate > 0, rate, units.rate))
+    surrogate, unit = _surrogate(system, rate), rate * units.of_gain
+    gain, bound = gain / unit, bound / unit
     limit = LimitingDistribution(reachable.astype(gain.dtype), reachable)
     descent = GainDescent(Solver(use_lbfgs=True), bound, cost_rtol(gain))
 
@@ -269,8 +363,8 @@ def stabilize(
         return (stage.shift > 0) & (stage.attempt < stage.shift) & (stage.number < _STAGES)
 
     def advance(stage: _Stage) -> _Stage:
-        A = system.A - stage.attempt * jnp.eye(len(gain), dtype=gain.dtype)[None]
-        point = descent.minimize(
+        A = surrogate.A - stage.attempt * jnp.eye(len(gain), dtype=gain.dtype)[None]
+        point, _ = descent.minimize(
             partial(point_at, surrogate._replace(A=A), limit, bound),
             stage.gain,
             done=lambda point: point.relative_norm(point.step) < 0.01,
@@ -278,13 +372,15 @@ def stabilize(
         )
         stable, drop = jnp.isfinite(point.cost), stage.shift - stage.attempt
         lower = jnp.maximum(stage.attempt - 2 * drop, 0)
-        higher = jnp.where(jnp.isinf(drop), 2 * stage.attempt + rate, stage.shift - drop / 3)
+        higher = jnp.where(jnp.isinf(drop), 2 * stage.attempt + 1, stage.shift - drop / 3)
         shift = jnp.where(stable, stage.attempt, stage.shift)
         return _Stage(point.gain, shift, jnp.where(stable, lower, higher), stage.number + 1)
 
     def run_round(state: tuple[Gain, Array, Array]) -> tuple[Gain, Array, Array]:
         _, _, count = state
-        first = _Stage(starts[count], jnp.inf * rate, 0 * rate, jnp.int32(0))
+        first = _Stage(
+            starts[count], jnp.full_like(rate, jnp.inf), jnp.zeros_like(rate), jnp.int32(0)
+        )
         last = lax.while_loop(unfinished, advance, first)
         return last.gain, last.shift == 0, count + 1
 
@@ -292,13 +388,17 @@ def stabilize(
     scattered = 2 * normal * lax.rsqrt(jnp.diagonal(surrogate.V[0]))[None, None]
     starts = jnp.concatenate([gain[None], scattered])
     initial = (gain, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(lambda state: ~state[1] & (state[2] < _ROUNDS), run_round, initial)[:2]
+    gain, found, _ = lax.while_loop(lambda s: ~s[1] & (s[2] < _ROUNDS), run_round, initial)
+    return gain * unit, found
 
 
 def _surrogate(system: System, rate: Scalar) -> System:
-    """Every state gets noise and a weight, so the cost is infinite all along the boundary."""
+    """Every state gets noise and a weight, so the cost is infinite all along the boundary.
+
+    Its unit of time is `1 / rate`.
+    """
     identity = jnp.broadcast_to(jnp.eye(system.A.shape[-1], dtype=rate.dtype), system.A.shape)
     strength = (system.S**2).sum(2).max(0)
-    V = jnp.broadcast_to(jnp.diag(jnp.where(strength > 0, strength, 1)) / rate**2, system.V.shape)
-    alpha = jnp.full_like(system.alpha, 0.01) / rate
-    return system._replace(Q=identity, V=V, alpha=alpha, weight=identity)
+    V = jnp.broadcast_to(jnp.diag(jnp.where(strength > 0, strength, 1)), system.V.shape)
+    alpha = jnp.full_like(system.alpha, 0.01)
+    return System(system.A / rate, identity, system.S, V, system.rates / rate, alpha, identity)

@@ -121,6 +121,25 @@ def test_an_unstable_mode_counts_only_if_it_is_visited():
     assert_allclose(cost(modes, GAIN, start), reference(modes, GAIN, start=start)[0], 1e-10)
 
 
+def test_an_overflow_is_a_failure_and_not_an_unstable_gain():
+    slow = alike(-1e-10 * np.eye(2), 1e300 * np.eye(2), np.eye(2), ZERO)
+    assert np.isnan(cost(slow, ZERO))
+    with pytest.raises(RuntimeError, match="overflowed float64"):
+        jump.error_covariance(bank_of(slow), ZERO)
+
+
+def test_the_second_derivative_in_every_coefficient():
+    def along(s):
+        A, Q, S, V, rates = STABLE
+        return Modes(s * A, s**2 * Q, S / s, s**3 * V, s**2 * rates), s * GAIN
+
+    def expected(h):
+        return central_difference(lambda k: reference(*along(1 + h + k))[0], 1e-4)
+
+    second = jax.jit(jax.jacfwd(jax.jacfwd(lambda s: cost(*along(s)))))(1.0)
+    assert_allclose(second, central_difference(expected, 1e-4), 1e-5)
+
+
 def test_gradients_in_everything_under_jit_and_vmap():
     def total(modes, K, alpha, weight):
         return jump.cost(bank_of(modes), K, alpha=alpha, weight=weight)
@@ -179,4 +198,7 @@ def test_the_conditions_of_the_second_theorem():
     modes = alike(np.diag([-1, 0]), np.eye(2), np.eye(2), ZERO)
     modes.A[1], modes.A[2] = np.diag([1, -1]), [[0, 1], [0, 0]]
     first_state = np.tile(np.diag([1.0, 0]), (3, 1, 1))
+    assert conditions(modes, 3 * np.eye(2), first_state).detectable.tolist() == [False, True, True]
+    modes.A[2] *= 1e-12  # the weight sees the second state, in whatever units
+    modes.A[2, 1, 1] = 1
     assert conditions(modes, 3 * np.eye(2), first_state).detectable.tolist() == [False, True, True]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, solve_continuous_are
+from scipy.optimize import minimize
 
 from benchmarks.peers import scipy_jump
 from benchmarks.peers.scipy_jump import Modes
@@ -124,6 +125,59 @@ def test_a_system_that_no_gain_stabilizes_is_reported():
         assert (found.converged, found.stable, found.cost) == (False, False, np.inf)
         assert np.isnan(found.gain).all()
         assert "No gain was found" in found.message
+        assert not found.status.ok
+
+
+def in_units(modes, x, z, time):
+    """States that are `x` times as large, and likewise outputs and durations."""
+    A, Q, S, V, rates = modes
+    A, Q, S = A * np.outer(x, 1 / x) / time, Q * np.outer(x, x) / time, S * np.outer(z, 1 / x)
+    return Modes(A, Q, S, V * np.outer(z, z) * time, rates / time)
+
+
+# Two modes and one output. The third mode is never visited, and the second output is blank.
+UNSTABLE_PAIR = Modes(
+    np.array([np.diag(poles) for poles in ([-1, 0.5], [-2, 0.3], [-2, 0.3])]),
+    IDENTITIES,
+    np.tile([[1.0, 1], [0, 0]], (3, 1, 1)),
+    np.array([np.diag([R, 1]) for R in (0.1, 1, 1)]),
+    np.array([[-1, 1, 0], [0.5, -0.5, 0], [1, 0, -1]]),
+)
+NOISY_INTEGRATOR = DOUBLE_INTEGRATOR._replace(V=IDENTITIES)
+UNITS = [
+    (np.array([1, scale]), np.array([output, 1 / output]), time)
+    for s in (1e4, 1e-4, 1e8, 1e-8)
+    for scale, output, time in [(s, 1, 1), (1, s, 1), (1, 1, s), (s, 1e4, 1e-4)]
+]
+
+
+@pytest.mark.parametrize(("x64", "rtol"), [(True, 1e-9), (False, 1e-5)])
+def test_the_design_does_not_depend_on_units(x64, rtol):
+    def pair_cost(column):
+        return stationary(UNSTABLE_PAIR, np.c_[column, [0, 0]], 0, IDENTITIES)[0]
+
+    least = minimize(pair_cost, [0, 3], method="Nelder-Mead", options={"xatol": 1e-8}).fun
+    assert_allclose(least, 1.676434, atol=5e-7)
+    for modes, cost in [(UNSTABLE_PAIR, least), (NOISY_INTEGRATOR, 2 * np.sqrt(2))]:
+        for x, z, time in UNITS:
+            with jax.enable_x64(x64):
+                found = design(in_units(modes, x, z, time), 0.0, IDENTITIES / np.outer(x, x)[None])
+            assert found.message == "converged", (x, z, time)
+            assert_allclose(found.cost, cost, rtol)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_gain_that_runs_away_is_neither_converged_nor_short_of_steps(solver, x64):
+    A, identity = np.diag([-1, 0.5]), np.eye(2)
+    exact = [alike(A, identity, identity, V) for V in (ZERO, np.diag([0, 1]), np.ones((2, 2)))]
+    with jax.enable_x64(x64):
+        for modes in (*exact, DOUBLE_INTEGRATOR):
+            found = design(modes, 0.0, IDENTITIES, solver=solver)
+            assert "runs away" in found.message
+            assert found.cost > 0
+        # A large gain can be a minimum too: sqrt(Q / alpha), nearly.
+        assert design(exact[0], 1e-8, IDENTITIES, solver=solver).converged
 
 
 def test_a_design_for_absorbing_modes_follows_the_start():
