@@ -23,6 +23,7 @@ from cfilt._base.status import (
     ErrorTemplate,
     Status,
     TracedChecks,
+    is_singular,
     nan_on_failure,
     raise_on_failure,
 )
@@ -35,7 +36,14 @@ from cfilt._design.colored.api import (
     validate_model,
 )
 from cfilt._design.colored.covariance import STEPS, Options, propagate_error_covariance
-from cfilt._design.colored.equations import Filter, Plant, starting_gains, stationary_covariance
+from cfilt._design.colored.equations import (
+    Filter,
+    Plant,
+    search_units,
+    starting_gains,
+    stationary_covariance,
+)
+from cfilt._design.limits import check_finite, lyapunov_workspace, require_workspace
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats
@@ -54,6 +62,8 @@ _LOG_COST_SCALE = {4: 1e2, 8: 1e3}
 _MAX_STEPS = 2000
 _PLATEAU = 1e-6  # a rise of the cost by a smaller fraction counts as none
 _SIGNIFICANT = 1e-3  # a part of the gain is needed if the cost rises by this fraction without it
+_MAX_SCATTER = 2e-5  # the fraction by which rounding may move the cost at a minimum
+_NUDGES = (16, -24, 40)  # changes of the gain that show that rounding, in units of its own
 _OVER_TIMES = "Pass times=, to tune the gain over those."
 _NOT_STATIONARY = f"which is not supported with a stationary gain. {_OVER_TIMES}"
 _NONE_STABLE = ErrorTemplate(
@@ -105,6 +115,10 @@ def best_gain(
 ) -> BestGain:
     """The constant gain that minimizes the trace of `weight` times the true error covariance.
 
+    A search that would take more than 24 GiB is refused at once. Without `times`, and with few
+    outputs and kernels, that allows 199 states in float64 and 237 in float32. With `times`, the
+    limits of `direct_gain` apply too.
+
     Args:
         model: The system, with `n` states and continuous sensors of `m` outputs in all.
         times: Of shape (times,), in order. The cost is then the mean of `error_covariance` over
@@ -154,6 +168,7 @@ def _checked_weight(model: Model, weight: AnyArray, checks: Checks) -> Coefficie
 def _best_gain(model: Model, times: Times | None, weight: AnyArray, options: Options) -> BestGain:
     checks = TracedChecks()
     plant = checked_plant(model, checks, weight)
+    _require_size(plant, stationary=times is None)
     W = _checked_weight(model, weight, checks).at(None, plant.dtype)
     if times is None:
         _require_stationary(plant)
@@ -165,10 +180,12 @@ def _best_gain(model: Model, times: Times | None, weight: AnyArray, options: Opt
         frozen = plant.at(jnp.asarray(times[-1].value), horizon)
         horizon = jnp.where(horizon > 0, horizon, jnp.inf)
 
+    units, noise = search_units(*lax.stop_gradient((frozen, plant.shaping_F, horizon)))
+
     def evaluate(options: Options, gain: Gain) -> tuple[Array, Array, Status]:
         own = TracedChecks()
         if times is None:
-            cov, stable = stationary_covariance(frozen, plant.shaping_F, gain)
+            cov, stable = stationary_covariance(frozen, plant.shaping_F, units, gain)
             own.add([_NONE_STABLE], jnp.int32(~stable))
         else:
             filter = Filter(plant, Coefficient("gain", gain, gain.shape))
@@ -179,13 +196,24 @@ def _best_gain(model: Model, times: Times | None, weight: AnyArray, options: Opt
 
     # Over finite times an unstable gain has a cost too, and the search may pass through one.
     lenient = dataclasses.replace(options, allow_unstable=True)
-    starts, sizes = starting_gains(*lax.stop_gradient((frozen, plant.shaping_F, horizon)))
+    starts, sizes = starting_gains(lax.stop_gradient(frozen), units, noise)
     gain, converged = minimize_gain(lambda gain: evaluate(lenient, gain)[0], starts, sizes)
     costs, covs, statuses = lax.map(lambda gain: evaluate(options, gain), _probes_around(gain))
     checks.add(list(statuses._templates), statuses._code[0], statuses._index[0], statuses._time[0])
+    check_finite((gain, costs[0], covs[0]), checks)
     status = checks.status()
-    converged &= status.ok & ~gain_is_unbounded(costs)
+    limiting = ~is_singular(frozen.white[plant.n :, plant.n :])
+    converged &= status.ok & ~gain_is_unbounded(costs, limiting)
     return nan_on_failure(BestGain(gain, costs[0], covs[0], converged, status), status)
+
+
+def _require_size(plant: Plant, stationary: bool) -> None:
+    n, m, k = plant.n, plant.m, len(plant.shaping_F)
+    numbers = 4 * (n * m) ** 2  # the search's Hessian and its factors
+    if stationary:
+        numbers += lyapunov_workspace(1, n, copies=3) + 2 * (n * k) ** 2
+    what = f"The best gain for {n:,} states, {m:,} outputs and {k:,} states of kernels"
+    require_workspace(numbers, plant.dtype, what, "cfilt.steady_state takes larger systems.")
 
 
 def _require_stationary(plant: Plant) -> None:
@@ -238,15 +266,22 @@ def _solve_equilibrated(hessian: Float[Array, "k k"], b: Float[Array, " k"]) -> 
 
 
 def _probes_around(gain: Gain) -> Float[Array, "probes n m"]:
-    """The gain; then with all of it, each row or each column doubled; then with that at zero."""
+    """The gain and its nudges; then with all of it, a row or a column doubled; then at zero."""
     n, m = gain.shape
     rows, columns = np.eye(n)[:, :, None] * np.ones(m), np.eye(m)[:, None, :] * np.ones((n, 1))
     parts = np.unique(np.concatenate([np.ones((1, n, m)), rows, columns]), axis=0)
-    factors = 1 + np.concatenate([np.zeros((1, n, m)), parts, -parts])
+    nudges = np.multiply.outer([0, *_NUDGES], np.full((n, m), float(jnp.finfo(gain.dtype).eps)))
+    factors = 1 + np.concatenate([nudges, parts, -parts])
     return gain[None] * factors.astype(gain.dtype)
 
 
-def gain_is_unbounded(costs: Float[Array, " probes"]) -> Bool[Array, ""]:
-    """Whether a part of the gain is needed, yet no worse when doubled: its optimum is infinite."""
-    doubled, dropped = jnp.split(costs[1:] / costs[0] - 1, 2)
-    return ((doubled < _PLATEAU) & ~(dropped < _SIGNIFICANT)).any()
+def gain_is_unbounded(costs: Float[Array, " probes"], limiting: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether a part of the gain is needed, yet no worse when doubled: its optimum is infinite.
+
+    Unless white noise in every output is `limiting` it, the gain can also grow until the cost's
+    rounding error makes minima of its own.
+    """
+    nudged, others = jnp.split(costs[1:] / costs[0] - 1, [len(_NUDGES)])
+    doubled, dropped = jnp.split(others, 2)
+    plateau = (doubled < _PLATEAU) & ~(dropped < _SIGNIFICANT)
+    return plateau.any() | (~limiting & (abs(nudged) > _MAX_SCATTER).any())

@@ -8,7 +8,8 @@ The numbers refer to Savinov, "Linear optimal filtering under non-white noise".
 - With any covariance function, `extrapolate` applies the trapezoid rule and Richardson
   extrapolation. The rule is symmetric in time and never integrates across a kernel's kink at
   `s = t`. Its error is thus a series in the square of the step, and three step sizes cancel two
-  terms of it.
+  terms of it. An oscillation whose period divides all three steps looks constant to them all
+  (aliasing), so a fourth pass, on nodes that are moved at random, must agree too.
 """
 
 import math
@@ -53,18 +54,26 @@ from cfilt._design.colored.equations import (
     noise_rate,
 )
 from cfilt._design.fixed_gain import Held, fail_at_first
+from cfilt._design.limits import require_workspace
 from cfilt._gaussian.ode import Integrator, integrate
 from cfilt._gaussian.state import Moments, Transition, predict_moments
 from cfilt._model.coerce import as_count, require_kind
 from cfilt._model.model import prior_coefficients
+from cfilt._solvers.balance import solve_balanced
 from cfilt._solvers.riccati import log_spectral_radius
 
 Pair = tuple[Array, Array]
 
 STEPS = 500
+_MAX_CELLS = 10**6  # with a covariance function, where time is quadratic: this many take over a day
 _MAX_TIME_ROUNDING = 0.05  # as a fraction of an average cell
 _MAX_LOG_GROWTH = 0.01  # of the error over the second half of the times; less may be rounding
 _TOLERANCES = {4: 1e-3, 8: 1e-4}  # on the rougher of two extrapolations, by bytes per number
+
+# The fourth pass moves each cell's two inner nodes toward or away from each other, by up to this
+# fraction of the cell. That raises the rule's error by at most `54 * _JITTER**2` of itself, 9%.
+_JITTER, _JITTER_ERROR = 0.04, 0.1
+_JITTER_SENSITIVITY = 0.3  # about the least share of an aliased term that the fourth pass removes
 
 _OWN_GAIN = f"{INSTEAD} Or give Direct a gain, such as that of colored.best_gain."
 _UNSOLVED = (
@@ -81,7 +90,8 @@ _POLE = (
 )
 _COARSE_GRID = (
     "At t = {time}: the grid is too coarse for this covariance function and these dynamics. Raise "
-    "steps= until a step is below half of the shortest time constant."
+    "steps= until a step is below half of the shortest time constant, which for an oscillation is "
+    "a twelfth of its period."
 )
 _COARSE_TIMES = (
     "At t = {time}: times this large are too coarsely rounded for a covariance function. Count "
@@ -137,6 +147,8 @@ def propagate_error_covariance(
             f"An integrator is not supported with {plant.function_noises[0].name}, a "
             "covariance function, which is integrated on a grid. Set steps= instead."
         )
+    size = plant.n if held is None else plant.n + plant.m
+    _require_size(plant, size, len(times), options.steps)
     # Two steps put the end of a cell at half time, from where stability is judged.
     cells, ends = _cut_into_cells(
         start, times, options.steps if plant.function_noises else 2, dtype, held, gains
@@ -149,15 +161,13 @@ def propagate_error_covariance(
     def fail_at(wrong: Array, message: str, exception: type[Exception] = RuntimeError) -> None:
         fail_at_first(checks, wrong, timestamps, ErrorTemplate(message, exception))
 
-    size = plant.n if held is None else plant.n + plant.m
     mean, cov = (part.at(None, dtype) for part in prior_coefficients(plant.model.prior))
     mean = jnp.zeros_like(mean) if held is None else mean
     prior = Moments(pad_to(mean, size), pad_to(cov, size, size))
     if plant.function_noises:
-        path, rough, growth = extrapolate(filter, cells, prior)
+        path, inexact, negative, growth = extrapolate(filter, cells, prior)
         rounding = jnp.finfo(timestamps.dtype).eps * abs(timestamps) * len(cells.length)
         fail_at((elapsed > 0) & (rounding > _MAX_TIME_ROUNDING * elapsed[-1]), _COARSE_TIMES)
-        inexact, negative = _grid_errors(path, rough, plant.n)
     else:
         integrator, valid = options.integrator or Integrator(), checks.status().ok
         path, transitions, failed = solve_cells(filter, cells, prior, integrator, valid)
@@ -173,6 +183,21 @@ def propagate_error_covariance(
     if plant.function_noises:
         fail_at(negative[ends], _NEGATIVE, ValueError)
     return jax.tree.map(lambda x: x[1:], path)
+
+
+def _require_size(plant: Plant, size: int, times: int, steps: int) -> None:
+    what, remedy = f"The error of {plant.n:,} states at {times:,} times", "Give fewer times."
+    numbers = 2 * times * size**2
+    if plant.function_noises:
+        what, remedy = f"{what} and {steps:,} steps", f"Give fewer times or steps=. {INSTEAD}"
+        if times + steps > _MAX_CELLS:
+            raise ValueError(
+                f"{what} is too large: with a covariance function the work is quadratic in their "
+                f"sum, and the limit on that is {_MAX_CELLS:,}. {remedy}"
+            )
+        k = len(plant.shaping_F) + sum(noise.shape[0] for noise in plant.function_noises)
+        numbers = (times + steps) * 6 * (4 * size**2 + size * k + k**2)
+    require_workspace(numbers, plant.dtype, what, remedy)
 
 
 def _cut_into_cells(
@@ -336,28 +361,39 @@ class _Steps(NamedTuple):
 
 def extrapolate(
     filter: Filter, cells: Cells, prior: Moments
-) -> tuple[ErrorTrajectory, ErrorTrajectory, Float[Array, ""]]:
-    """The trajectory, a rougher one that bounds its error, and the `log_growth` of late cells."""
-    levels, growth = lax.map(partial(_trapezoid, filter, cells, prior), jnp.arange(1, 4))
+) -> tuple[ErrorTrajectory, Bool[Array, " cells"], Bool[Array, " cells"], Float[Array, ""]]:
+    """The trajectory, where it is inexact, where a variance is negative, and the `log_growth`."""
+    dtype = filter.plant.dtype
+    shifts = np.zeros((4, len(cells.length)), dtype)
+    shifts[3] = np.random.default_rng(0).uniform(-_JITTER, _JITTER, len(cells.length))
+    passes = jnp.array([1, 2, 3, 3]), shifts
+    levels, growth = lax.map(lambda own: _trapezoid(filter, cells, prior, *own), passes)
 
     def combined(weights: tuple[float, ...]) -> ErrorTrajectory:
         return jax.tree.map(
             lambda x: x[2] + weights[0] * (x[0] - x[2]) + weights[1] * (x[1] - x[2]), levels
         )
 
-    return combined(_SIXTH_ORDER)._replace(sign=levels.sign[2]), combined(_FOURTH_ORDER), growth[2]
+    fine, rough = combined(_SIXTH_ORDER)._replace(sign=levels.sign[2]), combined(_FOURTH_ORDER)
+    even, jittered = (jax.tree.map(lambda x, k=k: x[k], levels) for k in (2, 3))
+    errors = _grid_errors(*lax.stop_gradient((fine, rough, even, jittered)), filter.plant.n)
+    return fine, *errors, growth[2]
 
 
 def _trapezoid(
-    filter: Filter, cells: Cells, prior: Moments, parts: Array
+    filter: Filter, cells: Cells, prior: Moments, parts: Array, shifts: Float[Array, " cells"]
 ) -> tuple[ErrorTrajectory, Array]:
-    """Take `parts` steps per cell. The shapes are those of three, so that it compiles once."""
+    """Take `parts` steps per cell. The shapes are those of three, so that it compiles once.
+
+    `shifts` move the inner nodes of three steps, and keep them symmetric within their cell.
+    """
     plant, size = filter.plant, len(cells.length)
     number = jnp.arange(3 * size)[:, None]
     owner = jnp.broadcast_to(jnp.minimum(number // parts, size - 1), (3 * size, 2))
     done = jnp.minimum(number - owner * parts + jnp.arange(2)[None], parts)
     cell = jax.tree.map(lambda x: x[owner], cells)
-    offsets = cell.length * (done.astype(plant.dtype) / parts.astype(plant.dtype))
+    moved = shifts[owner] * jnp.array([0, 1, -1, 0], plant.dtype)[done]
+    offsets = cell.length * (done.astype(plant.dtype) / parts.astype(plant.dtype) + moved)
     half = (offsets[:, 1] - offsets[:, 0])[:, None, None] / 2
     now = _at_both_ends(filter.matrices_at)(cell, offsets)
     steps = _Steps(cell.start + offsets, half, now.colored, parts * size)
@@ -392,7 +428,7 @@ def _at_both_ends(function: Callable[..., Any]) -> Callable[..., Any]:
 def _cayley(M: Float[Array, "steps d d"], half: Float[Array, "steps 1 1"]) -> Array:
     """The trapezoid rule's transition, which decays exactly if the true one does."""
     identity = jnp.eye(M.shape[-1], dtype=M.dtype)[None]
-    return identity + jnp.linalg.solve(identity - half * M, 2 * half * M)
+    return identity + jax.vmap(solve_balanced)(identity - half * M, 2 * half * M)
 
 
 def _cross_covariance(
@@ -535,25 +571,40 @@ def _check_sensor_noise(plant: Plant, times: Array, elapsed: Array, checks: Trac
     fail_at_first(checks, jax.vmap(is_singular)(Kv), times, ErrorTemplate(message))
 
 
-def _grid_errors(fine: ErrorTrajectory, rough: ErrorTrajectory, n: int) -> tuple[Array, Array]:
-    """The cells where two extrapolations disagree, and those with a clearly negative variance."""
-    fine, rough = lax.stop_gradient((fine, rough))
+def _grid_errors(
+    fine: ErrorTrajectory,
+    rough: ErrorTrajectory,
+    even: ErrorTrajectory,
+    jittered: ErrorTrajectory,
+    n: int,
+) -> tuple[Bool[Array, " cells"], Bool[Array, " cells"]]:
+    """The cells where the grid is too coarse, and those with a clearly negative variance.
+
+    The two extrapolations must agree. So must the passes of three `even` and three `jittered`
+    steps, up to a fraction of their own error, and also in the integrals that give innovations.
+    """
     tolerance = _TOLERANCES[fine.gain.dtype.itemsize]
 
     def size(x: Array) -> Array:
         """The median gives a scale where an entry starts from zero, or crosses it."""
         return abs(x) + jnp.median(abs(x), axis=0, keepdims=True)
 
-    def apart(a: Array, b: Array, scale: Array) -> Array:
-        return (abs(a - b) > tolerance * scale).reshape(len(a), -1).any(1)
+    def parts(path: ErrorTrajectory) -> tuple[Array, Array, Array]:
+        return path.gain, path.moments.mean, path.moments.cov
 
-    mean, other_mean = fine.moments.mean[:, :n], rough.moments.mean[:, :n]
-    cov, other_cov = fine.moments.cov[:, :n, :n], rough.moments.cov[:, :n, :n]
-    variance, gain = diagonals(cov), size(fine.gain)
-    sigma = jnp.sqrt(size(variance))
-    coarse = (
-        apart(fine.gain, rough.gain, gain + tolerance * gain.max(2, keepdims=True))
-        | apart(mean, other_mean, size(mean) + sigma)
-        | apart(cov, other_cov, sigma[:, :, None] * sigma[:, None, :])
+    variance, gain = diagonals(fine.moments.cov), size(fine.gain)
+    sigma, in_state = jnp.sqrt(size(variance)), np.arange(variance.shape[1]) < n
+    scales = (
+        gain + tolerance * gain.max(2, keepdims=True),
+        size(fine.moments.mean) + sigma,
+        sigma[:, :, None] * sigma[:, None, :],
     )
-    return coarse, (variance < -tolerance * sigma**2).any(1)
+    extrapolated = np.ones(gain.shape[1:], bool), in_state, np.outer(in_state, in_state)
+    coarse = jnp.zeros(len(gain), bool)
+    for scale, counted, best, other, regular, irregular in zip(
+        scales, extrapolated, *map(parts, (fine, rough, even, jittered)), strict=True
+    ):
+        apart = counted[None] & (abs(best - other) > tolerance * scale)
+        allowed = _JITTER_SENSITIVITY * tolerance * scale + _JITTER_ERROR * size(regular - best)
+        coarse |= (apart | (abs(irregular - regular) > allowed)).reshape(len(gain), -1).any(1)
+    return coarse, (variance < -tolerance * sigma**2)[:, :n].any(1)

@@ -12,16 +12,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import (
     Gain,
+    Square,
     deviations,
+    diagonal,
     matmul,
-    matvec,
+    outer,
     pad_to,
-    reach,
     sandwich,
     typical_rate,
 )
@@ -38,6 +40,7 @@ from cfilt._model.model import (
     sensor_coefficients,
     shared_noise_coefficients,
 )
+from cfilt._solvers.balance import Units, balanced_units, cycle_rate
 from cfilt._solvers.lyapunov import factor_lyapunov
 from cfilt._solvers.riccati import care_sign_function
 
@@ -190,7 +193,15 @@ def savinov_gain(now: PlantMatrices, X: Float[Array, "n k"]) -> tuple[Gain, Arra
     denominator = matmul(now.D, cov_nz)
     if len(denominator) == 1:
         return numerator / denominator, jnp.sign(denominator[0, 0])
-    return jnp.linalg.solve(denominator.T, numerator.T).T, jnp.linalg.slogdet(denominator)[0]
+    return _savinov_solve(denominator, numerator, deviations(sandwich(now.D, now.colored)))
+
+
+def _savinov_solve(denominator: Square, numerator: Gain, noise: Array) -> tuple[Gain, Array]:
+    """In units of the sensors' `noise`, so that the pivots do not depend on their own units."""
+    z = _or_one(lax.stop_gradient(noise))
+    scaled = denominator / outer(z, z)
+    gain = jnp.linalg.solve(scaled.T, (numerator / z[None, :]).T).T / z[None, :]
+    return gain, jnp.linalg.slogdet(scaled)[0]
 
 
 def error_dynamics(now: PlantMatrices, gain: Gain) -> ErrorDynamics:
@@ -254,41 +265,59 @@ def noise_rate(dynamics: ErrorDynamics, E: Float[Array, "d k"]) -> Float[Array, 
 
 
 def stationary_covariance(
-    now: PlantMatrices, shaping: Float[Array, "k k"], gain: Gain
+    now: PlantMatrices, shaping: Float[Array, "k k"], units: Units, gain: Gain
 ) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """The limit of the error covariance, and whether the error is stable so that it has one."""
-    dynamics = error_dynamics(now, gain)
-    E, (n, k) = dynamics.N, dynamics.N.shape
+    dynamics, x = error_dynamics(now, gain), units.rounded().states
+    M, N, white = (
+        dynamics.M * outer(1 / x, x),
+        dynamics.N / x[:, None],
+        dynamics.white / outer(x, x),
+    )
+    dynamics = dynamics._replace(M=M, N=N, white=white)
+    E, (n, k) = N, N.shape
     if k:
-        sylvester = jnp.kron(dynamics.M, jnp.eye(k, dtype=E.dtype))
-        sylvester += jnp.kron(jnp.eye(n, dtype=E.dtype), shaping)
-        E = jnp.linalg.solve(sylvester, -matmul(dynamics.N, now.colored).ravel()).reshape(n, k)
-    lyapunov = factor_lyapunov(dynamics.M)
-    return lyapunov.moments(noise_rate(dynamics, E)[None])[0], lyapunov.is_stable()
+        w = _or_one(deviations(lax.stop_gradient(now.colored)))
+        sylvester = jnp.kron(M, jnp.eye(k, dtype=E.dtype))
+        sylvester += jnp.kron(jnp.eye(n, dtype=E.dtype), shaping * outer(1 / w, w))
+        forcing = matmul(N, now.colored / w[None, :])
+        E = jnp.linalg.solve(sylvester, -forcing.ravel()).reshape(n, k) * w[None, :]
+    lyapunov = factor_lyapunov(M)
+    return lyapunov.moments(noise_rate(dynamics, E)[None])[0] * outer(x, x), lyapunov.is_stable()
+
+
+def search_units(
+    now: PlantMatrices, shaping: Float[Array, "k k"], horizon: Float[Array, ""]
+) -> tuple[Units, Float[Array, " m"]]:
+    """Units for the search for a constant gain, and the deviation of the sensors' noise in them.
+
+    A colored noise counts as a white one that lasts for the shortest time constant.
+    """
+    n, least = len(now.F), 1 / horizon
+    least = jnp.maximum(least, cycle_rate(shaping)) if shaping.size else least
+    lasts = 1 / _or_one(jnp.maximum(least, cycle_rate(now.F)))
+    L = jnp.concatenate([now.G, now.D])
+    noise = diagonal(sandwich(L, now.colored) * lasts + now.white)
+    units = balanced_units(now.F, noise[:n], now.H, noise[n:], least)
+    rate = jnp.maximum(least, typical_rate(now.F * outer(1 / units.states, units.states)))
+    rate = jnp.where(rate > 0, rate, units.rate)
+    return units._replace(rate=rate), jnp.sqrt(noise[n:]) * jnp.sqrt(rate)
 
 
 def starting_gains(
-    now: PlantMatrices, shaping: Float[Array, "k k"], horizon: Float[Array, ""]
+    now: PlantMatrices, units: Units, noise: Float[Array, " m"]
 ) -> tuple[Float[Array, "starts n m"], Gain]:
     """The gains from which a search can start, and a typical size for each entry of a gain.
 
     The first is zero. The others are Kalman's gains for white noise on every state, which are
-    stable if any gain is. They assume ever less noise in the sensors.
+    stable if any gain is. They assume ever less `noise` in the sensors.
     """
-    n, rate = len(now.F), jnp.maximum(typical_rate(now.F), 1 / horizon)
-    rate = jnp.maximum(rate, typical_rate(shaping)) if shaping.size else rate
-    duration = 1 / _or_one(rate)
-    L = jnp.concatenate([now.G, now.D])
-    noise = deviations(sandwich(L, now.colored) * duration + now.white)
-    x = _or_one(matvec(reach(now.F, duration), noise[:n] * jnp.sqrt(duration)))
-    seen = _or_one(matvec(abs(now.H), x))
-    z = jnp.where(noise[n:] > 0, noise[n:] / jnp.sqrt(duration), seen)
-
+    x, z, duration = units.states, jnp.where(noise > 0, noise, units.outputs), 1 / units.rate
     F, H = now.F * duration * x[None, :] / x[:, None], now.H * x[None, :] / z[:, None]
     scales = 10 ** jnp.arange(-_DECADES, _DECADES + 1, dtype=F.dtype)
     gains = jax.vmap(lambda t: t * matmul(care_sign_function(F, t * matmul(H.T, H)), H.T))(scales)
     gains = jnp.where(jnp.isfinite(gains), gains, 0) * (x[:, None] / z[None, :] / duration)[None]
-    return jnp.insert(gains, 0, 0, axis=0), x[:, None] / seen[None, :] / duration
+    return jnp.insert(gains, 0, 0, axis=0), units.of_gain / duration
 
 
 def _or_one(x: Array) -> Array:

@@ -49,6 +49,19 @@ def test_a_gain_that_should_be_infinite_has_not_converged():
     assert_allclose(best.cost, 1, rtol=1e-3)  # the estimate copies the signal, noise and all
 
 
+@pytest.mark.parametrize("scale", [1e-8, 1e-4, 1e4, 1e8])
+def test_a_chain_of_integrators_in_any_units(scale, float32):
+    """With unit noises, the variances are 2, 3 and 2."""
+    for x, time in [([scale, 1, 1 / scale], 1), ([1, scale, 1], 1), ([1, 1, 1], scale)]:
+        x = np.array(x, float)
+        F, Q = np.eye(3, k=1) * np.outer(x, 1 / x) / time, np.diag([0, 0, x[2] ** 2 / time])
+        sensors = {"z": cfilt.ContinuousSensor(np.eye(1, 3) / x[0], float(time))}
+        model = cfilt.Model(cfilt.LinearSDE(F, Q), sensors, cfilt.Gaussian(np.zeros(3), 1.0))
+        best = colored.best_gain(model, weight=np.diag(x**-2))
+        assert best.converged
+        assert_allclose(best.cost, 7, rtol=1e-5)
+
+
 def test_correlated_white_noise_gives_kalmans_gain_in_any_units():
     F, H = np.eye(3, k=1), np.array([[1.0, 0, 0], [0, 1, 1]])
     G, D = np.array([[0.0], [0.5], [0.2]]), np.array([[0.3], [-0.4]])

@@ -396,3 +396,24 @@ def test_a_grid_is_either_accurate_or_refused():
         else:
             assert_allclose(found, colored.error_covariance(scalar(*parameters), None, times), 1e-4)
     assert 0.1 < min(refused) <= 1  # half of the shortest time constant is enough
+
+
+def hum(frequency, t, s):
+    return 10 * jnp.exp(-0.1 * abs(t - s)) * jnp.cos(2 * np.pi * frequency * (t - s))
+
+
+def test_an_oscillation_cannot_hide_between_the_nodes():
+    """A cell is 0.1 long, so each multiple of 60 has the same phase at all the regular nodes."""
+
+    def variance(frequency):
+        R = colored.Covariance(jax.tree_util.Partial(hum, jnp.asarray(float(frequency))))
+        sensors = {"z": cfilt.ContinuousSensor(1, R)}
+        model = cfilt.Model(cfilt.LinearSDE(-0.2, KERNEL), sensors, cfilt.Gaussian(0, 1))
+        return colored.error_covariance(model, 0.7, np.arange(51.0))[-1, 0, 0]
+
+    for frequency in (0.1, 1):
+        expected = (1 / 1.9 + 4.9 / (1 + (2 * np.pi * frequency) ** 2)) / 0.9
+        assert_allclose(variance(frequency), expected, rtol=1e-6)
+    for frequency in (10, 30, 60, 60.01, 120, 720, 1500, 6e4, 6e6):
+        with pytest.raises(RuntimeError, match="Raise steps="):
+            variance(frequency)
