@@ -74,7 +74,7 @@ def balanced_units(
     start = guess[:n], jnp.ones((), dtype), jnp.int32(0)
     x = lax.while_loop(lambda s: (s[1] > _BALANCED) & (s[2] < _MAX_SWEEPS), sweep, start)[0]
     z = _or((H + x[None, :]).max(1), guess[n:])
-    largest = jnp.log(jnp.finfo(dtype).max) / 2 - 1  # so that a product of two is finite
+    largest = 0.4 * jnp.log(jnp.finfo(dtype).max)  # a square and its inverse stay far from the ends
     x, z = (jnp.exp(jnp.clip(part, -largest, largest)) for part in (x, z))
     return Units(x, z, jnp.exp(fastest))
 

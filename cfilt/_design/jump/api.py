@@ -461,12 +461,12 @@ def _as_gain(criterion: Criterion, gain: Any, name: str) -> Value:
     return gain
 
 
-def _schedule_of(criterion: Criterion, gain: Any, dtype: np.dtype) -> GainSchedule:
+def _schedule_of(criterion: Criterion, gain: Any, unit: Gain) -> GainSchedule:
     assert criterion.times is not None
-    shape = criterion.gain_shape
+    shape, dtype = unit.shape, unit.dtype
     if callable(gain):
-        return lambda t: jnp.asarray(gain(t), dtype).reshape(shape)
-    gains = jnp.asarray(gain, dtype).reshape(-1, *shape)
+        return lambda t: jnp.asarray(gain(t), dtype).reshape(shape) / unit
+    gains = jnp.asarray(gain, dtype).reshape(-1, *shape) / unit[None]
     return jnp.broadcast_to(gains, (len(criterion.times), *shape))
 
 
@@ -489,12 +489,12 @@ def _evaluate(
         check_finite((system.closed_loops(K), p), checks)
     else:
         horizon = criterion.horizon(dtype)
-        trajectory = integrate_moments(
-            horizon, _schedule_of(criterion, gain, dtype), differentiable=True
-        )
+        units = horizon.units()
+        schedule = _schedule_of(criterion, gain, units.of_gain)
+        trajectory = integrate_moments(horizon.in_units(units), schedule, differentiable=True)
         fail_at_first(checks, trajectory.failed, horizon.starts, _SOLVE_FAILED)
-        value, cov, p = trajectory.cost, trajectory.covariances(), trajectory.probabilities()
-        stable = jnp.bool_(True)
+        value, cov = trajectory.cost, _covariances_from(units, trajectory.covariances())
+        p, stable = trajectory.probabilities(), jnp.bool_(True)
     defined = _where_defined(cov, jnp.where(stable & wants_cov, p, 0))
     check_finite((jnp.where(stable & ~wants_cov, value, 0), defined), checks)
     status = checks.status()
@@ -578,9 +578,8 @@ def _finite(criterion: Criterion, options: _Options) -> tuple[Design, Status]:
         reachable = jnp.ones(len(midway.A), bool)
         stable, found = stabilize(midway, reachable, jnp.zeros_like(bound), bound)
         start = jnp.where(found, stable * unit, 0)
-    gains = _schedule_of(criterion, start, dtype)
+    gains = _schedule_of(criterion, start, unit)
     assert not callable(gains)
-    gains /= unit[None]
     solver, bounds = Solver.of(options.use_lbfgs), jnp.broadcast_to(bound, gains.shape)
     point, outcome = finite_horizon_gain(horizon, solver, gains, bounds, options.max_steps)
     fail_at_first(checks, point.details.failed, horizon.starts, _SOLVE_FAILED)

@@ -92,6 +92,21 @@ def test_covariances_from_a_start_in_one_mode():
         jump.error_covariance(bank_of(BASE, start), -1e5 * BASE.S[1].T + 0 * GAINS, times=TIMES)
 
 
+def test_covariances_in_tiny_units(float32):
+    unit = 1e-12
+    models = [
+        cfilt.Model(
+            cfilt.LinearSDE(A, Q * unit**2),
+            {"y": cfilt.ContinuousSensor(S / unit, V)},
+            cfilt.Gaussian(np.zeros(2), (i + 1) * unit**2 * np.eye(2)),
+        )
+        for i, (A, Q, S, V) in enumerate(zip(*BASE[:4], strict=True))
+    ]
+    found = jump.error_covariance(cfilt.Bank(models, EVEN, BASE.rates), GAINS * unit, times=TIMES)
+    _, D = finite(lambda t: (BASE, between(GAINS, t), 0, 0), TIMES, 0)
+    assert_allclose(np.asarray(found, float) / unit**2, D, atol=1e-4 * D.max())
+
+
 def test_the_gradient_of_the_cost_under_jit():
     perturbation = Modes(BASE.A[::-1], BASE.Q, BASE.S[::-1], BASE.V, CYCLE.rates)
     integrator = cfilt.Integrator(max_steps=256)
@@ -163,7 +178,7 @@ def test_a_gain_that_runs_away_is_not_called_converged():
         oscillating_bank(DOUBLE_INTEGRATOR, 0.0), **criterion(0.0), max_steps=15
     )
     assert not found.converged
-    assert "bound it with max_gain" in found.message
+    assert "runs away" in found.message
 
 
 def test_a_finite_design_refuses_to_be_differentiated():
