@@ -32,7 +32,9 @@ def exists(dotted):
     owner = cfilt
     for part in owners:
         owner = getattr(owner, part)
-    return name in (owner.__all__ if inspect.ismodule(owner) else owner.__dataclass_fields__)
+    if inspect.ismodule(owner):
+        return name in owner.__all__
+    return name in owner.__dataclass_fields__ or hasattr(owner, name)
 
 
 def public_names(module):

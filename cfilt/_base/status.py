@@ -145,18 +145,19 @@ def unless_not_finite(status: Status, results: Any, covariances: Any = None) -> 
     """`status`, or a failure if a result is not finite. `covariances` may be infinite, not NaN."""
     wrong = [~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(results)]
     wrong += [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covariances)]
-    text = (
+    failed = status.ok & functools.reduce(jnp.logical_or, wrong)
+    templates = status._templates + _OVERFLOW
+    code = jnp.where(failed, len(templates), status._code)
+    return replace(status, _code=code, _templates=templates)
+
+
+_OVERFLOW = (
+    ErrorTemplate(
         "The result is not finite: it has overflowed. Check the values for a logger's fill value, "
-        "the model for an unstable state, and the units."
-    )
-    code = jnp.where(
-        status.ok & functools.reduce(jnp.logical_or, wrong),
-        len(status._templates) + 1,
-        status._code,
-    )
-    return replace(
-        status, _code=code, _templates=(*status._templates, ErrorTemplate(text, RuntimeError))
-    )
+        "the model for an unstable state, and the units.",
+        RuntimeError,
+    ),
+)
 
 
 def _error_of(status: Status) -> Exception | None:

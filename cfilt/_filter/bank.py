@@ -176,13 +176,17 @@ class _TemplatesByMember:
 
     templates: tuple[ErrorTemplate, ...]
     members: int
+    later: tuple[ErrorTemplate, ...] = ()  # for the bank as a whole
 
     def __len__(self) -> int:
-        return len(self.templates) * (1 + self.members)
+        return len(self.templates) * (1 + self.members) + len(self.later)
+
+    def __add__(self, later: tuple[ErrorTemplate, ...]) -> "_TemplatesByMember":
+        return dataclasses.replace(self, later=self.later + later)
 
     def __getitem__(self, position: int) -> ErrorTemplate:
-        if position >= len(self):
-            raise IndexError(position)
+        if position >= (copies := len(self) - len(self.later)):
+            return self.later[position - copies]
         block, own = divmod(int(position), len(self.templates))
         text, exception = self.templates[own]
         return ErrorTemplate(f"models[{block - 1}]: {text}" if block else text, exception)

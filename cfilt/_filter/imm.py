@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import remat
-from cfilt._base.linalg import diagonal
+from cfilt._base.linalg import deviations, diagonal
 from cfilt._base.pytrees import tree_where
 from cfilt._base.status import no_failure
 from cfilt._filter.kalman_filter import GaussianFilter
@@ -33,7 +33,7 @@ from cfilt._filter.propagation import Propagation
 from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated
 from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.information import information_update
-from cfilt._gaussian.kalman import check_cancellation, check_variances
+from cfilt._gaussian.kalman import check_variances, magnitudes_after_update
 from cfilt._gaussian.manifold import with_angles
 from cfilt._gaussian.mixture import (
     CTMC,
@@ -151,8 +151,9 @@ class IMM(CoupledMember):
         last_update, since, weights = prior.coupling
         state, weights, updated = self.reweight(prior, weights, measurement)
         if self.problem.uses_sqrt_form:  # but the mixing has rounded the covariance itself
-            covs, terms = (prior.filter.gaussian.cov, state.gaussian.cov), updated.for_smoother
-            canceled = check_cancellation(*covs, terms.H, terms.gain_t)
+            (H, gain_t, *_), scales = updated.for_smoother, deviations(prior.filter.gaussian.cov)
+            magnitudes = magnitudes_after_update(scales, H, gain_t)
+            canceled = check_variances(diagonal(state.gaussian.cov), magnitudes)
             updated = updated._replace(failure=jnp.maximum(updated.failure, canceled))
         # Under `KalmanBucy` every interval is informative.
         is_informative = all_gather(updated.used).any() | self.problem.method._uses_kalman_bucy

@@ -7,17 +7,18 @@ once, and so gives the same outputs as the sequential filter.
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
+from cfilt._base.linalg import diagonal
 from cfilt._base.pytrees import tree_where
-from cfilt._base.status import NEEDS_THE_PAST, failure_if
+from cfilt._base.status import ILL_CONDITIONED, NEEDS_THE_PAST, failure_if
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
 from cfilt._filter.scan import EventData, ScanBody, Smoothed, StepOutput
 from cfilt._filter.smoother import ForwardRecord, GaussianSmoother
 from cfilt._gaussian import kalman
 from cfilt._gaussian.kalman import LinearMeasurement, SmootherTerms
 from cfilt._gaussian.parallel import FilteringElement, combine, filtering_element, parallel_smoother
-from cfilt._gaussian.state import GaussianState, Transition, leading, predict_moments
+from cfilt._gaussian.state import GaussianState, Moments, Transition, leading, predict_moments
 
 
 class ParallelFilter(GaussianFilter):
@@ -56,10 +57,24 @@ class ParallelFilter(GaussianFilter):
         # An element skips a component with no noise of its own, though the past may leave it some.
         skipped = (jax.vmap(informative)(starts, events) & ~used).any(1)
         failure = jnp.maximum(output.failure, failure_if(skipped, NEEDS_THE_PAST))
+        disagrees = jax.vmap(_disagree)(
+            ends.gaussian.moments, Moments(filtered.b, filtered.Q), starts.cov
+        )
+        failure = jnp.maximum(failure, failure_if(disagrees, ILL_CONDITIONED))
         return jax.tree.map(lambda part: part[-1], ends), output._replace(failure=failure)
 
     def smoother(self, stored: tuple[ForwardRecord, SmootherTerms]) -> GaussianSmoother:
         return ParallelSmoother(self.problem, self.propagator, self.measurements, stored)
+
+
+def _disagree(stepped: Moments, scanned: Moments, before: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """The scan and the step each give the state. Only rounding can make the two differ."""
+    eps = float(jnp.finfo(before.dtype).eps)
+    share = eps**0.3
+    variances = abs(diagonal(stepped.cov)) + eps**0.5 * abs(diagonal(before))
+    allowed = share * jnp.sqrt(variances) + 64 * eps * abs(stepped.mean)
+    in_cov = abs(diagonal(stepped.cov - scanned.cov)) > share * variances
+    return ((variances > 0) & (in_cov | (abs(stepped.mean - scanned.mean) > allowed))).any()
 
 
 class ParallelSmoother(GaussianSmoother):

@@ -5,7 +5,6 @@ is factored as `L D L'`, so it may be singular. Joseph's form (Bucy and Joseph, 
 Stochastic Processes with Applications to Guidance") is used only where the plain one cancels.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -142,13 +141,10 @@ def _update_covariance_form(
     def refined() -> tuple[Array, Array]:
         gain_t = matmul(L_inv.T, decorrelated_gain_t)
         joseph = _joseph_form(cov, prior.cov, gain_t, measurement)
-        in_S = matvec(abs(measurement.H), deviations(prior.cov)) + deviations(measurement.R)
-        failures = [
+        return joseph, jnp.maximum(
             _check_singular_innovation(measurement, tol, factors, decorrelated),
-            check_cancellation(prior.cov, joseph, measurement.H, gain_t),
-            check_variances(factors.D, matvec(abs(L_inv), in_S) ** 2),
-        ]
-        return joseph, functools.reduce(jnp.maximum, failures)
+            _check_rounding(prior, diagonal(joseph), measurement, gain_t, factors),
+        )
 
     canceled = (diagonal(cov) < _CANCELED * diagonal(prior.cov)).any()
     dependent = (measurement.mask & (rounding_level(S) ** -0.25 * tol >= factors.D)).any()
@@ -186,9 +182,16 @@ def _update_sqrt_form(
     sqrt = sqrt.update(factor, I_n - matmul(gain_t.T, H), gain_t, R)
 
     def check() -> Int[Array, ""]:
-        return _check_singular_innovation(measurement, tol, factors._replace(L_inv=L_inv), residual)
+        original, K_t = LDL(L_inv, D, jnp.diag(D)), matmul(L_inv.T, values.gain_t)
+        return jnp.maximum(
+            _check_singular_innovation(measurement, tol, original, residual),
+            _check_rounding(prior, variances, measurement, K_t, original),
+        )
 
-    failure = cond_if_any((mask & (D == 0)).any(), check, no_failure())
+    variances = (factor**2).sum(1)
+    canceled = (variances < _CANCELED**3 * variances_of(prior)).any()
+    dependent = (mask & (_NEARLY_DEPENDENT**2 * tol >= D)).any()
+    failure = cond_if_any(canceled | dependent, check, no_failure())
     mean = prior.plus(vecmat(residual, gain_t))
     posterior = prior._replace(mean=mean, cov=sqrt.cov(), sqrt=sqrt)
     result = _with_log_likelihood(
@@ -247,22 +250,37 @@ def _joseph_form(
     return cov - lax.stop_gradient(cov - mask_rows_cols(cov, ~determined))
 
 
-def check_cancellation(
-    prior_cov: Float[Array, "n n"],
-    cov: Float[Array, "n n"],
-    H: Float[Array, "m n"],
+def _check_rounding(
+    prior: GaussianState,
+    variances: Float[Array, " n"],
+    measurement: LinearMeasurement,
     gain_t: Float[Array, "m n"],
+    factors: LDL,
 ) -> Int[Array, ""]:
-    """A warning if the prior covariance's rounding is a good share of what an update leaves."""
-    I_KH = jnp.eye(len(cov), dtype=cov.dtype) - matmul(gain_t.T, H)
-    return check_variances(diagonal(cov), matvec(abs(I_KH), deviations(prior_cov)) ** 2)
+    """A warning if the posterior `variances`, or those of the innovation, have canceled."""
+    (H, R, _, _), scales = measurement, jnp.sqrt(variances_of(prior))
+    in_S = matvec(abs(factors.L_inv), matvec(abs(H), scales) + deviations(R))
+    return check_variances(
+        jnp.concatenate([variances, factors.D]),
+        jnp.concatenate([magnitudes_after_update(scales, H, gain_t), in_S**2]),
+        by_roots=prior.sqrt is not None,
+    )
+
+
+def magnitudes_after_update(
+    deviations: Float[Array, " n"], H: Float[Array, "m n"], gain_t: Float[Array, "m n"]
+) -> Float[Array, " n"]:
+    """The size of the terms in each variance of `(I - K H) P (I - K H)'`."""
+    I_KH = jnp.eye(len(deviations), dtype=H.dtype) - matmul(gain_t.T, H)
+    return matvec(abs(I_KH), deviations) ** 2
 
 
 def check_variances(
-    variances: Float[Array, " k"], magnitudes: Float[Array, " k"]
+    variances: Float[Array, " k"], magnitudes: Float[Array, " k"], *, by_roots: bool = False
 ) -> Int[Array, ""]:
     """A warning if variances that are summed from terms of these magnitudes have canceled."""
-    lost = variances * _MOST_CANCELLATION[variances.dtype.itemsize] < magnitudes
+    most = _MOST_CANCELLATION[variances.dtype.itemsize]
+    lost = abs(variances) < magnitudes / (100 * most**2 if by_roots else most)
     return failure_if((lost & (variances != 0)).any(), ILL_CONDITIONED)
 
 
@@ -325,11 +343,11 @@ def check_measured_mean(
     size = jnp.maximum(terms.sum(1), constant)
     # A variance that fades without noise ends below any rounding. That matters only if it is large.
     stalled = jnp.where(_is_rounded(mean, variances)[None, :], terms, 0).sum(1)
-    rounded = _is_rounded(jnp.maximum(size, 1000 * stalled), diagonal(S))
+    rounded = _is_rounded(jnp.maximum(size, 500 * stalled), diagonal(S))
     return failure_if((measurement.mask & rounded).any(), TOO_LARGE)
 
 
 def _is_rounded(values: Float[Array, " k"], variances: Float[Array, " k"]) -> Bool[Array, " k"]:
-    """Where neighboring floats may lie a tenth of a standard deviation apart."""
+    """Where neighboring floats may lie a twentieth of a standard deviation apart."""
     spacing = float(jnp.finfo(values.dtype).eps) * values
-    return (variances > 0) & (100 * spacing**2 > variances)
+    return (variances > 0) & (400 * spacing**2 > variances)

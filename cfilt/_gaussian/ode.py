@@ -152,7 +152,8 @@ def integrate(
     padding = jnp.zeros(pad_to_simd_width(len(flat)) - len(flat), flat.dtype)
     flat, unravel = ravel_pytree((initial, padding))
     scale = lax.stop_gradient(ravel_pytree((typical, padding))[0])
-    scale = jnp.where(scale > jnp.finfo(flat.dtype).tiny ** 0.5, scale, 1)
+    limits = jnp.finfo(flat.dtype)
+    scale = jnp.where(scale > limits.tiny / limits.eps, scale, 1)
 
     def field(fraction: Array, y: Array) -> Array:
         t = start + (fraction * length).astype(start.dtype)

@@ -71,7 +71,7 @@ class Problem(NamedTuple):
     inputs: Any = None
     memory: dict[str, tuple[Memory, ...]] | None = None
     anomalies: dict[str, Any] | None = None  # a Boolean mask, or the directions `C`
-    diffuse: Any = False  # a mask of the states with a flat prior
+    diffuse: Any = None  # a mask of the states with a flat prior
 
 
 class Estimate(NamedTuple):
@@ -239,7 +239,7 @@ class Joint:
         self.rows = {key: slice(*ends) for key, ends in zip(self.integrands, bounds, strict=True)}
 
         noises = sum(np.size(samples.values) for samples in problem.data.values())
-        known = ~np.broadcast_to(problem.diffuse, n)
+        known = np.ones(n, bool) if problem.diffuse is None else ~np.array(problem.diffuse)
         self.flat = np.count_nonzero(~known)
         self.width = 1 + len(self.grid) * (n + sum(sizes)) + noises + self.flat
         self.used = 1

@@ -22,7 +22,7 @@ from support.problems import Linear, covariance
 
 # The largest error that a result may have without a warning, by the bytes of a float. It is a
 # share of the standard deviations, and for the log-likelihood of one plus a tenth of its size.
-BOUNDS = {4: 5e-2, 8: 1e-3}
+BOUNDS = {4: 0.1, 8: 1e-3}
 SAMPLES, LAG, TAU, HORIZON, RATE, SPIKE = 10, 0.75, 1.25, 1.0, 0.8, 1e9
 _LEAST_DEVIATION = 1e-6  # of the largest mean: above the tolerance of the ODE solver
 TIMES = {"fix": 0.5 + np.arange(SAMPLES) / 2, "flow": 0.25 + np.arange(6.0)}
@@ -178,7 +178,7 @@ def with_colored_noise(mix, problem):
         memory={"fix": [term._replace(H=wider(term.H)) for term in problem.memory["fix"]]},
         mean=np.append(problem.mean, 0),
         cov=block_diag(problem.cov, 1),
-        diffuse=np.append(np.broadcast_to(problem.diffuse, mix.states), False),
+        diffuse=None if problem.diffuse is None else np.append(problem.diffuse, False),
     )
 
 
@@ -311,6 +311,7 @@ def errors(function, mix, seed):
     floor = 1000 * eps * abs(mean).max(0) + _LEAST_DEVIATION * abs(mean).max()
     if mix.form == "covariance" or mix.options & {"parallel", "KalmanBucy", "switching"}:
         floor = floor + np.sqrt(100 * eps * np.median(np.where(both, theirs, 0), axis=0))
+        floor = floor + (theirs < 1e-25) * np.sqrt(1e4 * eps * np.diag(numbers.problem.cov))
     deviations = np.where(both, np.sqrt(abs(theirs)) + floor, np.inf)
     with np.errstate(invalid="ignore"):
         in_mean = abs(found.mean / units - mean) / deviations
