@@ -175,7 +175,8 @@ class Times:
 
     def __sub__(self, other: "Times") -> Any:
         xp = self._namespace(other)
-        (high, middle, low), theirs = self._wide(xp), other._wide(xp)
+        both = self._wide(xp), other._wide(xp)
+        (high, middle, low), theirs = _opaque(*both) if xp is jnp else both
         # In this order each partial sum is exact when the two times are close.
         difference = high - theirs[0] + middle - theirs[1] + (low - theirs[2])
         return (self.kind | other.kind).in_units(difference)
@@ -207,7 +208,6 @@ class Times:
         dtype = np.float64 if xp is np else widest_float()
         high, *rest = (xp.asarray(word, dtype) for word in self.words)
         if xp is jnp:
-            high, *rest = _opaque(high, *rest)
             rest = lax.stop_gradient(rest)  # or each word would count the derivative again
         return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - 1 - len(rest))))
 
@@ -416,7 +416,7 @@ class Sealed(Times):
 
     @property
     def intact(self) -> Bool[_Array, "*shape"]:
-        return self.seal == 1
+        return (self.seal if is_traced(self.seal) else np.asarray(self.seal)) == 1
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Kind]:
         return (self.stored, self.seal), self.kind

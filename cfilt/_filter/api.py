@@ -20,7 +20,7 @@ from cfilt._model.bank import Bank, first_of
 from cfilt._model.model import Model, nonlinear_parts
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
-from cfilt._timeline.data import FilterData
+from cfilt._timeline.data import FilterData, decoded_on_host
 
 T = TypeVar("T")
 
@@ -74,6 +74,7 @@ def filter(
         coefficients" (IMM).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, track=track)
+    model, checked = decoded_on_host(model, checked)
     estimate = _estimate(model, checked, method, False, bool(noise), _vmap_mode(model, checked))
     return reported(estimate, estimate.status, throw=throw)
 
@@ -123,6 +124,7 @@ def smooth(
         Bierman, "Fixed interval smoothing with discrete measurements" (modified Bryson-Frazier).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
+    model, checked = decoded_on_host(model, checked)
     estimate = _estimate(model, checked, method, True, bool(noise), _vmap_mode(model, checked))
     return reported(estimate, estimate.status, throw=throw)
 
@@ -169,6 +171,7 @@ def likelihood_and_status(
     model: Model | Bank, data: Mapping[str, Series], inputs: Inputs | None, method: Method | None
 ) -> tuple[Float[Array, ""], Status]:
     checked, method = validate_model_or_bank(model, data, method, inputs=inputs)
+    model, checked = decoded_on_host(model, checked)
     return _log_likelihood(model, checked, method, _vmap_mode(model, checked))
 
 

@@ -54,6 +54,7 @@ from cfilt._timeline.data import (
     check_data_values,
     check_inputs_known,
     input_size,
+    with_plain_times,
     working_precision,
 )
 from cfilt._timeline.events import EventKind, Timeline, check_instants, make_timeline
@@ -179,9 +180,11 @@ def make_problem(
     check_shapes(linear)
     check_data_shapes(linear, data)
     data = _without_constant_folding(data)
-    clock, checks = Clock.of(linear, data), TracedChecks()
+    checks = TracedChecks()
     check_values(linear, checks)
     check_data_values(data, checks)
+    linear, data = with_plain_times(linear, data)
+    clock = Clock.of(linear, data)
     check_inputs_known(data, checks)
     check_clock(clock, checks)
 

@@ -17,7 +17,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import EAGER, Checks, warn
-from cfilt._base.times import Kind, Sealed, Times, is_traced, pin_duration, widest_float
+from cfilt._base.times import (
+    Kind,
+    Pinned,
+    Sealed,
+    Times,
+    is_traced,
+    pin_duration,
+    plain,
+    widest_float,
+)
+from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients
@@ -28,6 +38,7 @@ from cfilt._model.model import (
     nonlinear_parts,
     sensor_coefficients,
 )
+from cfilt._model.sensors import AbstractSensor
 from cfilt._model.series import Origin, Series, check_series, check_series_shape
 
 T = TypeVar("T")
@@ -73,6 +84,45 @@ def make_filter_data(
     at = None if at is None else as_times(at, "at", ndim=None)
     track = None if track is None else as_times(track, "track", ndim=None)
     return FilterData(sampled, at, inputs, track, lag)
+
+
+def with_plain_times(model: Model, data: FilterData) -> tuple[Model, FilterData]:
+    """Both, with the times that are pinned or sealed decoded once. They must have been checked."""
+
+    def of_sensor(sensor: AbstractSensor) -> AbstractSensor:
+        terms = (
+            replace(term, _at=plain(term._at), _start=plain(term._start), _lag=term.lag)
+            for term in sensor.memory
+        )
+        return replace(sensor, memory=tuple(terms)) if sensor.memory else sensor
+
+    def of_series(series: T) -> T:
+        if not isinstance(series, Series):
+            return series
+        return replace(series, _times=plain(series._times), _window=series.window)
+
+    sensors = {name: of_sensor(sensor) for name, sensor in model.sensors.items()}
+    series = {name: of_series(own) for name, own in data.series.items()}
+    return (
+        replace(model, _t0=plain(model._t0), sensors=sensors),
+        replace(data, series=series, inputs=of_series(data.inputs)),
+    )
+
+
+def decoded_on_host(model: Model | Bank, data: FilterData) -> tuple[Model | Bank, FilterData]:
+    """`with_plain_times`, if all are concrete and intact. The program is then shorter."""
+    if isinstance(model, Bank):
+        return model, data
+    stored: list[object] = [model._t0]
+    stored += [
+        x for s in model.sensors.values() for m in s.memory for x in (m._at, m._start, m._lag)
+    ]
+    series = [s for s in (*data.series.values(), data.inputs) if isinstance(s, Series)]
+    stored += [x for s in series for x in (s._times, s._window)]
+    guarded = [x for x in stored if isinstance(x, Pinned | Sealed)]
+    if is_traced(guarded) or not all(np.asarray(x.intact).all() for x in guarded):
+        return model, data
+    return with_plain_times(model, data)
 
 
 def warn_if_rearranged(model: Model, data: Mapping[str, Series], record: str = "") -> None:
