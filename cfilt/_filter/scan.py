@@ -170,7 +170,7 @@ def run_forward(
     end = estimator.posterior(last)
     at_end = failure_if(~(jnp.isfinite(end.mean).all() & jnp.isfinite(end.cov).all()), NOT_FINITE)
     if end.diffuse is not None:
-        at_end = jnp.maximum(at_end, failure_if(end.diffuse.unknowns.hides_an_unknown(), TOO_LARGE))
+        at_end = jnp.maximum(at_end, failure_if(end.diffuse.unknowns.has_lost_rank(), TOO_LARGE))
     is_last = jnp.arange(len(output.failure)) == len(output.failure) - 1
     failures = jnp.maximum(output.failure, jnp.where(is_last, at_end, 0))
     return ForwardPass(last, output.log_density, failures, output.record), output.kept

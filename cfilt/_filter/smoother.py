@@ -63,7 +63,7 @@ class SmoothedState(NamedTuple):
     is_diffuse: Bool[Array, " n"] | None
 
 
-class _Given(NamedTuple):
+class _Conditional(NamedTuple):
     """The smoothed state given any diffuse unknowns. Each part is a vector and a matrix."""
 
     moments: Moments
@@ -77,7 +77,7 @@ class _Carry(NamedTuple):
     The unknowns are those of the last epoch, and `diffuse.change` starts from them.
     """
 
-    given: _Given
+    given: _Conditional
     failure: Int[Array, ""]
     diffuse: DiffusePart | None = None
 
@@ -155,8 +155,8 @@ class GaussianSmoother:
         seen = matmul(terms.S_inv, matmul(terms.H, transition.AX(columns)))
 
         def smooth_column(
-            later: _Given, column: Array, seen: Array, weight: Array
-        ) -> tuple[_Given, Array]:
+            later: _Conditional, column: Array, seen: Array, weight: Array
+        ) -> tuple[_Conditional, Array]:
             return _step_back(
                 later,
                 filtered._replace(mean=weight * filtered.mean + column, diffuse=None),
@@ -182,8 +182,8 @@ class GaussianSmoother:
 
 
 def _step_back(
-    later: _Given, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
-) -> tuple[_Given, Int[Array, ""]]:
+    later: _Conditional, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
+) -> tuple[_Conditional, Int[Array, ""]]:
     transition, start = propagation.transition, filtered
     at_prediction = mbf_update(later.adjoint, terms)
     adjoint = mbf_predict(at_prediction, transition)
@@ -200,16 +200,16 @@ def _step_back(
     by_mbf, canceled = mbf_smooth(filtered, adjoint)
     moments, failure = cond_if_any(canceled, by_rts, (by_mbf, no_failure()))
     if later.whitened is None:
-        return _Given(moments, adjoint, None), failure
+        return _Conditional(moments, adjoint, None), failure
     # As in the filter, the square roots give the values and the covariances their derivatives.
     whitened = later.whitened.step_back(terms)
     moments = with_derivative_of(whitened.moments(filtered), moments)
-    return _Given(moments, adjoint, whitened), no_failure()
+    return _Conditional(moments, adjoint, whitened), no_failure()
 
 
 def _terminal(filtered: GaussianState) -> _Carry:
     whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.cov)
-    given = _Given(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
+    given = _Conditional(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
     if (part := filtered.diffuse) is None:
         return _Carry(given, no_failure())
     means = jnp.vstack([part.columns.T, filtered.mean[None]])
@@ -219,7 +219,7 @@ def _terminal(filtered: GaussianState) -> _Carry:
     return _Carry(given, no_failure(), part)
 
 
-def _column_axes(given: _Given) -> PyTree:
+def _column_axes(given: _Conditional) -> PyTree:
     """The axes for a `vmap` over means, which share their covariances."""
     leaves, structure = jax.tree.flatten(given)
     return jax.tree.unflatten(structure, [0, None] * (len(leaves) // 2))

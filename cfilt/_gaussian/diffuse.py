@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._base.control_flow import cond_if_any
 from cfilt._base.linalg import (
+    deviations,
     diagonal,
     inverse_root,
     matmul,
@@ -43,13 +44,11 @@ def diffuse_predict(part: DiffusePart, transition: Transition) -> DiffusePart:
 
     def with_errors() -> DiffusePart:
         A, Q, before = lax.stop_gradient((transition.dense(), transition.Q, size))
-        terms, deviations = matmul(abs(A), before), jnp.sqrt(abs(diagonal(Q)))
+        terms, scales = matmul(abs(A), before), deviations(Q)
         # An error fades no faster than the most persistent entry of its column.
         ratios = terms / jnp.where(part.magnitudes > 0, part.magnitudes, jnp.inf)
         faded = part.magnitudes * jnp.minimum(ratios.max(0), 1)[None, :]
-        ignored = _is_residue(A, deviations, deviations, 0.0) | _is_residue_of_rotation(
-            A, deviations
-        )
+        ignored = _is_residue(A, scales, scales, 0.0) | _is_residue_of_rotation(A, scales)
         return part._replace(
             columns=zero_if_canceled(part.columns, terms),
             unknowns=part.unknowns._replace(steps=part.unknowns.steps + 1),
@@ -109,7 +108,7 @@ def diffuse_update(prior: GaussianState, measurement: LinearMeasurement) -> Upda
         check_exact_prediction(measurement, tol, L_inv, rows.value, is_exact),
     )
     return result._replace(
-        posterior=_kept_in_scale(result.posterior, part),
+        posterior=_standardize_if_due(result.posterior, part),
         standardized=standardized,
         log_density=log_density,
         failure=jnp.maximum(failure, failure_if(~jnp.isfinite(log_density), NOT_FINITE)),
@@ -124,8 +123,7 @@ def _seen(
 
     def with_residues() -> tuple[Array, Array, Array]:
         P, S = lax.stop_gradient((prior.cov, given.S))
-        deviations = jnp.sqrt(abs(diagonal(S))), jnp.sqrt(abs(diagonal(P)))
-        ignored = _is_residue(magnitudes, *deviations, part.unknowns.steps)
+        ignored = _is_residue(magnitudes, deviations(S), deviations(P), part.unknowns.steps)
         residues = 2 * matmul(jnp.where(ignored, magnitudes, 0), size) / part.unknowns.tolerance
         errors = matmul(magnitudes, part.errors()) + residues
         is_real = _reaches((magnitudes != 0) & ~ignored, ~part.is_residue)
@@ -152,7 +150,7 @@ def _is_residue(
 
     Such an entry is tiny as it is written, and also in the scales that the noise gives the states.
     A state without noise has no scale. Its entry must then be just as large as that error is in
-    float64, since larger and smaller ones are common in honest units.
+    float64, since larger and smaller ones are common in real units.
     """
     size, eps = abs(matrix), float(jnp.finfo(matrix.dtype).eps)
     unit, error = jnp.minimum(size.max(1, keepdims=True), 1), _EPS64 * (64 + 4 * steps)
@@ -174,7 +172,7 @@ def _is_residue_of_rotation(
     return tiny & tiny.T & lacks_scale
 
 
-def _kept_in_scale(state: GaussianState, part: DiffusePart) -> GaussianState:
+def _standardize_if_due(state: GaussianState, part: DiffusePart) -> GaussianState:
     """Change to standardized unknowns whenever the data have narrowed them much.
 
     Given `delta`, a state that no noise reaches is never corrected. If it is unstable, its columns

@@ -44,7 +44,8 @@ from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_mo
 
 # A variance that shrinks below this fraction of itself has lost digits in the subtraction.
 _CANCELED = 1 / 64
-_NEARLY_DEPENDENT = 256  # a pivot this close to its rounding error is checked
+# The square-root form checks a pivot that is within this factor of its rounding error.
+_NEARLY_DEPENDENT = 2**16
 # By bytes per number. Later steps can magnify the error, so this leaves some digits to spare.
 _MOST_CANCELLATION = {4: 5e3, 8: 1e11}
 
@@ -190,7 +191,7 @@ def _update_sqrt_form(
 
     variances = (factor**2).sum(1)
     canceled = (variances < _CANCELED**3 * variances_of(prior)).any()
-    dependent = (mask & (_NEARLY_DEPENDENT**2 * tol >= D)).any()
+    dependent = (mask & (_NEARLY_DEPENDENT * tol >= D)).any()
     failure = cond_if_any(canceled | dependent, check, no_failure())
     mean = prior.plus(vecmat(residual, gain_t))
     posterior = prior._replace(mean=mean, cov=sqrt.cov(), sqrt=sqrt)
@@ -263,24 +264,24 @@ def _check_rounding(
     return check_variances(
         jnp.concatenate([variances, factors.D]),
         jnp.concatenate([magnitudes_after_update(scales, H, gain_t), in_S**2]),
-        by_roots=prior.sqrt is not None,
+        in_sqrt_form=prior.sqrt is not None,
     )
 
 
 def magnitudes_after_update(
-    deviations: Float[Array, " n"], H: Float[Array, "m n"], gain_t: Float[Array, "m n"]
+    scales: Float[Array, " n"], H: Float[Array, "m n"], gain_t: Float[Array, "m n"]
 ) -> Float[Array, " n"]:
-    """The size of the terms in each variance of `(I - K H) P (I - K H)'`."""
-    I_KH = jnp.eye(len(deviations), dtype=H.dtype) - matmul(gain_t.T, H)
-    return matvec(abs(I_KH), deviations) ** 2
+    """The terms' size in each variance of `(I - K H) P (I - K H)'`, from `P`'s deviations."""
+    I_KH = jnp.eye(len(scales), dtype=H.dtype) - matmul(gain_t.T, H)
+    return matvec(abs(I_KH), scales) ** 2
 
 
 def check_variances(
-    variances: Float[Array, " k"], magnitudes: Float[Array, " k"], *, by_roots: bool = False
+    variances: Float[Array, " k"], magnitudes: Float[Array, " k"], *, in_sqrt_form: bool = False
 ) -> Int[Array, ""]:
     """A warning if variances that are summed from terms of these magnitudes have canceled."""
     most = _MOST_CANCELLATION[variances.dtype.itemsize]
-    lost = abs(variances) < magnitudes / (100 * most**2 if by_roots else most)
+    lost = abs(variances) < magnitudes / (100 * most**2 if in_sqrt_form else most)
     return failure_if((lost & (variances != 0)).any(), ILL_CONDITIONED)
 
 

@@ -139,7 +139,7 @@ class LeastSquares(NamedTuple):
             cond_if_any(~self.is_complete, undetermined, jnp.zeros(len(X), bool)),
         )
 
-    def hides_an_unknown(self) -> Bool[Array, ""]:
+    def has_lost_rank(self) -> Bool[Array, ""]:
         """Do the residuals clearly depend on an unknown that cannot be told from rounding error?"""
         normal = self.undetermined.normal
         explained = (abs(normal[:-1, -1]) * inverse_root(diagonal(normal)[:-1])).max() ** 2

@@ -119,7 +119,7 @@ class DiffusePart(NamedTuple):
         """Of `mean + columns delta`."""
         return self.unknowns.estimate(self.columns, mean, self.errors())
 
-    def leaves_open(self, H: Float[Array, "m n"]) -> Bool[Array, " m"]:
+    def has_infinite_variance(self, H: Float[Array, "m n"]) -> Bool[Array, " m"]:
         """Which components of `H z` have an infinite variance."""
         X, errors = matmul(H, self.columns), matmul(abs(H), self.errors())
         return self.unknowns.estimate(X, X[:, 0], errors).is_undetermined

@@ -362,7 +362,7 @@ def covariance_per_subset(
     def keep(step: Step[FilterState]) -> tuple[Array, Array, Array]:
         state, undetermined = step.state.gaussian, jnp.array(False)
         if state.diffuse is not None:
-            undetermined = state.diffuse.leaves_open(pad_to(D, len(state.cov))).any()
+            undetermined = state.diffuse.has_infinite_variance(pad_to(D, len(state.cov))).any()
         return (D * state.marginal()[0].cov[:n, :n]).sum(), undetermined, step.predicted.failure
 
     def evaluate(mask: Array) -> tuple[Array, Array]:
