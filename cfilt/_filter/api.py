@@ -197,14 +197,13 @@ def run_estimator(
         uses = {"smooth": smooth, "a Bank": isinstance(model, Bank), "noise=True": noise}
         _refuse_with_fixed_gain(method, {**uses, "track": data.track is not None})
         assert isinstance(model, Model)
-        estimate = method._filter(model, data)
-    elif isinstance(model, Bank):
+        return drop_shaping_states(method._filter(model, data), model)
+    if isinstance(model, Bank):
         estimate, model = run_bank(model, data, method, smooth=smooth), first_of(model)
     else:
         estimator = make_estimator(model, data, method)
         estimate = (run_smoother(estimator) if smooth else run_filter(estimator)).estimate
-    estimate = drop_shaping_states(estimate, model, noise=noise)
-    return checked_for_overflow(estimate, model, not isinstance(method, AbstractFixedGain))
+    return checked_for_overflow(drop_shaping_states(estimate, model, noise=noise), model)
 
 
 class VmapMode(enum.Enum):

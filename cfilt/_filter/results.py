@@ -246,9 +246,9 @@ class Estimate(eqx.Module):
         )
 
 
-def checked_for_overflow(estimate: Estimate, model: Model, has_likelihood: bool = True) -> Estimate:
+def checked_for_overflow(estimate: Estimate, model: Model) -> Estimate:
     """The estimate, as a failure if it is not finite. A diffuse variance may be infinite."""
-    results = estimate.mean, estimate.log_likelihood if has_likelihood else None
+    results = estimate.mean, estimate.log_likelihood
     if any(model.prior.diffuse):
         status = unless_not_finite(estimate.status, results, estimate.cov)
     else:
