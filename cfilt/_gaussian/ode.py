@@ -8,9 +8,8 @@ Runge-Kutta solve is taken along a replay of those steps (discretize-then-optimi
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ForwardRef, NamedTuple, TypeVar
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -28,9 +27,18 @@ from cfilt._base.control_flow import (
     save_for_backward,
     with_derivative_of,
 )
+from cfilt._base.lazy import LazyModule
 from cfilt._base.linalg import dynamic_index, dynamic_update, pad_to_simd_width, vecmat
 from cfilt._base.status import SOLVE_FAILED, failure_if
 from cfilt._base.times import is_traced
+
+if TYPE_CHECKING:
+    import diffrax
+    from diffrax import AbstractSolver
+else:
+    diffrax = LazyModule("diffrax")
+    # A class's annotations are resolved in its public module, unless they name another.
+    AbstractSolver = ForwardRef("diffrax.AbstractSolver", module=__name__)
 
 VectorField = Callable[[Array, Array], Array]
 Pair = tuple[Float[Array, " k"], Float[Array, " k"]]
@@ -72,7 +80,7 @@ class Integrator(eqx.Module):
         Kidger, "On Neural Differential Equations", which describes diffrax.
     """
 
-    solver: diffrax.AbstractSolver = eqx.field(static=True)
+    solver: AbstractSolver = eqx.field(static=True)
     rtol: float | None = eqx.field(static=True)
     atol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
@@ -80,7 +88,7 @@ class Integrator(eqx.Module):
 
     def __init__(
         self,
-        solver: diffrax.AbstractSolver | None = None,
+        solver: "diffrax.AbstractSolver | None" = None,
         *,
         rtol: float | None = None,
         atol: float | None = None,
@@ -113,24 +121,32 @@ class _Lengths(NamedTuple):
     longest: Float[Array, ""]
 
 
-class _Controller(diffrax.PIDController):
-    """It records where its first steps end. diffrax's own record is always `max_steps` long."""
+@functools.cache
+def _controller_class() -> type:
+    """A controller that records where its first steps end.
 
-    first: Any = 1.0  # diffrax would check a traced `dt0` by a callback to the host
-    recorded: int = eqx.field(static=True, default=0)
+    diffrax's own record is always `max_steps` long. The class is made at its first use, since its
+    base class imports diffrax.
+    """
 
-    def init(self, *given: Any) -> Any:  # type: ignore[override]
-        end, state = super().init(*given)
-        ends = jnp.full(self.recorded, jnp.inf, jnp.result_type(end))
-        return jnp.minimum(end, self.first), (state, jnp.zeros((), jnp.int32), ends)
+    class Controller(diffrax.PIDController):
+        first: Any = 1.0  # diffrax would check a traced `dt0` by a callback to the host
+        recorded: int = eqx.field(static=True, default=0)
 
-    def adapt_step_size(self, start: Any, end: Any, *given: Any) -> Any:  # type: ignore[override]
-        state, count, ends = given[-1]
-        given = (*given[:-1], state)
-        kept, *following, state, result = super().adapt_step_size(start, end, *given)
-        if self.recorded:
-            ends = ends.at[count].set(jnp.where(kept, end, jnp.inf), mode="drop")
-        return kept, *following, (state, count + jnp.asarray(kept, count.dtype), ends), result
+        def init(self, *given: Any) -> Any:  # type: ignore[override]
+            end, state = super().init(*given)
+            ends = jnp.full(self.recorded, jnp.inf, jnp.result_type(end))
+            return jnp.minimum(end, self.first), (state, jnp.zeros((), jnp.int32), ends)
+
+        def adapt_step_size(self, start: Any, end: Any, *given: Any) -> Any:  # type: ignore[override]
+            state, count, ends = given[-1]
+            given = (*given[:-1], state)
+            kept, *following, state, result = super().adapt_step_size(start, end, *given)
+            if self.recorded:
+                ends = ends.at[count].set(jnp.where(kept, end, jnp.inf), mode="drop")
+            return kept, *following, (state, count + jnp.asarray(kept, count.dtype), ends), result
+
+    return Controller
 
 
 def integrate(
@@ -197,14 +213,16 @@ def _solve(
     field: Callable[[Array, T], T],
     start: T,
     lengths: _Lengths,
-    adjoint: diffrax.AbstractAdjoint,
+    adjoint: "diffrax.AbstractAdjoint",
     *,
     steps: int = 0,
 ) -> tuple[T, Bool[Array, ""], Float[Array, " steps"]]:
     """The end, whether it was reached, and where each of the first `steps` ended."""
     dtype = lengths.longest.dtype
     rtol, atol = _tolerances(integrator, lengths.longest)
-    controller = _Controller(rtol, atol, dtmax=lengths.longest, first=lengths.first, recorded=steps)
+    controller = _controller_class()(
+        rtol, atol, dtmax=lengths.longest, first=lengths.first, recorded=steps
+    )
 
     def rate(t: Any, y: Any, _: Any) -> T:
         """diffrax works in the widest precision that is enabled."""

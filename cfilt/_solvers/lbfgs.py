@@ -4,9 +4,9 @@ The line search asks for one point at a time, so the loss is compiled once. A po
 is not finite is never accepted. A subclass of `AbstractDescent` chooses the directions, since only
 it knows how to precondition its problem.
 
-optax's line searches are not used because they call the loss themselves, and each call is one more
-filter to compile. optimistix's L-BFGS is not used because it has no bounds, and its line search
-can only shorten a step and cannot see a decrease that rounding hides.
+optax's L-BFGS is not used because it cannot run on the host. Its line searches also call the loss
+themselves, and each call is one more filter to compile. optimistix's has no bounds, and its line
+search can only shorten a step and cannot see a decrease that rounding hides.
 
 Liu and Nocedal, "On the limited memory BFGS method for large scale optimization". Bertsekas,
 "Projected Newton methods for optimization problems with simple constraints". Hager and Zhang, "A
@@ -17,18 +17,16 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.pytrees import tree_where
+from cfilt._solvers.backend import namespace, scan, select
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, "*shape"]
 
-_TWO_LOOP_RECURSION = optax.scale_by_lbfgs(memory_size=20)
+_MEMORY = 20  # the pairs of a step and a change of the gradient that are kept
 _CURVATURE = 0.9  # the constant of Wolfe's curvature condition
 _TRIES = 30  # the most steps that a Wolfe search tries along one line
 
@@ -43,28 +41,63 @@ class Point(NamedTuple):
 
     @staticmethod
     def unknown(x: Vector, aux: PyTree = None) -> "Point":
-        return Point(x, jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), aux)
+        xp = namespace(x)
+        return Point(x, xp.full((), xp.inf, x.dtype), xp.zeros_like(x), aux)
 
     @property
     def finite(self) -> Bool[Array, ""]:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+        xp = namespace(self.value, self.gradient)
+        return xp.isfinite(self.value) & xp.isfinite(self.gradient).all()
 
 
 class LBFGS(NamedTuple):
     """The latest steps and changes of the gradient, which approximate the inverse Hessian."""
 
-    history: optax.OptState
+    is_empty: Bool[Array, ""]
+    x: Vector  # this and the gradient are those of the latest point
+    gradient: Vector
+    steps: Float[Array, "memory *shape"]  # newest first
+    changes: Float[Array, "memory *shape"]
+    weights: Float[Array, " memory"]  # 1 / (step' change), or zero for no pair
 
     @staticmethod
     def empty(x: Vector) -> "LBFGS":
-        history = _TWO_LOOP_RECURSION.init(x)
-        return LBFGS(history._replace(weights_memory=history.weights_memory.astype(x.dtype)))
+        xp = namespace(x)
+        pairs, weights = xp.zeros((_MEMORY, *x.shape), x.dtype), xp.zeros(_MEMORY, x.dtype)
+        return LBFGS(xp.asarray(True), xp.zeros_like(x), xp.zeros_like(x), pairs, pairs, weights)
 
     def direction(self, x: Vector, gradient: Vector) -> tuple[Vector, "LBFGS"]:
         """The quasi-Newton step. An entry whose gradient has always been zero does not move."""
-        with jax.numpy_dtype_promotion("standard"):  # optax mixes kinds of integers
-            ascent, history = _TWO_LOOP_RECURSION.update(gradient, self.history, x)
-        return -ascent, LBFGS(history)
+        xp = namespace(x, gradient)
+        step = xp.where(self.is_empty, 0, x - self.x)
+        change = xp.where(self.is_empty, 0, gradient - self.gradient)
+        curvature, squares = dot(step, change), dot(change, change)
+        newest = step, change, xp.where(curvature == 0, 0, 1 / curvature)
+        pairs = tuple(
+            xp.concatenate([new[None], old[:-1]])
+            for new, old in zip(newest, (self.steps, self.changes, self.weights), strict=True)
+        )
+        # The first step is at most 1 long. Later ones start from the latest curvature.
+        first = xp.minimum(1, 1 / xp.sqrt(dot(gradient, gradient)))
+        scale = xp.where(self.is_empty, first, xp.where(squares > 0, curvature / squares, 1))
+        ascent = _two_loop_recursion(gradient, pairs, scale)
+        return -ascent, LBFGS(xp.asarray(False), x, gradient, *pairs)
+
+
+def _two_loop_recursion(gradient: Vector, pairs: tuple[Array, ...], scale: Scalar) -> Vector:
+    """The approximate inverse Hessian times the gradient."""
+
+    def to_older(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Scalar]:
+        step, change, weight = pair
+        share = weight * dot(step, vector)
+        return vector - share * change, share
+
+    def to_newer(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Scalar]:
+        step, change, weight, share = pair
+        return vector + (share - weight * dot(change, vector)) * step, share
+
+    vector, shares = scan(to_older, gradient, pairs)
+    return scan(to_newer, scale * vector, (*pairs, shares), reverse=True)[0]
 
 
 class Bracket(NamedTuple):
@@ -100,21 +133,23 @@ class AbstractDescent(abc.ABC):
         """The line from `point`, which `search` has accepted."""
 
     def line(self, origin: Point, memory: PyTree, direction: Vector, length: Scalar) -> Search:
-        zero = jnp.zeros_like(length)
-        bracket = Bracket(zero, zero + jnp.inf, jnp.int32(0)) if self.wolfe else None
-        return Search(origin, memory, direction, length, jnp.asarray(False), bracket)
+        xp = namespace(direction)
+        zero = xp.zeros_like(length)
+        bracket = Bracket(zero, zero + xp.inf, xp.int32(0)) if self.wolfe else None
+        return Search(origin, memory, direction, length, xp.asarray(False), bracket)
 
     def begin(self, x: Vector, memory: PyTree, aux: PyTree = None) -> Search:
         """A search whose first trial is `x`, which is accepted whatever the loss is."""
-        return self.line(Point.unknown(x, aux), memory, jnp.zeros_like(x), jnp.ones((), x.dtype))
+        xp = namespace(x)
+        return self.line(Point.unknown(x, aux), memory, xp.zeros_like(x), xp.ones((), x.dtype))
 
     def trial(self, search: Search) -> Vector:
         x = search.best.x + search.length * search.direction
-        return x if self.bound is None else jnp.clip(x, -self.bound, self.bound)
+        return x if self.bound is None else x.clip(-self.bound, self.bound)
 
     def tell(self, search: Search, point: Point) -> Search:
         """Take the loss at the trial, and go on along this line or the next."""
-        best, length = search.best, search.length
+        best, length, xp = search.best, search.length, namespace(point.x)
         direction = search.direction if self.bound is None else (point.x - best.x) / length
         before, after = dot(best.gradient, direction), dot(point.gradient, direction)
         rise, slack, predicted = point.value - best.value, self.slack(best.value), length * before
@@ -122,21 +157,21 @@ class AbstractDescent(abc.ABC):
         # Near the minimum, rounding hides the decrease that the directional derivatives still show.
         if search.bracket is None:
             flatter = (before + after) / 2 <= self.decrease * before
-            accepted = downhill & jnp.where(abs(rise) <= slack, flatter, armijo)
+            accepted = downhill & xp.where(abs(rise) <= slack, flatter, armijo)
             retry = search._replace(length=length / 2)
         else:
             short, long, tries = search.bracket
             lower = downhill & (armijo | ((rise <= slack) & (after <= -_CURVATURE * before)))
             last = tries >= _TRIES
-            accepted = lower & ((after >= _CURVATURE * before) | jnp.isfinite(long) | last)
+            accepted = lower & ((after >= _CURVATURE * before) | xp.isfinite(long) | last)
             # Shorten to the minimum of the parabola through both values, or else to a quarter.
-            factor = jnp.clip(0.5 / (1 - rise / predicted), 0.1, 0.5)
-            factor = jnp.where(point.finite & jnp.isfinite(factor), factor, 0.25)
+            factor = xp.clip(0.5 / (1 - rise / predicted), 0.1, 0.5)
+            factor = xp.where(point.finite & xp.isfinite(factor), factor, 0.25)
             longer = 3 * length, Bracket(length, long, tries + 1)
             shorter = short + factor * (length - short), Bracket(short, length, tries + 1)
-            length, bracket = tree_where(lower, longer, shorter)
+            length, bracket = select(lower, lambda: longer, shorter)
             retry = search._replace(length=length, stalled=last, bracket=bracket)
-        return tree_where(accepted | jnp.isinf(best.value), self.next_line(search, point), retry)
+        return select(accepted | xp.isinf(best.value), lambda: self.next_line(search, point), retry)
 
     def run(
         self,

@@ -8,21 +8,26 @@ Nocedal and Wright, "Numerical Optimization".
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from cfilt._base.lazy import LazyModule
 from cfilt._base.linalg import matvec, vecmat
 from cfilt._base.pytrees import tree_where
 from cfilt._solvers.hessian import DOUBLE, SINGLE, HessianEstimate, Scaling
 from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, Point, Scalar, Search, Vector, dot
 from cfilt._solvers.parameters import Coordinates
 from cfilt._solvers.progress import Progress
+
+if TYPE_CHECKING:
+    import optax
+else:
+    optax = LazyModule("optax")
 
 _ROUNDS = 10  # the most times that the search and the Hessian alternate
 _MAX_FIRST_STEP = 2.0  # in typical moves, since a longer one may land where the loss is flat
@@ -49,7 +54,7 @@ class _State(NamedTuple):
 def minimize(
     loss: Callable[[PyTree], Scalar],
     coordinates: Coordinates,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     max_steps: Int[Array, ""] | int,
     progress: Progress | None = None,
 ) -> Minimum:
@@ -138,7 +143,7 @@ class _OptaxState(NamedTuple):
     best: Point  # the latest point that was finite
     proposal: Vector
     stalled: Bool[Array, ""]
-    inner: optax.OptState
+    inner: "optax.OptState"
     negligible: Scalar  # the decrease below which a step counts as idle
     idle: Int[Array, ""]
     halvings: Int[Array, ""]
@@ -147,7 +152,7 @@ class _OptaxState(NamedTuple):
 class _OptaxDescent(NamedTuple):
     """The user's optimizer. It sees the coordinates as a pytree like `params`, so masks work."""
 
-    optimizer: optax.GradientTransformation
+    optimizer: "optax.GradientTransformation"
     loss: Callable[[Vector], Scalar]
     unravel: Callable[[Vector], PyTree]
     tolerance: float

@@ -8,19 +8,19 @@ Durbin and Koopman, "Time Series Analysis by State Space Methods".
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import nondifferentiable
+from cfilt._base.lazy import LazyModule
 from cfilt._base.status import (
     ErrorTemplate,
     Status,
@@ -42,6 +42,11 @@ from cfilt._solvers.minimize import minimize
 from cfilt._solvers.parameters import Coordinates, as_parameters, unwrapped
 from cfilt._solvers.progress import Progress
 from cfilt._timeline.data import warn_if_rearranged, without_origin
+
+if TYPE_CHECKING:
+    import optax
+else:
+    optax = LazyModule("optax")
 
 T = TypeVar("T")
 Data = Mapping[str, Series]
@@ -135,7 +140,7 @@ def fit(
     inputs: Inputs | Sequence[Inputs | None] | None = None,
     method: Method | None = None,
     penalty: Penalty | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 1000,
     progress: bool = False,
     throw: bool = True,
@@ -183,8 +188,9 @@ def fit(
     """
     require_kind(build, Callable, "build", "a function from params to a Model or a Bank")
     require_kind(penalty, Callable | None, "penalty", "a function of params")
-    kinds = optax.GradientTransformation | None
-    require_kind(optimizer, kinds, "optimizer", "an optax optimizer, such as optax.adam(0.1)")
+    if optimizer is not None:
+        wanted = "an optax optimizer, such as optax.adam(0.1)"
+        require_kind(optimizer, optax.GradientTransformation, "optimizer", wanted)
     limit = as_limit(max_steps, "max_steps")
     params, records = as_parameters(params), _as_records(data, inputs)
     # Mistakes that concrete values show are raised here, before anything is compiled.
@@ -224,7 +230,7 @@ def _fit(
     batches: list[Batch],
     method: Method | None,
     penalty: Penalty | None,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     max_steps: Int[Array, ""],
     progress: bool,
 ) -> _Found:

@@ -108,7 +108,7 @@ def test_a_second_simulation_compiles_nothing():
 
 
 IMPORT = """
-import os
+import os, sys, typing
 import jax
 
 settings, environment = dict(jax.config.values), dict(os.environ)
@@ -117,10 +117,34 @@ import cfilt
 assert {name: jax.config.values[name] for name in settings} == settings
 assert dict(os.environ) == environment
 jax.config.update("jax_num_cpu_devices", 2)  # refused once a backend has started
+
+
+def build(R):
+    sensors = {"y": cfilt.DiscreteSensor(1, R)}
+    return cfilt.Model(cfilt.LinearSDE(0, 1), sensors, cfilt.Gaussian(0, 1))
+
+
+def trace(function, *arguments, **options):
+    data = {"y": cfilt.Series([0, 1, 3], [1, 2, 0])}
+    jax.eval_shape(lambda: jax.tree.leaves(function(*arguments, data, **options)))
+
+
+for function in (cfilt.filter, cfilt.smooth, cfilt.log_likelihood):
+    trace(function, build(1))
+trace(cfilt.fit, build, 1, throw=False)
+assert not {"diffrax", "lineax", "optax", "optimistix"} & sys.modules.keys()
+
+with jax.checking_leaks():  # diffrax is first imported inside a trace
+    jax.eval_shape(lambda: cfilt.Integrator() and None)
+import diffrax, optax
+
+assert typing.get_type_hints(cfilt.fit)["optimizer"] == optax.GradientTransformation | None
+assert typing.get_type_hints(cfilt.Integrator)["solver"] is diffrax.AbstractSolver
+assert typing.get_type_hints(cfilt.Integrator.__init__)["solver"] == diffrax.AbstractSolver | None
 """
 
 
-def test_importing_changes_no_setting():
+def test_importing_changes_no_setting_and_loads_solvers_only_when_needed():
     root = Path(cfilt.__file__).parents[1]
     result = subprocess.run(
         [sys.executable, "-c", IMPORT], cwd=root, capture_output=True, text=True
