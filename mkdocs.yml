@@ -13,6 +13,7 @@ nav:
       - Data: data.md
       - Filtering and smoothing: filtering.md
       - Precision: precision.md
+      - Speed: speed.md
       - Coming from another library: migrating.md
   - Methods:
       - Memory: memory.md

@@ -1,6 +1,7 @@
-"""What every example does around its subject: arguments, float64, and saving the plot."""
+"""What every example does around its subject: arguments, float64, the cache, and saving the plot."""
 
 import argparse
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +26,7 @@ def run(main: Callable[[argparse.Namespace], Figure], *, data: str | None = None
     arguments = parser.parse_args()
 
     jax.config.update("jax_enable_x64", True)
+    keep_compiled_programs()
     try:
         figure = main(arguments)
     except logs.LogError as error:
@@ -32,6 +34,15 @@ def run(main: Callable[[argparse.Namespace], Figure], *, data: str | None = None
     arguments.output.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(arguments.output, dpi=150)
     print(f"Saved the plot to {arguments.output}")
+
+
+def keep_compiled_programs() -> None:
+    """Turn on JAX's persistent cache, so that a second run compiles less."""
+    if jax.config.jax_compilation_cache_dir is None:  # JAX reads JAX_COMPILATION_CACHE_DIR itself
+        caches = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(caches, "cfilt"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def announce(arguments: argparse.Namespace, subject: str) -> str:

@@ -8,9 +8,15 @@ from types import ModuleType
 
 import jax
 import pytest
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(?P<code>.*?)^\1```", re.MULTILINE | re.DOTALL)
+SETTINGS = [  # those that a page changes
+    "jax_enable_x64",
+    "jax_compilation_cache_dir",
+    "jax_persistent_cache_min_compile_time_secs",
+]
 PAGES = [
     pytest.param(ROOT / "README.md", id="README.md"),
     *(
@@ -27,10 +33,13 @@ def namespace(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module.__name__, module)  # where dataclasses look for it
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    x64 = jax.config.jax_enable_x64
+    monkeypatch.setenv("HOME", str(tmp_path))
+    before = {name: jax.config.values[name] for name in SETTINGS}
     jax.config.update("jax_enable_x64", False)
     yield vars(module)
-    jax.config.update("jax_enable_x64", x64)
+    for name, value in before.items():
+        jax.config.update(name, value)
+    reset_cache()
 
 
 @pytest.mark.parametrize("page", PAGES)

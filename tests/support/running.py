@@ -21,6 +21,7 @@ def run(name, folder, *arguments):
     environment = {
         **os.environ,
         "MPLBACKEND": "agg",
+        "JAX_COMPILATION_CACHE_DIR": str(folder / "compiled"),
         "JAX_DISABLE_MOST_OPTIMIZATIONS": str(name != "posterior"),
     }
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
