@@ -1,4 +1,4 @@
-"""What every example does around its subject: arguments, float64, the cache, and saving the plot."""
+"""What every example does around its subject: arguments, float64, the cache and the plot."""
 
 import argparse
 import os

@@ -11,15 +11,13 @@ the loss is quadratic there. It is not along a curved ridge or toward a bound, w
 the point would give a meaningless standard error.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.linalg import matvec, vecmat
-from cfilt._base.pytrees import tree_where
+from cfilt._solvers.backend import matvec, namespace, select, vecmat
 from cfilt._solvers.lbfgs import Point, Scalar, Vector, dot
 
 _TRIES = 14  # the most step lengths that one product tries
@@ -37,7 +35,7 @@ class Precision(NamedTuple):
     probes: tuple[float, float]  # the range of steps that measure curvature, in standard errors
 
     def slack(self, value: Scalar) -> Scalar:
-        return jnp.maximum(self.noise, 30 * self.eps * abs(value))
+        return namespace(value).maximum(self.noise, 30 * self.eps * abs(value))
 
 
 SINGLE = Precision(2.0**-23, tolerance=0.02**2 / 2, target=2e-6, noise=0.05, probes=(0.05, 0.25))
@@ -68,57 +66,61 @@ class FiniteDifferenceHVP(NamedTuple):
 
     @staticmethod
     def start(direction: Vector, step: Scalar, longest: Scalar) -> "FiniteDifferenceHVP":
-        zero, zeros, no = jnp.zeros_like(step), jnp.zeros_like(direction), jnp.asarray(False)
-        inf, unknown = zero + jnp.inf, Point.unknown(zeros)
-        steps = (jnp.minimum(step, longest), zero, inf, longest, jnp.int32(0))
+        xp = namespace(direction)
+        zero, zeros, no = xp.zeros_like(step), xp.zeros_like(direction), xp.asarray(False)
+        inf, unknown = zero + xp.inf, Point.unknown(zeros)
+        steps = (xp.minimum(step, longest), zero, inf, longest, xp.int32(0))
         return FiniteDifferenceHVP(direction, *steps, unknown, unknown, zeros, inf, no, no, no)
 
     def tell(self, center: Point, point: Point, precision: Precision) -> "FiniteDifferenceHVP":
         rise, slack = point.value - center.value, precision.slack(center.value)
         falling = dot(point.gradient, point.x - center.x) < -precision.tolerance
         leads_down = point.finite & ((rise < -slack) | (falling & (rise < slack)))
-        lowest = tree_where(leads_down & (point.value < self.lowest.value), point, self.lowest)
-        hvp = self._replace(evaluations=self.evaluations + 1, lowest=lowest)
+        lowest = select(leads_down & (point.value < self.lowest.value), lambda: point, self.lowest)
+        hvp, xp = self._replace(evaluations=self.evaluations + 1, lowest=lowest), namespace(point.x)
 
-        product = (hvp.forward.gradient - point.gradient) / (2 * hvp.step)
-        product = jnp.where(hvp.forward.finite & point.finite, product, jnp.nan)
-        # From one plateau a step may reach another, and only the values show what lies between.
-        jumped = abs(hvp.forward.value - center.value + rise) > 1 + slack
-        resized = hvp._resized(product, jumped, precision)
-        paired = tree_where(hvp.checking, hvp._checked(product), resized)
-        return tree_where(hvp.evaluations % 2 == 1, hvp._replace(forward=point), paired)
+        def paired() -> FiniteDifferenceHVP:
+            product = (hvp.forward.gradient - point.gradient) / (2 * hvp.step)
+            product = xp.where(hvp.forward.finite & point.finite, product, xp.nan)
+            # From one plateau a step may reach another, and only the values show what lies between.
+            jumped = abs(hvp.forward.value - center.value + rise) > 1 + slack
+            resized = hvp._resized(product, jumped, precision)
+            return select(hvp.checking, lambda: hvp._checked(product), resized)
+
+        return select(hvp.evaluations % 2 == 0, paired, hvp._replace(forward=point))
 
     def _resized(
         self, product: Vector, jumped: Bool[Array, ""], precision: Precision
     ) -> "FiniteDifferenceHVP":
-        low, high = precision.probes
+        xp, (low, high) = namespace(product), precision.probes
         curvature = abs(dot(product, self.direction))
         # The length of the step, in standard errors.
-        size = jnp.maximum(self.step * jnp.sqrt(curvature), jnp.where(jumped, 1.0, 0.0))
+        size = xp.maximum(self.step * xp.sqrt(curvature), xp.where(jumped, 1.0, 0.0))
         short, right = size < low, (low <= size) & (size <= high)
-        too_short = jnp.where(short, self.step, self.too_short)
-        too_long = jnp.where(short, self.too_long, self.step)
+        too_short = xp.where(short, self.step, self.too_short)
+        too_long = xp.where(short, self.too_long, self.step)
 
-        factor = jnp.where(jnp.isnan(size), 0.01, jnp.clip((low * high) ** 0.5 / size, 1e-3, 1e3))
-        bracketed = (too_short > 0) & jnp.isfinite(too_long)
-        step = jnp.where(bracketed, jnp.sqrt(too_short) * jnp.sqrt(too_long), factor * self.step)
+        factor = xp.where(xp.isnan(size), 0.01, xp.clip((low * high) ** 0.5 / size, 1e-3, 1e3))
+        bracketed = (too_short > 0) & xp.isfinite(too_long)
+        step = xp.where(bracketed, xp.sqrt(too_short) * xp.sqrt(too_long), factor * self.step)
         exhausted = (short & (self.step >= self.longest)) | (self.evaluations >= 2 * _TRIES)
         return self._replace(
-            step=jnp.where(right, self.step / 2, jnp.minimum(step, self.longest)),
+            step=xp.where(right, self.step / 2, xp.minimum(step, self.longest)),
             too_short=too_short,
             too_long=too_long,
             checking=right,
             product=product,
-            least=jnp.where(jumped, self.least, jnp.fmin(self.least, curvature)),
+            least=xp.where(jumped, self.least, xp.fmin(self.least, curvature)),
             done=exhausted & ~right,
         )
 
     def _checked(self, product: Vector) -> "FiniteDifferenceHVP":
+        xp = namespace(product)
         coarse, fine = dot(self.product, self.direction), dot(product, self.direction)
         return self._replace(
             product=(4 * product - self.product) / 3,  # Richardson extrapolation, of fourth order
-            least=jnp.fmin(self.least, abs(fine)),
-            done=jnp.asarray(True),
+            least=xp.fmin(self.least, abs(fine)),
+            done=xp.asarray(True),
             quadratic=abs(coarse - fine) < _AGREEMENT * fine,
         )
 
@@ -138,14 +140,15 @@ class HessianEstimate(NamedTuple):
 
     @staticmethod
     def start(center: Point, scaling: Scaling) -> "HessianEstimate":
-        n, index = len(center.x), jnp.int32(0)
-        zeros, flags = jnp.zeros((n, n), center.x.dtype), jnp.zeros(n, bool)
+        xp = namespace(center.x)
+        n, index = len(center.x), xp.int32(0)
+        zeros, flags = xp.zeros((n, n), center.x.dtype), xp.zeros(n, bool)
         hvp = _start_hvp(index, center, zeros, zeros, scaling)
         return HessianEstimate(center, index, hvp, zeros, zeros, zeros, flags, flags[0], center.x)
 
     @property
     def trial(self) -> Vector:
-        sign = jnp.where(self.hvp.evaluations % 2 == 0, 1, -1)
+        sign = namespace(self.root).where(self.hvp.evaluations % 2 == 0, 1, -1)
         return self.center.x + sign * self.hvp.step * self.hvp.direction
 
     @property
@@ -156,15 +159,16 @@ class HessianEstimate(NamedTuple):
     def predicted_decrease(self) -> Scalar:
         """How much a Newton step would lower the loss: half the squared Newton decrement."""
         whitened = matvec(self.root, self.center.gradient)
-        return jnp.where(self.falling, jnp.inf, dot(whitened, whitened) / 2)
+        return namespace(whitened).where(self.falling, math.inf, dot(whitened, whitened) / 2)
 
     def tell(self, point: Point, scaling: Scaling) -> "HessianEstimate":
         told = self._replace(hvp=self.hvp.tell(self.center, point, scaling.precision))
-        return tree_where(told.hvp.done, told._next_coordinate(scaling), told)
+        return select(told.hvp.done, lambda: told._next_coordinate(scaling), told)
 
     def _next_coordinate(self, scaling: Scaling) -> "HessianEstimate":
         center, index, hvp = self.center, self.coordinate, self.hvp
-        coupling = self.products[:, index]
+        coupling, xp = self.products[:, index], namespace(self.root)
+        is_current = xp.arange(len(coupling), dtype=index.dtype) == index
         explained = dot(coupling, coupling)
         # Repeat Gram-Schmidt, since the direction's own product was not known the first time.
         overlap = matvec(self.root, hvp.product)
@@ -172,24 +176,26 @@ class HessianEstimate(NamedTuple):
         product = hvp.product - vecmat(overlap, self.products)
         curvature = dot(direction, product)
         curved = hvp.quadratic & (curvature > _least_resolved(coupling, scaling))
-        root = self.root.at[index].set(jnp.where(curved, direction / jnp.sqrt(curvature), 0))
-        products = self.products.at[index].set(jnp.where(curved, product / jnp.sqrt(curvature), 0))
+        row, is_filled = direction / xp.sqrt(curvature), (is_current & curved)[:, None]
+        root = xp.where(is_filled, row[None], self.root)
+        products = xp.where(is_filled, product[None] / xp.sqrt(curvature), self.products)
 
         shares = hvp.direction**2 * (self.products**2).sum(0)
-        involved = (shares > _INVOLVED**2 * (explained + hvp.least)).at[index].set(True)
-        move = jnp.minimum(jnp.maximum(scaling.scale(center.x)[index], 1), explained**-0.5)
+        involved = (shares > _INVOLVED**2 * (explained + hvp.least)) | is_current
+        move = xp.minimum(xp.maximum(scaling.scale(center.x)[index], 1), explained**-0.5)
         change = move * dot(center.gradient, hvp.direction)
         inclined = change**2 / 2 > scaling.precision.tolerance
+        scaled = xp.where(curved, row, move * hvp.direction)
         escapes = ~curved & hvp.lowest.finite
         return self._replace(
             coordinate=index + 1,
-            hvp=_start_hvp(jnp.minimum(index + 1, len(root) - 1), center, root, products, scaling),
+            hvp=_start_hvp(xp.minimum(index + 1, len(root) - 1), center, root, products, scaling),
             root=root,
             products=products,
-            basis=self.basis.at[index].set(jnp.where(curved, root[index], move * hvp.direction)),
+            basis=xp.where(is_current[:, None], scaled[None], self.basis),
             undetermined=self.undetermined | (~curved & involved),
             falling=self.falling | escapes | (~curved & inclined),
-            lowest=jnp.where(escapes, hvp.lowest.x, self.lowest),
+            lowest=xp.where(escapes, hvp.lowest.x, self.lowest),
         )
 
 
@@ -197,14 +203,15 @@ def _start_hvp(
     index: Int[Array, ""], center: Point, root: Array, products: Array, scaling: Scaling
 ) -> FiniteDifferenceHVP:
     """Start the product along coordinate `index`, made conjugate to the rows of `root`."""
-    precision, coupling = scaling.precision, products[:, index]
-    direction = jax.nn.one_hot(index, len(root), dtype=root.dtype) - vecmat(coupling, root)
-    longest = jnp.minimum(
-        jnp.maximum(abs(center.x[index]), 1) / precision.eps**0.5,
-        precision.probes[1] / jnp.sqrt(_least_resolved(coupling, scaling)),
+    precision, coupling, xp = scaling.precision, products[:, index], namespace(root)
+    axis = (xp.arange(len(root), dtype=index.dtype) == index).astype(root.dtype)
+    direction = axis - vecmat(coupling, root)
+    longest = xp.minimum(
+        xp.maximum(abs(center.x[index]), 1) / precision.eps**0.5,
+        precision.probes[1] / xp.sqrt(_least_resolved(coupling, scaling)),
     )
     # This step is right for a log-variance if the loss is about the number of measurements.
-    step = precision.probes[1] * scaling.scale(center.x)[index] / jnp.sqrt(1 + abs(center.value))
+    step = precision.probes[1] * scaling.scale(center.x)[index] / xp.sqrt(1 + abs(center.value))
     return FiniteDifferenceHVP.start(direction, step, longest)
 
 

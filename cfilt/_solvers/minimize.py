@@ -1,8 +1,8 @@
 """Minimize a negative log-density over a pytree of constrained parameters.
 
 `minimize` alternates between a search and an estimate of the Hessian, until the Hessian shows a
-minimum. Both ask for one point at a time. The loss and its gradient thus appear once in the
-program, and a fit compiles in little more than the time of that gradient.
+minimum. Both ask for one point at a time, so the loss and its gradient are compiled once.
+`minimize_on_host` runs the same steps in NumPy, which saves compiling them.
 
 Nocedal and Wright, "Numerical Optimization".
 """
@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.lazy import LazyModule
-from cfilt._base.linalg import matvec, vecmat
 from cfilt._base.pytrees import tree_where
+from cfilt._solvers.backend import cond, matvec, namespace, select, vecmat, while_loop
+from cfilt._solvers.compiled_loss import CompiledLoss
 from cfilt._solvers.hessian import DOUBLE, SINGLE, HessianEstimate, Scaling
 from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, Point, Scalar, Search, Vector, dot
 from cfilt._solvers.parameters import Coordinates
@@ -45,6 +46,7 @@ class Minimum(NamedTuple):
 class _State(NamedTuple):
     search: "Search | _OptaxState"
     hessian: HessianEstimate
+    aux: PyTree  # of the Hessian's center
     probing: Bool[Array, ""]  # the next point is for the Hessian, and not for the search
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
@@ -52,55 +54,105 @@ class _State(NamedTuple):
 
 
 def minimize(
-    loss: Callable[[PyTree], Scalar],
+    loss: Callable[[PyTree], Any],
     coordinates: Coordinates,
     optimizer: "optax.GradientTransformation | None",
     max_steps: Int[Array, ""] | int,
     progress: Progress | None = None,
+    *,
+    has_aux: bool = False,
 ) -> Minimum:
-    """`loss` takes the constrained parameters. Without an `optimizer`, the search is L-BFGS."""
+    """`loss` takes the constrained parameters. Without an `optimizer`, the search is L-BFGS.
 
-    def free_loss(x: Vector) -> Scalar:
-        return loss(coordinates.params(x))
+    With `has_aux`, the loss also returns a pytree, which becomes the `aux` of the minimum.
+    """
 
-    start = coordinates.start
-    evaluate = jax.jit(jax.value_and_grad(free_loss))  # so that the loop reuses the trace below
-    leaves = [*jax.tree.leaves(coordinates.unravel(start)), evaluate.eval_shape(start)[0]]
-    precision = DOUBLE if all(leaf.dtype.itemsize == 8 for leaf in leaves) else SINGLE
-    scaling = Scaling(precision, coordinates.scale)
+    def free_loss(x: Vector) -> tuple[Scalar, PyTree]:
+        result = loss(coordinates.params(x))
+        return result if has_aux else (result, None)
+
+    def evaluate(x: Vector) -> Point:
+        (value, aux), gradient = differentiated(x)
+        return Point(x, value.astype(x.dtype), gradient, aux)
+
+    # The `jit` lets the loop reuse the trace that gives the shapes.
+    differentiated = jax.jit(jax.value_and_grad(free_loss, has_aux=True))
+    value, aux = differentiated.eval_shape(coordinates.start)[0]
+    scaling = _scaling(coordinates, value.dtype)
     descent: Any = _PreconditionedDescent(scaling)
     if optimizer is not None:
-        descent = _OptaxDescent(optimizer, free_loss, coordinates.unravel, precision.tolerance)
+        tolerance = scaling.precision.tolerance
+        descent = _OptaxDescent(
+            optimizer, lambda x: free_loss(x)[0], coordinates.unravel, tolerance
+        )
+    return _alternate(evaluate, coordinates.start, aux, descent, scaling, max_steps, progress)
+
+
+def minimize_on_host(
+    loss: CompiledLoss, coordinates: Coordinates, max_steps: int, progress: Progress | None = None
+) -> Minimum:
+    """`minimize` by L-BFGS, for `coordinates` of NumPy arrays. Only the loss is compiled."""
+    scaling, start = _scaling(coordinates, loss.dtype), coordinates.start.astype(np.float64)
+    descent = _PreconditionedDescent(scaling)
+    with np.errstate(
+        all="ignore"
+    ):  # the search relies on infinity and NaN, as compiled code has them
+        return _alternate(loss.evaluate, start, loss.aux, descent, scaling, max_steps, progress)
+
+
+def _scaling(coordinates: Coordinates, loss_dtype: np.dtype) -> Scaling:
+    is_double = all(dtype.itemsize == 8 for dtype in (*coordinates.dtypes, loss_dtype))
+    return Scaling(DOUBLE if is_double else SINGLE, coordinates.scale)
+
+
+def _alternate(
+    evaluate: Callable[[Vector], Point],
+    start: Vector,
+    aux_shapes: PyTree[jax.ShapeDtypeStruct],
+    descent: Any,  # a `_PreconditionedDescent` or an `_OptaxDescent`
+    scaling: Scaling,
+    max_steps: Int[Array, ""] | int,
+    progress: Progress | None,
+) -> Minimum:
+    xp, tolerance = namespace(start), scaling.precision.tolerance
 
     def search(state: _State, point: Point) -> _State:
-        found, steps = descent.tell(state.search, point), state.steps + 1
+        found = descent.tell(state.search, point._replace(aux=None))
+        steps = state.steps + 1
         if progress is not None:
             progress.update(steps, found.best.value)
+        aux = select((found.best.x == point.x).all(), lambda: point.aux, state.aux)
         probing = found.stalled | (steps >= max_steps)
         hessian = HessianEstimate.start(found.best, scaling)
-        return _State(found, hessian, probing, steps, state.rounds, ~found.best.finite)
+        return _State(found, hessian, aux, probing, steps, state.rounds, ~found.best.finite)
 
     def probe(state: _State, point: Point) -> _State:
-        hessian = state.hessian.tell(point, scaling)
-        spent = (state.steps >= max_steps) | (state.rounds >= _ROUNDS)
-        done = spent | (hessian.predicted_decrease <= precision.tolerance)
-        search = descent.resume(state.search, hessian)
-        resumed = _State(search, hessian, jnp.asarray(False), state.steps, state.rounds + 1, done)
-        return tree_where(hessian.done, resumed, state._replace(hessian=hessian))
+        state = state._replace(hessian=state.hessian.tell(point._replace(aux=None), scaling))
+
+        def resumed() -> _State:
+            spent = (state.steps >= max_steps) | (state.rounds >= _ROUNDS)
+            return state._replace(
+                search=descent.resume(state.search, state.hessian),
+                probing=xp.asarray(False),
+                rounds=state.rounds + 1,
+                done=spent | (state.hessian.predicted_decrease <= tolerance),
+            )
+
+        return select(state.hessian.done, resumed, state)
 
     def advance(state: _State) -> _State:
-        x = jnp.where(state.probing, state.hessian.trial, descent.trial(state.search))
-        value, gradient = evaluate(x)
-        point = Point(x, value.astype(x.dtype), gradient)
-        return lax.cond(state.probing, probe, search, state, point)
+        trial = descent.trial(state.search)
+        point = evaluate(select(state.probing, lambda: state.hessian.trial, trial))
+        return cond(state.probing, lambda: probe(state, point), lambda: search(state, point))
 
-    no, unknown = jnp.asarray(False), HessianEstimate.start(Point.unknown(start), scaling)
-    first = _State(descent.start(start), unknown, no, jnp.int32(0), jnp.int32(1), no)
-    _, hessian, _, steps, *_ = lax.while_loop(lambda state: ~state.done, advance, first)
+    no, unknown = xp.asarray(False), HessianEstimate.start(Point.unknown(start), scaling)
+    aux = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), aux_shapes)
+    first = _State(descent.start(start), unknown, aux, no, xp.int32(0), xp.int32(1), no)
+    _, hessian, aux, _, steps, *_ = while_loop(lambda state: ~state.done, advance, first)
     if progress is not None:
         progress.close(steps)
-    converged = hessian.done & (hessian.predicted_decrease <= precision.tolerance)
-    return Minimum(hessian.center, hessian, converged, steps)
+    converged = hessian.done & (hessian.predicted_decrease <= tolerance)
+    return Minimum(hessian.center._replace(aux=aux), hessian, converged, steps)
 
 
 class _Memory(NamedTuple):
@@ -117,7 +169,8 @@ class _PreconditionedDescent(AbstractDescent):
         self._precision, self._scale = scaling
 
     def start(self, x: Vector, basis: Float[Array, "n n"] | None = None) -> Search:
-        basis, zeros = jnp.diag(self._scale(x)) if basis is None else basis, jnp.zeros_like(x)
+        xp = namespace(x)
+        basis, zeros = xp.diag(self._scale(x)) if basis is None else basis, xp.zeros_like(x)
         return self.begin(x, _Memory(LBFGS.empty(x), basis, zeros, zeros))
 
     def resume(self, search: Search, hessian: HessianEstimate) -> Search:
@@ -131,10 +184,11 @@ class _PreconditionedDescent(AbstractDescent):
         position, gradient = position + search.length * direction, matvec(basis, point.gradient)
         # A step of negative curvature would make the next direction point uphill.
         convex = dot(point.gradient, search.direction) > dot(search.best.gradient, search.direction)
-        lbfgs = tree_where(convex, lbfgs, LBFGS.empty(position))
+        lbfgs = select(~convex, lambda: LBFGS.empty(position), lbfgs)
         direction, lbfgs = lbfgs.direction(position, gradient)
         step = vecmat(direction, basis)
-        length = jnp.minimum(1, _MAX_FIRST_STEP / abs(step / self._scale(point.x)).max())
+        longest = _MAX_FIRST_STEP / abs(step / self._scale(point.x)).max()
+        length = namespace(step).minimum(1, longest)
         line = self.line(point, _Memory(lbfgs, basis, position, direction), step, length)
         return line._replace(stalled=~(-dot(gradient, direction) / 2 > self._precision.target))
 

@@ -4,7 +4,7 @@ Pinheiro and Bates, "Unconstrained parametrizations for variance-covariance matr
 """
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,11 +13,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from cfilt._base.linalg import matmul, outer, symmetrize
+from cfilt._base.linalg import outer, symmetrize
 from cfilt._base.status import EAGER
 from cfilt._model.bank import check_generator
 from cfilt._model.coerce import AnyArray, as_floats
 from cfilt._model.types import ArrayLike
+from cfilt._solvers.backend import cholesky, matmul, namespace, on_host
 from cfilt._solvers.hessian import HessianEstimate
 from cfilt._solvers.lbfgs import Vector
 
@@ -58,7 +59,7 @@ class Positive(AbstractConstraint):
         EAGER.fail_if(lambda _, v: v <= 0, self.value, message="Positive: value must be above 0.")
 
     def _unconstrained(self) -> Float[Array, "..."]:
-        return jnp.log(self.value)
+        return namespace(self.value).log(self.value)
 
     def _constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
         return jnp.exp(free)
@@ -91,10 +92,10 @@ class PositiveDefinite(AbstractConstraint):
         EAGER.fail_if(_singular, self.value, message=f"{name} is singular. Add to its diagonal.")
 
     def _unconstrained(self) -> Float[Array, " entries"]:
-        value = jnp.asarray(self.value)
-        factor = jnp.linalg.cholesky(value)
-        ratios = (factor / jnp.diag(factor)[:, None])[np.tril_indices(len(value), -1)]
-        return jnp.concatenate([jnp.log(jnp.diag(value)), jnp.arcsinh(ratios)])
+        value, xp = self.value, namespace(self.value)
+        factor = cholesky(value)
+        ratios = (factor / xp.diag(factor)[:, None])[np.tril_indices(len(value), -1)]
+        return xp.concatenate([xp.log(xp.diag(value)), xp.arcsinh(ratios)])
 
     def _constrained(self, free: Float[Array, " entries"]) -> Float[Array, "n n"]:
         n = len(self.value)
@@ -130,8 +131,8 @@ class Generator(AbstractConstraint):
         check_generator(self.value, name, EAGER)
 
     def _unconstrained(self) -> Float[Array, " jumps"]:
-        rates = jnp.asarray(self.value)[self._jumps()]
-        return jnp.log(jnp.where(rates == 0, 1, rates))
+        rates, xp = self.value[self._jumps()], namespace(self.value)
+        return xp.log(xp.where(rates == 0, 1, rates))
 
     def _constrained(self, free: Float[Array, " jumps"]) -> Float[Array, "n n"]:
         rates = jnp.zeros(self.value.shape, free.dtype).at[self._jumps()].set(free)
@@ -181,18 +182,38 @@ def unwrapped(params: PyTree) -> PyTree:
     return _map(lambda node: node.value if _is_constraint(node) else node, params)
 
 
+def in_numpy(params: PyTree) -> PyTree:
+    """Concrete parameters as NumPy's arrays, in the precision that `jit` would give them."""
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    return jax.tree.map(convert, params)
+
+
 class Coordinates:
-    """The free coordinates of `params`. Leaves that are not numbers pass through."""
+    """The free coordinates of `params`. Leaves that are not numbers pass through.
+
+    If `params` holds only NumPy's arrays, then `start` and `scale` run no JAX code, and the
+    other methods cannot be used.
+    """
 
     def __init__(self, params: PyTree):
         self._numbers, self.others = eqx.partition(params, _is_fitted, is_leaf=_is_constraint)
         free = _map(
             lambda node: node._unconstrained() if _is_constraint(node) else node, self._numbers
         )
-        with jax.numpy_dtype_promotion("standard"):
-            self.start, self.unravel = ravel_pytree(free)
+        self.free_start, parts = free, jax.tree.leaves(free)
+        if on_host(*parts):
+            self.start: Any = np.concatenate([np.ravel(part) for part in parts])
+        else:
+            with jax.numpy_dtype_promotion("standard"):
+                self.start, self.unravel = ravel_pytree(free)
+        self.dtypes = [part.dtype for part in parts]
         leaves = jax.tree.leaves(self._numbers, is_leaf=_is_constraint)
-        sizes = [leaf.size for leaf in jax.tree.leaves(free)]
+        sizes = [part.size for part in parts]
         self._unitless = np.repeat([_is_constraint(leaf) for leaf in leaves], sizes)
 
     def numbers(self, x: Vector) -> PyTree:
@@ -209,27 +230,45 @@ class Coordinates:
 
         It is 1 for a plain number between 1 and 10, since that may be a logarithm.
         """
-        size = jnp.maximum(abs(x), abs(self.start))
-        plain = jnp.where(size > 0, jnp.maximum(jnp.minimum(size, 1), abs(x) / 10), 1)
-        return jnp.where(self._unitless, 1, plain)
+        xp = namespace(x)
+        size = xp.maximum(abs(x), abs(self.start))
+        plain = xp.where(size > 0, xp.maximum(xp.minimum(size, 1), abs(x) / 10), 1)
+        return xp.where(self._unitless, 1, plain)
 
-    def standard_errors(self, x: Vector, hessian: HessianEstimate) -> PyTree:
-        """Those of the constrained values, by the delta method; infinite if undetermined."""
+    def linearize(self, x: Vector) -> "Linearized":
+        def flat(x: Array) -> tuple[Array, PyTree]:
+            numbers = self.numbers(x)
+            with jax.numpy_dtype_promotion("standard"):
+                return ravel_pytree(numbers)[0], numbers
 
-        def flat(x: Array) -> Array:
-            return ravel_pytree(self.numbers(x))[0]
+        jacobian, numbers = jax.jacfwd(flat, has_aux=True)(x)
+        return Linearized(numbers, jacobian)
 
-        # At a bound a derivative may underflow, so the dependencies are found at the start too.
-        jacobians = jax.vmap(jax.jacfwd(flat))(jnp.stack([x, self.start]))
-        undetermined = ((jacobians != 0).any(0) & hessian.undetermined[None, :]).any(1)
-        errors = jnp.where(undetermined, jnp.inf, _norms(matmul(jacobians[0], hessian.root.T)))
-        return ravel_pytree(self.numbers(x))[1](errors)
+
+class Linearized(NamedTuple):
+    """The constrained values at a point, and their Jacobian in the coordinates."""
+
+    numbers: PyTree
+    jacobian: Float[Array, "values n"]
+
+
+def standard_errors(end: Linearized, start: Linearized, hessian: HessianEstimate) -> PyTree:
+    """Those of the constrained values, by the delta method; infinite if undetermined."""
+    xp = namespace(end.jacobian)
+    # At a bound a derivative may underflow, so the dependencies are found at the start too.
+    depends = (end.jacobian != 0) | (start.jacobian != 0)
+    undetermined = (depends & hessian.undetermined[None, :]).any(1)
+    errors = xp.where(undetermined, xp.inf, _norms(matmul(end.jacobian, hessian.root.T)))
+    leaves, structure = jax.tree.flatten(end.numbers)
+    parts = xp.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
+    pairs = zip(parts, leaves, strict=True)
+    return jax.tree.unflatten(structure, [e.reshape(x.shape).astype(x.dtype) for e, x in pairs])
 
 
 def _norms(rows: Float[Array, "m n"]) -> Float[Array, " m"]:
     """The rows are scaled first, since in float32 the square of a small error underflows."""
-    largest = abs(rows).max(1)
-    return largest * jnp.linalg.norm(rows / jnp.where(largest > 0, largest, 1)[:, None], axis=1)
+    largest, xp = abs(rows).max(1), namespace(rows)
+    return largest * xp.linalg.norm(rows / xp.where(largest > 0, largest, 1)[:, None], axis=1)
 
 
 def _is_constraint(node: Any) -> bool:

@@ -9,6 +9,7 @@ from equinox.internal import unvmap_max
 from jaxtyping import Array, Float, Int
 
 from cfilt._model.coerce import import_extra
+from cfilt._solvers.backend import on_host
 
 _BAR_DELAY = 5.0  # the seconds after which a progress bar appears without being asked for
 
@@ -27,7 +28,7 @@ def with_bar(firsts: Any, total: Any, name: str, progress: bool | None) -> Itera
 
 
 class Progress:
-    """A progress bar that compiled code drives. Each run of the program opens a new bar.
+    """A progress bar that compiled code can drive. Each run of a search opens a new bar.
 
     Under `vmap` it shows the member that has taken the most steps.
     """
@@ -37,11 +38,16 @@ class Progress:
         self._bar: Any = None
 
     def update(self, steps: Int[Array, ""], loss: Float[Array, ""]) -> None:
-        jax.debug.callback(self._show, steps, loss)
+        if on_host(steps):
+            self._show(steps, loss)
+        else:
+            jax.debug.callback(self._show, steps, loss)
 
     def close(self, steps: Int[Array, ""]) -> None:
-        # The argument makes the call wait for the loop.
-        jax.debug.callback(self._finish, unvmap_max(steps))
+        if on_host(steps):
+            self._finish(steps)
+        else:  # the argument makes the call wait for the loop
+            jax.debug.callback(self._finish, unvmap_max(steps))
 
     def _show(self, steps: Any, loss: Any) -> None:
         if self._bar is None:

@@ -1,7 +1,8 @@
 """`fit`: maximum-likelihood estimates of a model's parameters, with their standard errors.
 
 Records of one shape are stacked, so that the filter is compiled once for each shape. The search and
-the Hessian are those of `cfilt._solvers.minimize`.
+the Hessian are those of `cfilt._solvers.minimize`. They run on the host in a plain call, and are
+compiled with the filter under a transformation or for an optax optimizer.
 
 Durbin and Koopman, "Time Series Analysis by State Space Methods".
 """
@@ -21,12 +22,14 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import nondifferentiable
 from cfilt._base.lazy import LazyModule
+from cfilt._base.pytrees import pytree, replace
 from cfilt._base.status import (
     ErrorTemplate,
     Status,
     TracedChecks,
     nan_on_failure,
     raise_on_failure,
+    reported,
     with_warnings_of,
 )
 from cfilt._base.times import is_traced, widest_float
@@ -34,12 +37,28 @@ from cfilt._filter.api import likelihood_and_status, log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_limit, require_kind
-from cfilt._model.model import Model, sensor_coefficients
+from cfilt._model.model import (
+    Model,
+    coefficients_of,
+    nonlinear_parts,
+    sensor_coefficients,
+    state_size,
+)
 from cfilt._model.sensors import Memory
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike
-from cfilt._solvers.minimize import minimize
-from cfilt._solvers.parameters import Coordinates, as_parameters, unwrapped
+from cfilt._solvers.backend import is_tracing, namespace
+from cfilt._solvers.compiled_loss import CompiledLoss
+from cfilt._solvers.lbfgs import Vector
+from cfilt._solvers.minimize import Minimum, minimize, minimize_on_host
+from cfilt._solvers.parameters import (
+    Coordinates,
+    Linearized,
+    as_parameters,
+    in_numpy,
+    standard_errors,
+    unwrapped,
+)
 from cfilt._solvers.progress import Progress
 from cfilt._timeline.data import warn_if_rearranged, without_origin
 
@@ -55,6 +74,8 @@ Build = Callable[[Params], Model | Bank]
 Penalty = Callable[[Params], ScalarLike]
 
 _NEAR = 0.5  # a loss this far above the minimum is one standard error from it
+# The most work in a small problem: parameters, times values, times (states + outputs) squared.
+_SMALL = 100_000
 _CANNOT_START = "fit cannot start:"
 _FITTED_R = (
     "a continuous R that depends on params is not supported with KalmanBucy, whose likelihood is "
@@ -201,7 +222,11 @@ def fit(
     records = jax.tree.map(without_origin, records, is_leaf=lambda node: isinstance(node, Series))
 
     batches = _batches_of(records, first)
-    found = _fit(build, params, batches, method, penalty, optimizer, limit, progress)
+    objective = _Objective(build, params, batches, method, penalty)
+    if optimizer is None and not is_tracing():
+        found = _fit_on_host(objective, first, int(limit), progress)
+    else:
+        found = _fit_compiled(objective, optimizer, limit, progress)
     status = found.status
     if throw:
         found = _raise_at_start(found, status, first, records, batches, method)
@@ -223,51 +248,123 @@ class _Found(NamedTuple):
     status: Status
 
 
+class _Likelihood(NamedTuple):
+    value: Float[Array, ""]
+    warnings: Status  # those of the filter, with no failure
+
+
+@pytree
+class _Objective:
+    """The penalty less the log-likelihood."""
+
+    build: Build
+    start: PyTree  # the starting parameters, with their constraints
+    batches: list[Batch]
+    method: Method | None
+    penalty: Penalty | None
+
+    def __call__(self, x: Vector) -> tuple[Float[Array, ""], _Likelihood]:
+        """`loss`, at the free coordinates `x`."""
+        return self.loss(self.coordinates().params(x))
+
+    def coordinates(self) -> Coordinates:
+        coordinates = Coordinates(self.start)
+        if isinstance(self.method, KalmanBucy):
+            names = {name for batch in self.batches for name in batch.stacked.data}
+            _refuse_fitted_intensities(self.build, coordinates, names)
+        return coordinates
+
+    def loss(self, params: PyTree) -> tuple[Float[Array, ""], _Likelihood]:
+        total = _total_likelihood(self.build(params), self.batches, self.method)
+        penalty = jnp.asarray(_penalty_at(self.penalty, params), total.value.dtype)
+        return penalty - total.value, total
+
+
+def _penalty_at(penalty: Penalty | None, params: PyTree) -> Float[Array, ""] | float:
+    if penalty is None:
+        return 0.0
+    value = jnp.asarray(penalty(params))
+    if value.shape != ():
+        raise ValueError(f"penalty must return one number, but returns shape {value.shape}.")
+    return value
+
+
 @eqx.filter_jit
-def _fit(
-    build: Build,
-    params: PyTree,
-    batches: list[Batch],
-    method: Method | None,
-    penalty: Penalty | None,
+def _fit_compiled(
+    objective: _Objective,
     optimizer: "optax.GradientTransformation | None",
     max_steps: Int[Array, ""],
     progress: bool,
 ) -> _Found:
-    coordinates = Coordinates(params)
-    if isinstance(method, KalmanBucy):
-        names = {name for batch in batches for name in batch.stacked.data}
-        _refuse_fitted_intensities(build, coordinates, names)
+    coordinates, bar = objective.coordinates(), Progress() if progress else None
+    minimum = minimize(objective.loss, coordinates, optimizer, max_steps, bar, has_aux=True)
+    end, start = (coordinates.linearize(x) for x in (minimum.point.x, coordinates.start))
+    finite_penalty = _is_finite_at_start(objective.penalty, objective.start)
+    found = _found_at(minimum, coordinates, end, start, finite_penalty)
+    return nondifferentiable(nan_on_failure(found, found.status), _NOT_DIFFERENTIABLE)
 
-    def penalty_of(params: PyTree) -> Float[Array, ""] | float:
-        if penalty is None:
-            return 0.0
-        value = jnp.asarray(penalty(params))
-        if value.shape != ():
-            raise ValueError(f"penalty must return one number, but returns shape {value.shape}.")
-        return value
 
-    def loss(params: PyTree) -> Float[Array, ""]:
-        value = _total_log_likelihood(build(params), batches, method)
-        return jnp.asarray(penalty_of(params), value.dtype) - value
+def _fit_on_host(
+    objective: _Objective, model: Model | Bank, max_steps: int, progress: bool
+) -> _Found:
+    """The same search in NumPy, where it runs for far less time than it would take to compile."""
+    params, bar = objective.start, Progress() if progress else None
+    with np.errstate(all="ignore"):  # the status reports a start that is not finite
+        coordinates = Coordinates(in_numpy(params))
+    first = coordinates.start
+    loss = CompiledLoss(objective, first, small=_is_small(model, objective.batches, len(first)))
+    minimum = minimize_on_host(loss, coordinates, max_steps, bar)
+    points = minimum.point.x.astype(first.dtype), first
+    end, start = jax.device_get([_linearize(params, x) for x in points])
+    finite_penalty = minimum.point.finite or np.asarray(
+        _is_finite_at_start(objective.penalty, params)
+    )
+    with np.errstate(all="ignore"):
+        found = _found_at(jax.device_get(minimum), coordinates, end, start, finite_penalty)
+    arrays, others = eqx.partition(found, eqx.is_array)
+    placed = eqx.combine(jax.device_put(arrays), others)
+    return placed if found.status.ok else eqx.filter_jit(nan_on_failure)(placed, placed.status)
 
-    bar = Progress() if progress else None
-    point, hessian, converged, steps = minimize(loss, coordinates, optimizer, max_steps, bar)
-    status = _start_status(coordinates, penalty_of, point.finite)
-    reached = coordinates.params(point.x)
-    if point.value.dtype == np.float32:  # in float64 a warning is too rare to compile a pass for
 
-        def status_of(data: Data, inputs: Inputs | None) -> Status:
-            return likelihood_and_status(build(reached), data, inputs, method)[1]
+@eqx.filter_jit
+def _linearize(params: PyTree, x: Vector) -> Linearized:
+    return Coordinates(params).linearize(x)
 
-        status = with_warnings_of(status, *(_map_records(status_of, batch) for batch in batches))
+
+def _is_small(model: Model | Bank, batches: list[Batch], parameters: int) -> bool:
+    """Whether the sizes show that a fit runs for much less time than it compiles.
+
+    They do not show what a function of the user's costs, nor the states of a kernel or a memory.
+    """
+    first = first_of(model)
+    if nonlinear_parts(first) or any(sensor.memory for sensor in first.sensors.values()):
+        return False
+    if first.shared or any(part.varies or part.colored for part in coefficients_of(first)):
+        return False
+    members = model._probabilities.size if isinstance(model, Bank) else 1
+    outputs = max((sensor.size for sensor in sensor_coefficients(first)), default=0)
+    series = (each for batch in batches for each in batch.stacked.data.values())
+    values = sum(each.values.size for each in series if isinstance(each, Series))
+    return parameters * members * values * (state_size(first) + outputs) ** 2 <= _SMALL
+
+
+def _found_at(
+    minimum: Minimum,
+    coordinates: Coordinates,
+    end: Linearized,
+    start: Linearized,
+    finite_penalty: Bool[Array, ""],
+) -> _Found:
+    """The results, in NumPy's arrays or in JAX's. A failure is not yet marked with NaN."""
+    (point, hessian, converged, steps), xp = minimum, namespace(end.jacobian)
+    likelihood, warnings = point.aux
+    status = _start_status(coordinates, finite_penalty, point.finite, warnings)
     near = hessian.done & (hessian.predicted_decrease <= _NEAR)
-    errors = coordinates.standard_errors(point.x, hessian)
-    errors = jax.tree.map(lambda error: jnp.where(near, error, jnp.nan), errors)
-    determined = jax.tree.map(jnp.isfinite, errors)
-    likelihood = penalty_of(reached) - point.value
-    found = _Found(reached, likelihood, converged, errors, determined, steps, status)
-    return nondifferentiable(nan_on_failure(found, status), _NOT_DIFFERENTIABLE)
+    errors = standard_errors(end, start, hessian)
+    errors = jax.tree.map(lambda error: xp.where(near, error, xp.nan), errors)
+    determined = jax.tree.map(xp.isfinite, errors)
+    params = eqx.combine(end.numbers, coordinates.others)
+    return _Found(params, likelihood, converged, errors, determined, steps, status)
 
 
 def _as_records(data: Data | Sequence[Data], inputs: Any) -> list[Record]:
@@ -323,13 +420,16 @@ def _static_times(node: Any) -> Any:
     return jax.tree.map(lambda x: x if x is node.values or is_traced(x) else _Static(x), node)
 
 
-def _total_log_likelihood(
+def _total_likelihood(
     model: Model | Bank, batches: list[Batch], method: Method | None, throw: bool = False
-) -> Float[Array, ""]:
-    def of_record(data: Data, inputs: Inputs | None) -> Float[Array, ""]:
-        return log_likelihood(model, data, inputs=inputs, method=method, throw=throw)
+) -> _Likelihood:
+    def of_record(data: Data, inputs: Inputs | None) -> tuple[Float[Array, ""], Status]:
+        value, status = likelihood_and_status(model, data, inputs, method)
+        return reported(value, status, throw=throw), status
 
-    return jnp.stack([_map_records(of_record, batch).sum() for batch in batches]).sum()
+    values, statuses = zip(*(_map_records(of_record, batch) for batch in batches), strict=True)
+    total = jnp.stack([value.sum() for value in values]).sum()
+    return _Likelihood(total, with_warnings_of(TracedChecks().status(), *statuses))
 
 
 def _map_records(function: Callable[[Data, Inputs | None], T], batch: Batch) -> T:
@@ -361,27 +461,42 @@ def _refuse_fitted_intensities(build: Build, coordinates: Coordinates, names: se
     jax.eval_shape(lambda x: jax.jvp(watch, (x,), (x,)), coordinates.start)
 
 
-def _start_status(coordinates: Coordinates, penalty: Callable, started: Bool[Array, ""]) -> Status:
-    checks = TracedChecks()
+@eqx.filter_jit
+def _is_finite_at_start(penalty: Penalty | None, params: PyTree) -> Bool[Array, ""]:
+    """Whether the penalty and its gradient are."""
+    coordinates = Coordinates(params)
+    at = jax.value_and_grad(lambda x: 1.0 * _penalty_at(penalty, coordinates.params(x)))
+    value, gradient = at(coordinates.start)
+    return jnp.isfinite(value) & jnp.isfinite(gradient).all()
 
-    def fail_if(wrong: Bool[Array, ""], text: str, kind: type[Exception] = ValueError) -> None:
-        checks.add([ErrorTemplate(f"{_CANNOT_START} {text}", kind)], wrong.astype(jnp.int32))
 
-    x = coordinates.start
-    for path, free in jax.tree.leaves_with_path(coordinates.unravel(x)):
+def _start_status(
+    coordinates: Coordinates,
+    finite_penalty: Bool[Array, ""],
+    started: Bool[Array, ""],
+    warnings: Status,
+) -> Status:
+    """`warnings`, with the first of the reasons why the search could not start."""
+    xp, templates, passed = namespace(coordinates.start), [], []
+
+    def require(holds: Bool[Array, ""], text: str, kind: type[Exception] = ValueError) -> None:
+        templates.append(ErrorTemplate(f"{_CANNOT_START} {text}", kind))
+        passed.append(holds)
+
+    for path, free in jax.tree.leaves_with_path(coordinates.free_start):
         name = f"params{jax.tree_util.keystr(path)}"
-        fail_if(~jnp.isfinite(free).all(), f"{name} is not finite, or breaks its constraint.")
-    value, gradient = jax.value_and_grad(lambda x: 1.0 * penalty(coordinates.params(x)))(x)
-    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-    fail_if(~finite, "the penalty or its gradient is not finite at the starting params.")
-    fail_if(
-        ~started,
+        require(xp.isfinite(free).all(), f"{name} is not finite, or breaks its constraint.")
+    require(finite_penalty, "the penalty or its gradient is not finite at the starting params.")
+    require(
+        started,
         "the log-likelihood or its gradient is not finite at the starting params. If "
         "cfilt.log_likelihood(..., throw=True) names no cause it is the gradient: look in build "
         "for a square root or a norm of zero, or a NaN in an untaken branch of jnp.where.",
         RuntimeError,
     )
-    return checks.status()
+    wrong = ~xp.stack(passed)
+    code = xp.where(wrong.any(), wrong.argmax() + 1, 0).astype(np.int32)
+    return replace(warnings, _code=code, _templates=tuple(templates))
 
 
 def _raise_at_start(
@@ -396,7 +511,7 @@ def _raise_at_start(
     if is_traced(status):
 
         def explained() -> Status:
-            value = _total_log_likelihood(model, batches, method, throw=True)
+            value = _total_likelihood(model, batches, method, throw=True).value
             # The condition is never true. It makes the status wait, so the filter raises first.
             return jax.tree.map(lambda leaf: jnp.where(value == jnp.inf, 1, leaf), status)
 

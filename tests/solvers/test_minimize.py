@@ -13,7 +13,7 @@ from jax import lax
 
 import cfilt
 from cfilt._solvers.minimize import minimize
-from cfilt._solvers.parameters import Coordinates
+from cfilt._solvers.parameters import Coordinates, standard_errors
 from cfilt._solvers.progress import Progress
 
 pytestmark = pytest.mark.slow
@@ -73,7 +73,8 @@ def _solve(which, start, max_steps, optimizer=None):
     coordinates = Coordinates(start)
     loss = partial(lax.switch, which, list(LOSSES.values()))
     found = minimize(loss, coordinates, optimizer, max_steps)
-    errors = coordinates.standard_errors(found.point.x, found.hessian)
+    ends = (coordinates.linearize(x) for x in (found.point.x, coordinates.start))
+    errors = standard_errors(*ends, found.hessian)
     return found.point.x, errors, found.converged
 
 

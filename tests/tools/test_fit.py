@@ -15,7 +15,10 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import cfilt
+from cfilt._base.status import TracedChecks
+from cfilt._filter.api import likelihood_and_status
 from cfilt._tools import fit as fit_module
+from support.compiling import compiler_events
 
 pytestmark = pytest.mark.slow
 
@@ -49,11 +52,12 @@ def test_the_nile_agrees_with_statsmodels():
     np.testing.assert_allclose([fit.standard_errors[name] for name in "RQ"], peer.bse, rtol=1e-4)
 
 
-def test_far_starts_reach_the_same_fit_and_compile_nothing(monkeypatch):
+def test_far_starts_reach_the_same_fit_and_compile_nothing():
     near = cfilt.fit(level, positive(Q=1000, R=1000), NILE)
-    monkeypatch.setattr(fit_module, "log_likelihood", None)
     for Q, R in itertools.product([1e-6, 0.01, 1, 100, 1e4], repeat=2):
-        fit = cfilt.fit(level, positive(Q=1469 * Q, R=15098 * R), NILE, max_steps=100)
+        with compiler_events() as events:
+            fit = cfilt.fit(level, positive(Q=1469 * Q, R=15098 * R), NILE, max_steps=100)
+        assert events == []
         assert fit.converged
         for name, error in near.standard_errors.items():
             assert abs(fit.params[name] - near.params[name]) < 1e-3 * error
@@ -120,8 +124,8 @@ def test_many_records_a_penalty_and_inputs_under_jit_and_vmap(monkeypatch):
     traces = []
     monkeypatch.setattr(
         fit_module,
-        "log_likelihood",
-        lambda *args, **options: traces.append(1) or cfilt.log_likelihood(*args, **options),
+        "likelihood_and_status",
+        lambda *arguments: traces.append(1) or likelihood_and_status(*arguments),
     )
     fits = jax.device_get(jax.jit(jax.vmap(run))(noise, np.array([0.04, 9e4, -1])))
     assert len(traces) == 1
@@ -177,7 +181,11 @@ def test_kalman_bucy_refuses_a_fitted_continuous_R(build, transform):
 
 def test_kalman_bucy_lets_the_rest_be_fitted(monkeypatch):
     """Also beside an `R` that is traced, but is no parameter."""
-    monkeypatch.setattr(fit_module, "log_likelihood", lambda model, *_, **__: -model.dynamics.Q)
+
+    def cheap_to_trace(model, *_):
+        return -model.dynamics.Q, TracedChecks().status()
+
+    monkeypatch.setattr(fit_module, "likelihood_and_status", cheap_to_trace)
 
     def run(R):
         def build(p):
@@ -272,6 +280,7 @@ def test_records_of_different_lengths_in_float32(float32):
     assert fit.log_likelihood == pytest.approx(-best.fun, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The result may be less accurate")  # where Q is singular
 def test_inflation_and_interest_agree_with_statsmodels():
     """Two coupled states with a full covariance, of which one is noisy, and missing values."""
     values = macrodata.load_pandas().data[["infl", "tbilrate"]].to_numpy(copy=True)
