@@ -1,20 +1,26 @@
-"""Lightweight pytree classes, and the packing of a pytree into one vector per dtype.
+"""Lightweight pytree classes, and the packing of a pytree into a few vectors.
 
 Both cut the host's overhead per call: a jitted call pays for each array that goes in or out.
 """
 
 import copy
 import dataclasses
+import functools
 import math
+import operator
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, Shaped
 
 T = TypeVar("T")
+Vectors = tuple[Shaped[Array, " _"], ...]
+
+_FEW_INTEGERS = 16
 
 
 def static(**options: Any) -> Any:
@@ -40,48 +46,80 @@ def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
-class _Layout:
-    """A pytree's structure, shapes and dtypes. JAX compares it at every call, so that is fast."""
+class Layout(Generic[T]):
+    """Where the leaves of a pytree lie in its packed vectors, of which there is one per dtype.
 
-    def __init__(self, structure: PyTreeDef, leaves: list[Array]):
-        self.structure, self.leaves = structure, tuple((x.shape, x.dtype) for x in leaves)
+    A few integers are stored among the floats, each as two halves that float32 holds exactly.
+    JAX compares layouts at every call, so equal ones are one object, which `of` gives.
+    """
 
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Layout) and vars(self) == vars(other))
+    def __init__(self, structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]):
+        self.structure, self.leaves = structure, leaves
+        floats = [dtype for _, dtype in leaves if dtype.kind == "f"]
+        integers = sum(math.prod(shape) for shape, dtype in leaves if dtype.kind != "f")
+        host = max(floats, key=lambda dtype: dtype.itemsize, default=None)
+        if host is None or integers > _FEW_INTEGERS:
+            host = np.dtype(np.int32)
+        used: dict[np.dtype, int] = {}
+        self._places = []
+        for shape, dtype in leaves:
+            stored = host if _is_short_integer(dtype) else dtype
+            halved = stored.kind == "f" and dtype == np.int32
+            first = used.get(stored, 0)
+            used[stored] = first + math.prod(shape) * (1 + halved)
+            self._places.append((list(used).index(stored), slice(first, used[stored]), halved))
+        self._dtypes = list(used)
 
-    def __hash__(self) -> int:
-        return len(self.leaves)
+    @staticmethod
+    def of(tree: T) -> "Layout[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        return _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy is the same object too."""
+        return _layout, (self.structure, self.leaves)
 
     def __repr__(self) -> str:
         return f"<{len(self.leaves)} arrays>"
 
+    def pack(self, tree: T) -> Vectors:
+        parts: list[list[Array]] = [[] for _ in self._dtypes]
+        for leaf, (vector, _, halved) in zip(jax.tree.leaves(tree), self._places, strict=True):
+            flat = leaf.reshape(-1)
+            for part in (flat >> 16, flat & 0xFFFF) if halved else (flat,):
+                parts[vector].append(part.astype(self._dtypes[vector]))
+        # The barrier lets XLA copy each part whole. Otherwise it looks up the part of each entry.
+        return tuple(jnp.concatenate(own) for own in lax.optimization_barrier(parts))
 
-@pytree
+    def unpack(self, vectors: Vectors) -> T:
+        leaves = []
+        for (shape, dtype), (vector, place, halved) in zip(self.leaves, self._places, strict=True):
+            flat = vectors[vector][place].astype(dtype)
+            if halved:
+                flat = (flat[: len(flat) // 2] << 16) | flat[len(flat) // 2 :]
+            leaves.append(flat.reshape(shape))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@functools.cache
+def _layout(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Layout:
+    return Layout(structure, leaves)
+
+
+def _is_short_integer(dtype: np.dtype) -> bool:
+    return dtype in (np.bool_, np.int8, np.int32)
+
+
+@dataclasses.dataclass(eq=False, slots=True)
 class Packed(Generic[T]):
-    """A pytree whose leaves are concatenated into one vector per dtype."""
-
-    vectors: dict[str, Shaped[Array, " _"]]  # by the name of the dtype
-    layout: _Layout = static()
-
-    def unpack(self) -> T:
-        leaves, used = [], dict.fromkeys(self.vectors, 0)
-        for shape, dtype in self.layout.leaves:
-            name = _stored_as(dtype)
-            first, used[name] = used[name], used[name] + math.prod(shape)
-            leaves.append(self.vectors[name][first : used[name]].reshape(shape).astype(dtype))
-        return jax.tree.unflatten(self.layout.structure, leaves)
+    layout: Layout[T]
+    vectors: Vectors
 
 
-def pack(tree: T, like: Packed[T] | None = None) -> Packed[T]:
-    """Pack a pytree. It reuses the layout object of `like` if equal, which then compares faster."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, tree))
-    parts: dict[str, list[Array]] = {}
-    for leaf in leaves:
-        parts.setdefault(_stored_as(leaf.dtype), []).append(leaf.reshape(-1))
-    vectors = {name: jnp.concatenate(own, dtype=name) for name, own in parts.items()}
-    layout = _Layout(structure, leaves)
-    return Packed(vectors, like.layout if like and like.layout == layout else layout)
+jax.tree_util.register_pytree_node(Packed, operator.attrgetter("vectors", "layout"), Packed)
 
 
-def _stored_as(dtype: np.dtype) -> str:
-    return "int32" if dtype == np.bool_ else dtype.name
+def pack(tree: T) -> Packed[T]:
+    arrays = jax.tree.map(jnp.asarray, tree)
+    layout = Layout.of(arrays)
+    return Packed(layout, layout.pack(arrays))

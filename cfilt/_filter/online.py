@@ -9,19 +9,22 @@ its own. If nothing reaches back, the stream also keeps the state after the late
 resumes from there. Otherwise a change that bears on what is replayed is refused.
 """
 
+import array
 import dataclasses
+import operator
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import fused
+from cfilt._base.dispatch import as_one_kernel, call_compiled, is_tracing
 from cfilt._base.linalg import dynamic_index
-from cfilt._base.pytrees import Packed, pack, pytree, replace, static, tree_where
+from cfilt._base.pytrees import Layout, Packed, pack, pytree, replace, static, tree_where
 from cfilt._base.status import (
     EAGER,
     Status,
@@ -119,7 +122,7 @@ class Contents:
         return tuple(unpacked(words, self.kind) for words in self.clock)
 
 
-@pytree
+@dataclasses.dataclass(eq=False, slots=True)
 class State:
     """All that a stream remembers, as a pytree of arrays of fixed size. Its fields are private.
 
@@ -136,9 +139,12 @@ class State:
         The manual's page "Live streams", docs/streams.md.
     """
 
-    _packed: Packed[Contents]
-    _input_function: Value | None
-    _holds_inputs: bool = static()
+    _static: tuple[Layout[Contents], bool]  # and whether the contents hold the inputs
+    _leaves: tuple[Any, ...]  # the packed contents, and then any function that gives the inputs
+
+
+# A jitted step flattens one state and builds another, so neither may run more Python than it must.
+jax.tree_util.register_pytree_node(State, operator.attrgetter("_leaves", "_static"), State)
 
 
 @pytree
@@ -177,6 +183,21 @@ class Update:
     def time(self) -> TimesAsGiven:
         """The latest timestamp so far."""
         return self._time.as_given()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy holds every field unpacked."""
+        return Update, tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """A plain call leaves all but the mean and the covariance packed until one is read."""
+            fields = vars(self)
+            if name not in self.__dataclass_fields__ or "_packed" not in fields:
+                raise AttributeError(f"'Update' object has no attribute {name!r}")
+            with jax.core.eval_context():  # the fields are kept, so they must not become tracers
+                fields.update(vars(_unpack_update(fields["_packed"])) | fields)
+            return fields[name]
 
 
 def init(
@@ -279,7 +300,7 @@ def stamp(t: TimeLike) -> TimeLike:
     References:
         The manual's page "Live streams", docs/streams.md.
     """
-    return as_times(t, "t", ndim=0)
+    return _as_timestamp(t)
 
 
 def step(
@@ -364,7 +385,7 @@ def set_inputs(
     References:
         The manual's page "Live streams", docs/streams.md.
     """
-    if not getattr(state, "_holds_inputs", False):
+    if not isinstance(state, State) or not state._static[1]:
         raise ValueError("set_inputs needs a state that init was given the first inputs for.")
     return _step(model, state, None, t, value, throw)
 
@@ -401,16 +422,28 @@ def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = 
     return reported(estimate, estimate.status, throw=throw)
 
 
-def _pack(contents: Contents, like: State | None = None) -> State:
-    layout = None if like is None else like._packed
-    if isinstance(contents.inputs, Buffer):
-        return State(pack(contents, layout), None, True)
-    return State(pack(replace(contents, inputs=None), layout), contents.inputs, False)
+def _as_timestamp(t: Any) -> Times:
+    """`as_times`, with a shortcut for one number, which NumPy is slow to split."""
+    if not isinstance(t, float) and not (type(t) in (int, np.int64) and abs(t) <= 2**53):
+        return as_times(t, "t", ndim=0)
+    words, rest = array.array("f"), float(t)
+    for _ in range(3):
+        words.append(rest)
+        rest -= words[-1]
+    split = np.array(words)
+    return Times((split[0, ...], split[1, ...], split[2, ...]))
+
+
+def _pack(contents: Contents) -> State:
+    holds_inputs = isinstance(contents.inputs, Buffer)
+    function = () if holds_inputs or contents.inputs is None else (contents.inputs,)
+    own = pack(contents if holds_inputs else replace(contents, inputs=None))
+    return State((own.layout, holds_inputs), (*own.vectors, *function))
 
 
 def _unpack(state: State) -> Contents:
-    contents = state._packed.unpack()
-    return contents if state._holds_inputs else replace(contents, inputs=state._input_function)
+    contents, last = state._static[0].unpack(state._leaves), state._leaves[-1]
+    return contents if eqx.is_array(last) else replace(contents, inputs=last)
 
 
 @eqx.filter_jit
@@ -462,10 +495,18 @@ def _step(
 ) -> tuple[State, Update]:
     """`name` is None for a change of the inputs."""
     require_kind(state, State, "state", "what init or step returned")
-    state, update = _advance(
-        model, state, name, as_times(t, "t", ndim=0), as_floats(value, "value")
-    )
-    return reported((state, update), update.status, throw=throw)
+    t = _as_timestamp(t)
+    # The sample takes the stream's precision, so a Python float need not become a JAX array.
+    value = as_floats(np.array(value) if type(value) is float else value, "value")
+    if is_tracing():
+        state, update = _advance(model, state, name, t, value)
+        return reported((state, update), update.status, throw=throw)
+    state, mean, cov, rest = call_compiled(_advance_packed, model, state, name, t, value)
+    update = object.__new__(Update)
+    vars(update).update(mean=mean, cov=cov, _packed=rest)
+    if np.asarray(rest.vectors[0])[0]:  # the first leaf says whether there is anything to report
+        return reported((state, update), update.status, throw=throw)
+    return state, update
 
 
 @eqx.filter_jit
@@ -474,9 +515,25 @@ def _advance(
 ) -> tuple[State, Update]:
     def advance() -> tuple[State, Update]:
         contents, update = _with_sample(model, _unpack(state), name, t, value)
-        return _pack(contents, state), update
+        return _pack(contents), update
 
-    return fused(advance)
+    return as_one_kernel(advance)
+
+
+def _advance_packed(
+    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
+) -> tuple[State, Array, Array, Packed[tuple[Array, Update]]]:
+    """`_advance`, with few results: each array that a call returns costs microseconds."""
+    contents, update = _with_sample(model, _unpack(state), name, t, value)
+    status = update.status
+    needs_report = ~status.ok | (False if status._warned is None else status._warned > 0)
+    rest = pack((needs_report, replace(update, mean=None, cov=None)))
+    return _pack(contents), update.mean, update.cov, rest
+
+
+@jax.jit
+def _unpack_update(rest: Packed[tuple[Array, Update]]) -> Update:
+    return rest.layout.unpack(rest.vectors)[1]
 
 
 def _with_sample(
@@ -627,7 +684,7 @@ def _input_size(contents: Contents) -> int:
 def _fingerprints(model: Model | Bank, contents: Contents) -> dict[str, Int[Array, " _"]]:
     """They keep the sizes that they had in `init`, as the state must.
 
-    As integers they do not lengthen the state's vector of floats, which would slow a step.
+    As integers, long ones do not lengthen the state's vector of floats, which would slow a step.
     """
     dtype, before = contents.log_likelihood.dtype, contents.fingerprints
     parts = _watched_parts(model, contents)

@@ -12,23 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base import linalg
 from cfilt._base.pytrees import tree_where
 
 T = TypeVar("T")
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation.
-
-    The arguments alone do not tell, since a function among them may close over traced values.
-    """
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    return get_opaque_trace_state() != outside
 
 
 def on_host(*arrays: Any) -> bool:
@@ -87,9 +76,9 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
     return a @ b if on_host(a, b) else linalg.matmul(a, b)
 
 
-def cholesky(a: Float[Array, "n n"]) -> Float[Array, "n n"]:
+def cholesky(a: Float[Array | np.ndarray, "n n"]) -> Float[Array, "n n"]:
     """It is NaN for a matrix that is not positive definite."""
     try:
         return namespace(a).linalg.cholesky((a + a.T) / 2)
     except np.linalg.LinAlgError:
-        return a * np.nan
+        return namespace(a).full_like(a, np.nan)

@@ -21,6 +21,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import nondifferentiable
+from cfilt._base.dispatch import is_tracing
 from cfilt._base.lazy import LazyModule
 from cfilt._base.pytrees import pytree, replace
 from cfilt._base.status import (
@@ -47,7 +48,7 @@ from cfilt._model.model import (
 from cfilt._model.sensors import Memory
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike
-from cfilt._solvers.backend import is_tracing, namespace
+from cfilt._solvers.backend import namespace
 from cfilt._solvers.compiled_loss import CompiledLoss
 from cfilt._solvers.lbfgs import Vector
 from cfilt._solvers.minimize import Minimum, minimize, minimize_on_host
@@ -316,7 +317,7 @@ def _fit_on_host(
     minimum = minimize_on_host(loss, coordinates, max_steps, bar)
     points = minimum.point.x.astype(first.dtype), first
     end, start = jax.device_get([_linearize(params, x) for x in points])
-    finite_penalty = minimum.point.finite or np.asarray(
+    finite_penalty: Any = minimum.point.finite or np.asarray(
         _is_finite_at_start(objective.penalty, params)
     )
     with np.errstate(all="ignore"):

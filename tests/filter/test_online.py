@@ -1,5 +1,8 @@
 """A stream gives what the batch filter gives for the samples so far."""
 
+import functools
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -85,6 +88,30 @@ def test_every_step_of_two_channels_and_a_forecast_and_nothing_compiles():
         _, updates = streamed(model_of(other), online.init(model_of(other)), arrivals(other))
     assert events == []
     assert_ends_alike(updates[-1], dense.filter(other))
+
+
+def test_a_plain_update_acts_as_the_one_of_a_jitted_step():
+    model = model_of(scalar([], []))
+    state = online.init(model)
+    step = functools.partial(online.step, model, state, "y", 2, 3.0, throw=False)
+    assert jax.tree.structure(step()) == jax.tree.structure(jax.eval_shape(step))
+    update = step()[1]
+    jax.eval_shape(lambda: update.log_likelihood)  # the first read must not leave a tracer
+    for copy in update, pickle.loads(pickle.dumps(step()[1])), jax.device_get(step()[1]):
+        assert (copy.time, copy.status.ok, copy.probabilities) == (2, True, None)
+        assert_close(copy.innovations.cov, [[4]])
+        assert_close(copy.log_likelihood, -(np.log(8 * np.pi) + 9 / 4) / 2)
+    assert jax.tree.structure(pickle.loads(pickle.dumps(state))) == jax.tree.structure(state)
+
+    model.sensors["y"].R[...] = 5  # nothing of the model is kept from one call to the next
+    assert_close(step()[1].innovations.cov, [[8]])
+
+
+@pytest.mark.parametrize("t", [0.1, 1.7e9 + 0.123456, -(2**53), 2**53 + 1, np.int64(7), 1e300])
+def test_a_number_is_stamped_as_an_array_of_it_is(t):
+    found, expected = online.stamp(t), online.stamp(np.array(t))
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    np.testing.assert_array_equal(found.words, expected.words, strict=True)
 
 
 def test_more_samples_than_the_capacity_are_refused():
