@@ -38,25 +38,43 @@ from cfilt._gaussian.state import DiffusePart, GaussianState, Transition
 _EPS64 = float(np.finfo(np.float64).eps)
 
 
+def _is_scalar(part: DiffusePart) -> bool:
+    """With one state the column is a product, and no sum that could cancel.
+
+    The first measurement that depends on the unknown then determines it, so there is no need to
+    track rounding errors and residues.
+    """
+    return part.columns.shape == (1, 1)
+
+
 def diffuse_predict(part: DiffusePart, transition: Transition) -> DiffusePart:
     """The time update of the columns. `kalman.predict` does the rest."""
     part, size = part._replace(columns=transition.AX(part.columns)), abs(part.columns)
+    is_open, steps = ~part.unknowns.is_complete, part.unknowns.steps
+    if _is_scalar(part):
+        unknowns = part.unknowns._replace(steps=jnp.where(is_open, steps + 1, steps))
+        return part._replace(unknowns=unknowns, magnitudes=jnp.zeros_like(size))
+    fixed, before = lax.stop_gradient((transition, size))
 
-    def with_errors() -> DiffusePart:
-        A, Q, before = lax.stop_gradient((transition.dense(), transition.Q, size))
-        terms, scales = matmul(abs(A), before), deviations(Q)
+    def with_errors() -> tuple[Array, ...]:
+        A = fixed.dense()
+        terms, scales = matmul(abs(A), before), deviations(fixed.Q)
         # An error fades no faster than the most persistent entry of its column.
         ratios = terms / jnp.where(part.magnitudes > 0, part.magnitudes, jnp.inf)
         faded = part.magnitudes * jnp.minimum(ratios.max(0), 1)[None, :]
         ignored = _is_residue(A, scales, scales, 0.0) | _is_residue_of_rotation(A, scales)
-        return part._replace(
-            columns=zero_if_canceled(part.columns, terms),
-            unknowns=part.unknowns._replace(steps=part.unknowns.steps + 1),
-            magnitudes=jnp.maximum(terms, faded),
-            is_residue=~_reaches((A != 0) & ~ignored, ~part.is_residue),
-        )
+        is_residue = ~_reaches((A != 0) & ~ignored, ~part.is_residue)
+        return terms, steps + 1, jnp.maximum(terms, faded), is_residue
 
-    return cond_if_any(~part.unknowns.is_complete, with_errors, part)
+    # The branch has no derivative, so JAX does not trace it again for one.
+    kept = jnp.zeros_like(before), steps, part.magnitudes, part.is_residue
+    terms, steps, magnitudes, is_residue = cond_if_any(is_open, with_errors, kept)
+    return part._replace(
+        columns=zero_if_canceled(part.columns, terms),
+        unknowns=part.unknowns._replace(steps=steps),
+        magnitudes=magnitudes,
+        is_residue=is_residue,
+    )
 
 
 def diffuse_innovation(
@@ -88,24 +106,31 @@ def diffuse_update(prior: GaussianState, measurement: LinearMeasurement) -> Upda
     # A skipped variance is zero, but its derivative in the noise is not.
     skipped = (matmul(L_inv, given.S) * L_inv).sum(1)
     variances = jnp.where(result.D > 0, result.D, skipped - lax.stop_gradient(skipped))
+    fixed = lax.stop_gradient(L_inv)
     unknowns, rows = part.unknowns.add(
-        matmul(L_inv, X), -residual, variances, matmul(abs(L_inv), errors)
+        matmul(L_inv, X),
+        -residual,
+        variances,
+        matmul(abs(fixed), errors),
+        is_scalar=_is_scalar(part),
     )
 
-    terms = lax.stop_gradient(abs(part.columns) + matmul(abs(K), matmul(abs(H), abs(part.columns))))
-    part = part._replace(
-        columns=zero_if_canceled(part.columns - matmul(K, X), terms),
-        unknowns=unknowns,
-        magnitudes=jnp.where(unknowns.is_complete, 0, jnp.maximum(part.magnitudes, terms)),
-        is_residue=part.is_residue & ~_reaches(K != 0, is_real) & ~unknowns.is_complete,
-    )
+    size, K_size, H_size = map(abs, lax.stop_gradient((part.columns, K, H)))
+    terms = size + matmul(K_size, matmul(H_size, size))
+    columns = zero_if_canceled(part.columns - matmul(K, X), terms)
+    part = part._replace(columns=columns, unknowns=unknowns)
+    if not _is_scalar(part):
+        part = part._replace(
+            magnitudes=jnp.where(unknowns.is_complete, 0, jnp.maximum(part.magnitudes, terms)),
+            is_residue=part.is_residue & ~_reaches(K != 0, is_real) & ~unknowns.is_complete,
+        )
     is_predicted = (rows.variance > 0) & ~rows.is_first
     standardized = jnp.where(is_predicted, -rows.value * inverse_root(rows.variance), jnp.nan)
     is_exact, log_density = (rows.variance == 0) & ~rows.is_first, rows.log_density.sum()
     tol = given.tol * (1 if prior.sqrt is None else rounding_level(X))
     failure = jnp.maximum(
         jnp.where(result.failure == IMPOSSIBLE_MEASUREMENT, 0, result.failure),
-        check_exact_prediction(measurement, tol, L_inv, rows.value, is_exact),
+        check_exact_prediction(*lax.stop_gradient((measurement, tol, L_inv, rows.value)), is_exact),
     )
     return result._replace(
         posterior=_standardize_if_due(result.posterior, part),
@@ -119,19 +144,22 @@ def _seen(
     prior: GaussianState, part: DiffusePart, H: Float[Array, "m n"], given: Innovation
 ) -> tuple[Float[Array, "m d"], Float[Array, "m d"], Bool[Array, "m d"], DiffusePart]:
     """`H columns`, its errors, which entries are more than residues, and the part scaled for it."""
-    size, magnitudes = lax.stop_gradient((abs(part.columns), abs(H)))
+    fixed, P, S = lax.stop_gradient((part.columns, prior.cov, given.S))
+    size, magnitudes = abs(fixed), abs(lax.stop_gradient(H))
 
     def with_residues() -> tuple[Array, Array, Array]:
-        P, S = lax.stop_gradient((prior.cov, given.S))
         ignored = _is_residue(magnitudes, deviations(S), deviations(P), part.unknowns.steps)
         residues = 2 * matmul(jnp.where(ignored, magnitudes, 0), size) / part.unknowns.tolerance
-        errors = matmul(magnitudes, part.errors()) + residues
+        errors = matmul(magnitudes, part._replace(columns=fixed).errors()) + residues
         is_real = _reaches((magnitudes != 0) & ~ignored, ~part.is_residue)
         return errors, is_real, part.unknowns.scaled_to(size.max(0)).scales
 
     X = matmul(H, part.columns)
     plain = matmul(magnitudes, size), jnp.ones(X.shape, bool), part.unknowns.scales
-    errors, is_real, scales = cond_if_any(~part.unknowns.is_complete, with_residues, plain)
+    if _is_scalar(part):
+        errors, is_real, scales = *plain[:2], part.unknowns.scaled_to(size[0]).scales
+    else:
+        errors, is_real, scales = cond_if_any(~part.unknowns.is_complete, with_residues, plain)
     return X, errors, is_real, part._replace(unknowns=part.unknowns._replace(scales=scales))
 
 
@@ -188,7 +216,9 @@ def _standardize_if_due(state: GaussianState, part: DiffusePart) -> GaussianStat
     def standardized() -> tuple[Array, DiffusePart]:
         fresh, change = unknowns.standardized()
         columns, ones = matmul(part.columns, change[:-1]), jnp.ones_like(least)
-        columns = zero_if_canceled(columns, matmul(abs(part.columns), abs(change[:-1])))
+        columns = zero_if_canceled(
+            columns, matmul(*map(abs, lax.stop_gradient((part.columns, change[:-1]))))
+        )
         return state.mean + columns[:, -1], part._replace(
             columns=columns[:, :-1],
             unknowns=fresh,

@@ -11,8 +11,11 @@ See Gentleman, "Least squares computations by Givens transformations without squ
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,6 +34,9 @@ from cfilt._base.linalg import (
     zero_if_canceled,
 )
 from cfilt._base.pytrees import tree_where
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Row(NamedTuple):
@@ -102,8 +108,8 @@ class LeastSquares(NamedTuple):
     def scaled_to(self, sizes: Float[Array, " d"]) -> "LeastSquares":
         """Expect entries of these sizes, for the unknowns that no row has had yet."""
         unseen = (self.triangle.errors == 0).all(0) & (self.undetermined.errors == 0) & (sizes > 0)
-        limit = jnp.finfo(sizes.dtype).maxexp // 2 - 4
-        scales = jnp.ldexp(jnp.ones_like(sizes), jnp.clip(1 - jnp.frexp(sizes)[1], -limit, limit))
+        limit = 2.0 ** (jnp.finfo(sizes.dtype).maxexp // 2 - 4)
+        scales = 1 / _leading_power_of_two(jnp.clip(sizes, 1 / limit, limit))
         return self._replace(scales=jnp.where(unseen, scales, self.scales))
 
     def add(
@@ -112,10 +118,15 @@ class LeastSquares(NamedTuple):
         constants: Float[Array, " m"],
         variances: Float[Array, " m"],
         errors: Float[Array, "m d"],
+        *,
+        is_scalar: bool = False,
     ) -> tuple["LeastSquares", Residual]:
-        """Add rows with independent noise, in order. `errors` are the magnitudes behind `X`."""
+        """Add rows with independent noise, in order. `errors` are the magnitudes behind `X`.
+
+        `is_scalar` promises one unknown, whose first entry that is not zero is no rounding error.
+        """
         entries, errors = self._scaled(X, constants, errors)
-        return lax.scan(_add_row, self, Row(entries, variances, errors))
+        return _scan(partial(_add_row, is_scalar=is_scalar), self, Row(entries, variances, errors))
 
     def estimate(
         self, X: Float[Array, "k d"], constants: Float[Array, " k"], errors: Float[Array, "k d"]
@@ -125,12 +136,16 @@ class LeastSquares(NamedTuple):
         rest, weights = _substitute(self, entries)
         cov = matmul(weights * self.triangle.variance[None, :], weights.T)
 
+        multiples, variances, basis, left = lax.stop_gradient(
+            (weights, diagonal(cov), self.undetermined.basis, rest[:, :-1])
+        )
+
         def undetermined() -> Bool[Array, " k"]:
             # The rows' errors reach the estimate as their noise does, but need not average out.
-            total = errors + matmul(weights**2, self.triangle.errors)
-            total += outer(diagonal(cov), self.undetermined.errors)
-            noise = self.tolerance**2 * matmul(total, self.undetermined.basis**2)
-            return (rest[:, :-1] ** 2 > noise).any(1)
+            total = errors + matmul(multiples**2, self.triangle.errors)
+            total += outer(variances, self.undetermined.errors)
+            noise = self.tolerance**2 * matmul(total, basis**2)
+            return (left**2 > noise).any(1)
 
         return LinearEstimate(
             rest[:, -1] + matvec(rest[:, :-1], self.undetermined.shortest),
@@ -141,7 +156,7 @@ class LeastSquares(NamedTuple):
 
     def has_lost_rank(self) -> Bool[Array, ""]:
         """Do the residuals clearly depend on an unknown that cannot be told from rounding error?"""
-        normal = self.undetermined.normal
+        normal = lax.stop_gradient(self.undetermined.normal)
         explained = (abs(normal[:-1, -1]) * inverse_root(diagonal(normal)[:-1])).max() ** 2
         return explained > 30 * jnp.maximum(1, (normal[-1, -1] - explained) / (1 + self.steps))
 
@@ -174,29 +189,53 @@ class LeastSquares(NamedTuple):
         return entries, lax.stop_gradient(errors * self.scales[None, :]) ** 2
 
 
+def _scan(body: Callable[[T, Any], tuple[T, U]], carry: T, entries: Any) -> tuple[T, U]:
+    """`lax.scan`. One entry needs no loop, whose body JAX would differentiate several times."""
+    if len(jax.tree.leaves(entries)[0]) != 1:
+        return lax.scan(body, carry, entries)
+    carry, output = body(carry, jax.tree.map(lambda part: lax.squeeze(part, [0]), entries))
+    return carry, jax.tree.map(lambda part: lax.expand_dims(part, [0]), output)
+
+
+def _pick(is_chosen: Bool[Array, " k"], values: Float[Array, "k ..."], d: int) -> Array:
+    """The entry of one of the `d` unknowns, or zero if none is chosen."""
+    if d == 1:  # each reduction is one more kernel to compile
+        return jnp.where(is_chosen[0], values[0], 0)
+    return jnp.where(lax.expand_dims(is_chosen, range(1, values.ndim)), values, 0).sum(0)
+
+
+def _leading_power_of_two(x: Float[Array, " d"]) -> Float[Array, " d"]:
+    """A positive number without its fraction's bits. `frexp` takes far more operations."""
+    bits = lax.bitcast_convert_type(x, np.dtype(f"i{x.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits & -(2 ** jnp.finfo(x.dtype).nmant), x.dtype)
+
+
 def _substitute(
     system: LeastSquares, entries: Float[Array, "k d+1"]
 ) -> tuple[Float[Array, "k d+1"], Float[Array, "k d"]]:
     """Eliminate the determined unknowns. Returns what is left, and the multiples of the rows."""
 
     def eliminate(rest: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        is_pivot = (np.arange(len(rest)) == row[1])[:, None]
-        multiples = jnp.where(is_pivot, rest, 0).sum(0)
-        return zero_if_canceled(rest - outer(row[0], multiples), abs(rest)), multiples
+        multiples = _pick(np.arange(len(rest)) == row[1], rest, len(system.pivots))
+        return zero_if_canceled(
+            rest - outer(row[0], multiples), abs(lax.stop_gradient(rest))
+        ), multiples
 
-    rest, multiples = lax.scan(eliminate, entries.T, (system.triangle.entries, system.pivots))
+    rest, multiples = _scan(eliminate, entries.T, (system.triangle.entries, system.pivots))
     return rest.T, multiples.T
 
 
-def _add_row(system: LeastSquares, row: Row) -> tuple[LeastSquares, Residual]:
+def _add_row(system: LeastSquares, row: Row, is_scalar: bool) -> tuple[LeastSquares, Residual]:
     def rotate(row: Row, stored: tuple[Row, Array]) -> tuple[Row, Row]:
         return _rotate(row, *stored, system.tolerance)
 
-    row, triangle = lax.scan(rotate, row, (system.triangle, system.pivots))
+    row, triangle = _scan(rotate, row, (system.triangle, system.pivots))
     system, value, variance = system._replace(triangle=triangle), row.entries[-1], row.variance
     squares = value**2 * reciprocal(variance)
     log_density = -(squares + jnp.log(jnp.where(variance > 0, 2 * math.pi * variance, 1))) / 2
     predicted = system, Residual(value, variance, jnp.array(False), log_density)
+    if is_scalar:
+        return _extend_scalar(*predicted, row)
     return cond_if_any(~system.is_complete, lambda: _extend(*predicted, row), predicted)
 
 
@@ -204,10 +243,10 @@ def _rotate(
     row: Row, stored: Row, pivot: Int[Array, ""], tolerance: Float[Array, ""]
 ) -> tuple[Row, Row]:
     """One Givens rotation. Returns the row without the pivot's unknown, and the new stored row."""
-    is_pivot = np.arange(len(row.entries)) == pivot
-    x = jnp.where(is_pivot, row.entries, 0).sum()
+    is_pivot, d = np.arange(len(row.entries)) == pivot, len(row.errors)
+    x = _pick(is_pivot, row.entries, d)
     # In a noiseless row, rounding error would pass for an exact constraint.
-    noise = tolerance**2 * jnp.where(is_pivot[:-1], row.errors, 0).sum()
+    noise = tolerance**2 * _pick(is_pivot[:-1], row.errors, d)
     x -= lax.stop_gradient(jnp.where((row.variance == 0) & (x**2 <= noise), x, 0))
     rest = jnp.where(is_pivot, 0, row.entries - x * stored.entries)
     variance = row.variance + x * (x * stored.variance)
@@ -274,6 +313,35 @@ def _extend(system: LeastSquares, predicted: Residual, row: Row) -> tuple[LeastS
     return system._replace(undetermined=undetermined), Residual(value, w, is_first, log_density)
 
 
+def _extend_scalar(
+    system: LeastSquares, predicted: Residual, row: Row
+) -> tuple[LeastSquares, Residual]:
+    """`_extend` for one unknown, cheap enough to need no branch. It leaves a complete system alone.
+
+    A row waits only if its entry is zero. It still counts, since that entry may have a derivative.
+    """
+    (entries, w, errors), (normal, _, basis, *_) = row, system.undetermined
+    x, constant, waiting = entries[0], entries[1], normal[0]  # `x` is zero once it is complete
+    is_first = x**2 > 0
+    inverse = 1 / jnp.where(is_first, x**2 + w * waiting[0], 1)
+    solved = jnp.where(np.array([True, False]), 1, inverse * (x * entries + w * waiting))
+    new = Row(solved, inverse * w, lax.stop_gradient(inverse * errors))
+    change = inverse * constant * (constant * waiting[0] - x * waiting[1]) - waiting[1] * solved[1]
+    log_density = jnp.log(system.scales[0]) + (jnp.log(inverse / (2 * math.pi)) - change) / 2
+    normal = jnp.where(
+        is_first | system.is_complete, 0, normal + reciprocal(w) * outer(entries, entries)
+    )
+    system = system._replace(
+        triangle=tree_where(is_first, Row(*(part[None] for part in new)), system.triangle),
+        pivots=jnp.where(is_first, 0, system.pivots),
+        undetermined=system.undetermined._replace(
+            normal=normal, basis=jnp.where(is_first, 0, basis)
+        ),
+    )
+    log_density = jnp.where(is_first, log_density, predicted.log_density)
+    return system, predicted._replace(is_first=is_first, log_density=log_density)
+
+
 def _null_space(
     system: LeastSquares,
 ) -> tuple[Float[Array, "d d"], Float[Array, " d"], Float[Array, ""]]:
@@ -297,6 +365,6 @@ def _null_space(
         parts = jnp.where(is_current, 0, matvec(vectors[:, :d], unit[:d]))
         return vectors - outer(parts, unit), jnp.log(jnp.where(length > 0, length, 1)) / 2
 
-    vectors, logs = lax.scan(project_out, vectors, jnp.eye(d, d + 1, dtype=bool))
+    vectors, logs = _scan(project_out, vectors, jnp.eye(d, d + 1, dtype=bool))
     log_volume = logs.sum() - jnp.where(is_open, 0, jnp.log(system.scales)).sum()
     return solutions[:, :d], vectors[d, d:] / system.scales, log_volume

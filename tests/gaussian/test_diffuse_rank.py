@@ -217,3 +217,30 @@ def test_two_derivatives_through_rows_that_determine_nothing_new():
     below, middle, above = map(theirs, (-1e-4, 0, 1e-4))
     np.testing.assert_allclose(first, (above - below) / 2e-4, rtol=1e-5)
     np.testing.assert_allclose(second, (above - 2 * middle + below) / 1e-8, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("A", "Q", "unit"), [(1.0, 0.1, 1.0), (0.9, 0.1, 1e-12), (-1.02, 0.0, 1e12)], ids=str
+)
+def test_one_state_that_is_first_seen_late(A, Q, unit):
+    y = np.where((K > 4) & (K < 20), np.nan, WIGGLE)
+    H = np.where(K < 10, 0, unit * (2 + np.cos(K)))[:, None]
+    assert_least_squares(np.full((1, 1), A), np.full((1, 1), Q / unit**2), H, y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-4), (False, 1e-3)])
+def test_two_derivatives_of_one_state_through_rows_that_do_not_see_it(x64, tolerance):
+    y = 2 + WIGGLE
+
+    def parts(p):
+        return np.eye(1), (0.1 + p) * np.eye(1), ((K >= 10) + p * (2 + np.cos(K)))[:, None]
+
+    def ours(p):
+        return cfilt.log_likelihood(model_of(*parts(p)), {"y": cfilt.Series(K, y)})
+
+    with jax.enable_x64(x64):
+        first, second = jax.jit(lambda: jax.jvp(jax.jacfwd(ours), (0.0,), (1.0,)))()
+    below, middle, above = (least_squares(*parts(p), y)[2] for p in (-1e-4, 0, 1e-4))
+    np.testing.assert_allclose(first, (above - below) / 2e-4, rtol=tolerance)
+    np.testing.assert_allclose(second, (above - 2 * middle + below) / 1e-8, rtol=tolerance)
