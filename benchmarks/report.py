@@ -66,7 +66,7 @@ def environment() -> str:
         f"Device: {device.platform}, {hardware}; float64\n"
         f"Versions: {', '.join(versions)}\n"
         f"XLA_FLAGS: {os.environ.get('XLA_FLAGS') or 'none'}\n"
-        "Sizes are (states, outputs). Times are per sample, except in first-call and scaling."
+        "Sizes are (states, outputs). Times are per sample, except for first calls and scaling."
     )
 
 

@@ -75,8 +75,6 @@ Build = Callable[[Params], Model | Bank]
 Penalty = Callable[[Params], ScalarLike]
 
 _NEAR = 0.5  # a loss this far above the minimum is one standard error from it
-# The most work in a small problem: parameters, times values, times (states + outputs) squared.
-_SMALL = 100_000
 _CANNOT_START = "fit cannot start:"
 _FITTED_R = (
     "a continuous R that depends on params is not supported with KalmanBucy, whose likelihood is "
@@ -313,7 +311,7 @@ def _fit_on_host(
     with np.errstate(all="ignore"):  # the status reports a start that is not finite
         coordinates = Coordinates(in_numpy(params))
     first = coordinates.start
-    loss = CompiledLoss(objective, first, small=_is_small(model, objective.batches, len(first)))
+    loss = CompiledLoss(objective, first, _work(model, objective.batches, objective.method))
     minimum = minimize_on_host(loss, coordinates, max_steps, bar)
     points = minimum.point.x.astype(first.dtype), first
     end, start = jax.device_get([_linearize(params, x) for x in points])
@@ -332,21 +330,23 @@ def _linearize(params: PyTree, x: Vector) -> Linearized:
     return Coordinates(params).linearize(x)
 
 
-def _is_small(model: Model | Bank, batches: list[Batch], parameters: int) -> bool:
-    """Whether the sizes show that a fit runs for much less time than it compiles.
+def _work(model: Model | Bank, batches: list[Batch], method: Method | None) -> float:
+    """The cost of one likelihood, as `CompiledLoss` takes it.
 
-    They do not show what a function of the user's costs, nor the states of a kernel or a memory.
+    Sizes do not show the cost of a function or a solver, nor the states of a kernel or a memory.
     """
     first = first_of(model)
+    if getattr(method, "integrator", None) is not None:
+        return np.inf
     if nonlinear_parts(first) or any(sensor.memory for sensor in first.sensors.values()):
-        return False
+        return np.inf
     if first.shared or any(part.varies or part.colored for part in coefficients_of(first)):
-        return False
+        return np.inf
     members = model._probabilities.size if isinstance(model, Bank) else 1
     outputs = max((sensor.size for sensor in sensor_coefficients(first)), default=0)
     series = (each for batch in batches for each in batch.stacked.data.values())
     values = sum(each.values.size for each in series if isinstance(each, Series))
-    return parameters * members * values * (state_size(first) + outputs) ** 2 <= _SMALL
+    return members * values * (state_size(first) + outputs) ** 2
 
 
 def _found_at(

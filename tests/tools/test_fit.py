@@ -52,6 +52,29 @@ def test_the_nile_agrees_with_statsmodels():
     np.testing.assert_allclose([fit.standard_errors[name] for name in "RQ"], peer.bse, rtol=1e-4)
 
 
+def test_the_host_and_the_compiled_search_agree():
+    """A `custom_vjp` has no forward mode, so the plain call must turn to reverse mode too."""
+    root = jax.custom_vjp(jnp.sqrt)
+    root.defvjp(lambda x: (jnp.sqrt(x), x), lambda x, slope: (slope / (2 * jnp.sqrt(x)),))
+
+    def build(R):  # white noise, whose variance is the mean square
+        sensors = {"flow": cfilt.DiscreteSensor(1, root(R) ** 2)}
+        return cfilt.Model(cfilt.LinearMap(0, 0), sensors, cfilt.Gaussian(0, 0))
+
+    def run(start):
+        return cfilt.fit(build, cfilt.Positive(start), NILE, throw=False)
+
+    plain, compiled, R = run(1e5), jax.jit(run)(1e5), (FLOW**2).mean()
+    for fit in plain, compiled:
+        assert fit.converged
+        assert (fit.params, fit.standard_errors) == pytest.approx((R, R / 50**0.5), rel=1e-5)
+    assert plain.steps == compiled.steps
+    assert jax.tree.structure(plain) == jax.tree.structure(compiled)
+    numbers = (jax.tree.leaves(vars(fit) | {"model": None}) for fit in (plain, compiled))
+    for own, other in zip(*numbers, strict=True):
+        assert (type(own), own.dtype) == (type(other), other.dtype)
+
+
 def test_far_starts_reach_the_same_fit_and_compile_nothing():
     near = cfilt.fit(level, positive(Q=1000, R=1000), NILE)
     for Q, R in itertools.product([1e-6, 0.01, 1, 100, 1e4], repeat=2):
@@ -61,6 +84,11 @@ def test_far_starts_reach_the_same_fit_and_compile_nothing():
         assert fit.converged
         for name, error in near.standard_errors.items():
             assert abs(fit.params[name] - near.params[name]) < 1e-3 * error
+
+
+def test_a_plain_fit_shows_its_progress(capsys):
+    fit = cfilt.fit(level, positive(Q=1000, R=1000), NILE, progress=True)
+    assert f"fit: {fit.steps} steps" in capsys.readouterr().err
 
 
 def test_a_search_cut_short_has_not_converged_and_has_no_error_bars():
@@ -331,10 +359,14 @@ def test_intervals_cover_the_truth_on_two_channels(optimized):
     def build(params):
         return signal_model(**params)
 
+    @jax.jit
+    def run(start, data):
+        return cfilt.fit(build, positive(**start), data, throw=False)
+
     misses = []
     for key in jax.random.split(jax.random.key(0), runs):
         start = {name: value * 100.0 ** rng.choice([-1, 1]) for name, value in truth.items()}
-        fit = jax.device_get(cfilt.fit(build, positive(**start), draw(key)))
+        fit = jax.device_get(run(start, draw(key)))
         assert fit.converged
         assert all(fit.determined.values())
         misses.append([(fit.params[k] - truth[k]) / fit.standard_errors[k] for k in truth])
