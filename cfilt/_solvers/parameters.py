@@ -18,7 +18,7 @@ from cfilt._base.status import EAGER
 from cfilt._model.bank import check_generator
 from cfilt._model.coerce import AnyArray, as_floats
 from cfilt._model.types import ArrayLike
-from cfilt._solvers.backend import cholesky, matmul, namespace, on_host
+from cfilt._solvers.backend import cholesky, matmul, namespace
 from cfilt._solvers.hessian import HessianEstimate
 from cfilt._solvers.lbfgs import Vector
 
@@ -182,31 +182,25 @@ def unwrapped(params: PyTree) -> PyTree:
     return _map(lambda node: node.value if _is_constraint(node) else node, params)
 
 
-def in_numpy(params: PyTree) -> PyTree:
-    """Concrete parameters as NumPy's arrays, in the precision that `jit` would give them."""
-
-    def convert(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-    return jax.tree.map(convert, params)
-
-
 class Coordinates:
     """The free coordinates of `params`. Leaves that are not numbers pass through.
 
-    If `params` holds only NumPy's arrays, then `start` and `scale` run no JAX code, and the
-    other methods cannot be used.
+    With `on_host`, `start` and `scale` use NumPy alone, and the other methods cannot be used.
     """
 
-    def __init__(self, params: PyTree):
-        self._numbers, self.others = eqx.partition(params, _is_fitted, is_leaf=_is_constraint)
+    def __init__(self, params: PyTree, *, on_host: bool = False):
+        def convert(leaf: Any) -> Any:
+            if on_host:  # in the precision that `jit` would give it
+                return np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            return jnp.asarray(leaf)
+
+        numbers, self.others = eqx.partition(params, _is_fitted, is_leaf=_is_constraint)
+        self._numbers = jax.tree.map(convert, numbers)
         free = _map(
             lambda node: node._unconstrained() if _is_constraint(node) else node, self._numbers
         )
         self.free_start, parts = free, jax.tree.leaves(free)
-        if on_host(*parts):
+        if on_host:
             self.start: Any = np.concatenate([np.ravel(part) for part in parts])
         else:
             with jax.numpy_dtype_promotion("standard"):

@@ -56,7 +56,6 @@ from cfilt._solvers.parameters import (
     Coordinates,
     Linearized,
     as_parameters,
-    in_numpy,
     standard_errors,
     unwrapped,
 )
@@ -222,7 +221,7 @@ def fit(
 
     batches = _batches_of(records, first)
     objective = _Objective(build, params, batches, method, penalty)
-    if optimizer is None and not is_tracing():
+    if optimizer is None and not is_tracing() and not jax.config.jax_disable_jit:
         found = _fit_on_host(objective, first, int(limit), progress)
     else:
         found = _fit_compiled(objective, optimizer, limit, progress)
@@ -309,7 +308,7 @@ def _fit_on_host(
     """The same search in NumPy, where it runs for far less time than it would take to compile."""
     params, bar = objective.start, Progress() if progress else None
     with np.errstate(all="ignore"):  # the status reports a start that is not finite
-        coordinates = Coordinates(in_numpy(params))
+        coordinates = Coordinates(params, on_host=True)
     first = coordinates.start
     loss = CompiledLoss(objective, first, _work(model, objective.batches, objective.method))
     minimum = minimize_on_host(loss, coordinates, max_steps, bar)
