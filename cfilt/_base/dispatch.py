@@ -17,7 +17,6 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
 from cfilt._base.control_flow import fused
-from cfilt._base.unroll import with_reductions_unrolled
 
 T = TypeVar("T")
 
@@ -34,11 +33,6 @@ def is_tracing() -> bool:
     The arguments alone do not tell, since a function among them may close over traced values.
     """
     return get_opaque_trace_state() != _UNTRACED
-
-
-def as_one_kernel(compute: Callable[[], T]) -> T:
-    """`compute()`, in the form that costs XLA the least for each call."""
-    return fused(lambda: with_reductions_unrolled(compute))
 
 
 def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
@@ -77,4 +71,4 @@ def _call(
                 leaves.append(next(others) if kind == _ARRAY else details[0])
         return function(*jax.tree.unflatten(structure, leaves))
 
-    return as_one_kernel(compute)
+    return fused(compute)  # or each slice would be a kernel of its own

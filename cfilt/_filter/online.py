@@ -11,6 +11,7 @@ resumes from there. Otherwise a change that bears on what is replayed is refused
 
 import array
 import dataclasses
+import functools
 import operator
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -22,7 +23,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.dispatch import as_one_kernel, call_compiled, is_tracing
+from cfilt._base.control_flow import fused
+from cfilt._base.dispatch import call_compiled, is_tracing
 from cfilt._base.linalg import dynamic_index
 from cfilt._base.pytrees import Layout, Packed, pack, pytree, replace, static, tree_where
 from cfilt._base.status import (
@@ -35,6 +37,7 @@ from cfilt._base.status import (
     reported,
 )
 from cfilt._base.times import Kind, Times, add_exactly, is_traced
+from cfilt._base.unroll import with_reductions_unrolled
 from cfilt._filter.bank import bank_status, over_members
 from cfilt._filter.methods import (
     AbstractConditioning,
@@ -68,7 +71,7 @@ from cfilt._model.fingerprints import (
 )
 from cfilt._model.kernels import Kernel
 from cfilt._model.model import Model, linear_part, sensor_coefficients
-from cfilt._model.sensors import ContinuousSensor, memory_name
+from cfilt._model.sensors import AbstractSensor, ContinuousSensor, memory_name
 from cfilt._model.types import (
     ArrayLike,
     FunctionOfTime,
@@ -513,27 +516,36 @@ def _step(
 def _advance(
     model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
 ) -> tuple[State, Update]:
-    def advance() -> tuple[State, Update]:
-        contents, update = _with_sample(model, _unpack(state), name, t, value)
-        return _pack(contents), update
-
-    return as_one_kernel(advance)
+    return fused(lambda: _next(model, state, name, t, value))
 
 
 def _advance_packed(
     model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
 ) -> tuple[State, Array, Array, Packed[tuple[Array, Update]]]:
     """`_advance`, with few results: each array that a call returns costs microseconds."""
-    contents, update = _with_sample(model, _unpack(state), name, t, value)
+    state, update = _next(model, state, name, t, value)
     status = update.status
     needs_report = ~status.ok | (False if status._warned is None else status._warned > 0)
     rest = pack((needs_report, replace(update, mean=None, cov=None)))
-    return _pack(contents), update.mean, update.cov, rest
+    return state, update.mean, update.cov, rest
 
 
 @jax.jit
 def _unpack_update(rest: Packed[tuple[Array, Update]]) -> Update:
     return rest.layout.unpack(rest.vectors)[1]
+
+
+def _next(
+    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
+) -> tuple[State, Update]:
+    old = _unpack(state)
+    step = functools.partial(_with_sample, model, old, name, t, value)
+    # Unrolling pays where the call costs more than the work. A gate is left out, since with
+    # its sums unrolled a value near the largest float overflows.
+    is_light = old.settled is not None and isinstance(model, Model)
+    is_gated = any(sensor.gate is not None for sensor in first_of(model).sensors.values())
+    contents, update = with_reductions_unrolled(step) if is_light and not is_gated else step()
+    return _pack(contents), update
 
 
 def _with_sample(
@@ -547,7 +559,8 @@ def _with_sample(
         raise ValueError(f"{owner}: value must have shape {shape}, not {value.shape}.")
     (t0, checkpoint, latest), first, checks = old.times(), first_of(model), TracedChecks()
     t, slack = Times(t.words, t.kind | old.kind), (step_of(first.dynamics) or 0.0) / 2
-    buffer, row = before.with_sample(t, jnp.asarray(value, before.values.dtype).reshape(-1))
+    value = jnp.asarray(value, before.values.dtype).reshape(-1)
+    buffer, row = before.with_sample(t, value)
     _check_within_horizon(old, t, slack, f"{owner}: sample {{index}}", checks)
     checks.fail_if(
         lambda _, covered: ~covered,
@@ -563,7 +576,12 @@ def _with_sample(
         new, rows = replace(new, inputs=buffer), {}
     else:
         new, rows = replace(new, buffers={**old.buffers, name: buffer}), {name: row}
-    replay = replay_from_checkpoint(model, new, checkpoint, latest[None], rows, resumes)
+    replayed = new
+    if name is not None and old.saved is None and not _needs_earlier_samples(first.sensors[name]):
+        # They would all be blanked, and each would only lengthen the timeline.
+        alone = Buffer(packed(t)[None], value[None], buffer.taken)
+        replayed, rows = replace(new, buffers={name: alone}), {name: jnp.int32(0)}
+    replay = replay_from_checkpoint(model, replayed, checkpoint, latest[None], rows, resumes)
     estimate, gained = replay.estimate, replay.log_likelihood_gained
 
     if old.settled is not None:
@@ -586,6 +604,13 @@ def _with_sample(
     mean, cov, innovations, probabilities = jax.tree.map(lambda part: part[0], parts)
     update = Update(latest, mean, cov, estimate.log_likelihood, innovations, probabilities, status)
     return tree_where(status.ok, new, old), nan_on_failure(update, status)
+
+
+def _needs_earlier_samples(sensor: AbstractSensor) -> bool:
+    """Whether their timestamps matter, even to a stream that never filters them again."""
+    return (
+        isinstance(sensor, ContinuousSensor) or isinstance(sensor.R, Kernel) or bool(sensor.memory)
+    )
 
 
 @eqx.filter_jit
