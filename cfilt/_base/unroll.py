@@ -31,7 +31,7 @@ _CALLS = {"checkpoint", "closed_call", "cond", "custom_jvp_call", "jit", "remat2
 
 def with_reductions_unrolled(compute: Callable[[], T]) -> T:
     """`compute()`. Only the order of the terms in a sum may differ."""
-    if jax.config.jax_disable_jit:
+    if jax.config.values["jax_disable_jit"]:
         return compute()
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     done: dict[int, Any] = {}  # a program that is called twice stays one, and is lowered once

@@ -56,7 +56,7 @@ def diffuse_predict(part: DiffusePart, transition: Transition) -> DiffusePart:
         return part._replace(unknowns=unknowns, magnitudes=jnp.zeros_like(size))
     fixed, before = lax.stop_gradient((transition, size))
 
-    def with_errors() -> tuple[Array, ...]:
+    def with_errors() -> tuple[Array, Array, Array, Array]:
         A = fixed.dense()
         terms, scales = matmul(abs(A), before), deviations(fixed.Q)
         # An error fades no faster than the most persistent entry of its column.

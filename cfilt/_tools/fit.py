@@ -221,7 +221,8 @@ def fit(
 
     batches = _batches_of(records, first)
     objective = _Objective(build, params, batches, method, penalty)
-    if optimizer is None and not is_tracing() and not jax.config.jax_disable_jit:
+    is_plain = not is_tracing() and not jax.config.values["jax_disable_jit"]
+    if is_plain and optimizer is None:
         found = _fit_on_host(objective, first, int(limit), progress)
     else:
         found = _fit_compiled(objective, optimizer, limit, progress)
