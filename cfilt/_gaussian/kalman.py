@@ -9,10 +9,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import cond_if_any, with_derivative_of
+from cfilt._base.deferred import with_deferred_derivative
 from cfilt._base.linalg import (
     LDL,
     deviations,
@@ -39,8 +41,9 @@ from cfilt._base.status import (
     failure_if,
     no_failure,
 )
-from cfilt._gaussian.sqrt import BackwardRotation, sqrt_update
-from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
+from cfilt._gaussian.array_update import BackwardRotation, JointCov, PreArray
+from cfilt._gaussian.sqrt import SqrtCov, sqrt_update
+from cfilt._gaussian.state import GaussianState, Transition
 
 # A variance that shrinks below this fraction of itself has lost digits in the subtraction.
 _CANCELED = 1 / 64
@@ -97,34 +100,39 @@ def predict(
     state: GaussianState, transition: Transition, Q_factor: Float[Array, "k k"] | None = None
 ) -> GaussianState:
     """The time update. `Q_factor` is a square root of `Q[:k, :k]`, if the rest of `Q` is zero."""
-    coordinates, cov = predict_moments(Moments(state.coordinates, state.cov), transition)
-    sqrt = state.sqrt
-    if sqrt is not None:
+    coordinates, sqrt = transition.Av(state.coordinates) + transition.b, state.sqrt
+    if sqrt is None:
+        cov = _predicted_cov(state.cov, transition)
+    else:
         if Q_factor is None:
             Q_factor = psd_cholesky(lax.stop_gradient(transition.Q))
         sqrt = sqrt.predict(transition.AX, transition.Q, Q_factor)
-        cov = with_derivative_of(squared(sqrt.factor), cov)
+        cov = squared(sqrt.factor[:, : len(sqrt.core)]) + symmetrize(transition.Q)
+        cov = with_deferred_derivative(cov, _predicted_cov, state.cov, transition)
     return state._replace(mean=state.manifold.point(coordinates, state.mean), cov=cov, sqrt=sqrt)
+
+
+def _predicted_cov(cov: Float[Array, "n n"], transition: Transition) -> Float[Array, "n n"]:
+    return transition.APAt(cov) + transition.Q
 
 
 def innovation_of(prior: GaussianState, measurement: LinearMeasurement) -> Innovation:
     H, R, y, _ = measurement
     HP = matmul(H, prior.cov)
-    S = matmul(HP, H.T) + R
-    if (sqrt := prior.sqrt) is not None:
-        S = with_derivative_of(squared(matmul(H, sqrt.factor)), sqrt.between(H, H)) + R
+    if (sqrt := prior.sqrt) is None:
+        HPHt = matmul(HP, H.T)
+    else:
+        HPHt = sqrt.sandwich(H)
     magnitude = matvec(H * H, variances_of(prior)) + diagonal(R)
     tol = lax.stop_gradient(rounding_level(R) * magnitude)
-    return Innovation(y - matvec(H, prior.coordinates), S, HP, tol)
+    return Innovation(y - matvec(H, prior.coordinates), HPHt + R, HP, tol)
 
 
 def update(prior: GaussianState, measurement: LinearMeasurement, innovation: Innovation) -> Update:
     """The measurement update. A component that the prior predicts exactly is skipped."""
-    residual = jnp.where(measurement.mask, innovation.residual, 0)
-    if prior.sqrt is None:
-        return _update_covariance_form(prior, measurement, innovation._replace(residual=residual))
-    tol = rounding_level(residual) * innovation.tol
-    return _update_sqrt_form(prior, measurement, residual, tol)
+    innovation = innovation._replace(residual=jnp.where(measurement.mask, innovation.residual, 0))
+    in_form = _update_covariance_form if prior.sqrt is None else _update_sqrt_form
+    return in_form(prior, measurement, innovation)
 
 
 def _update_covariance_form(
@@ -159,10 +167,7 @@ def _update_covariance_form(
 
 
 def _update_sqrt_form(
-    prior: GaussianState,
-    measurement: LinearMeasurement,
-    residual: Float[Array, " m"],
-    tol: Float[Array, " m"],
+    prior: GaussianState, measurement: LinearMeasurement, innovation: Innovation
 ) -> Update:
     """`sqrt_update` gives the values, and the covariance form gives their derivatives.
 
@@ -170,31 +175,34 @@ def _update_sqrt_form(
     """
     (H, R, _, mask), sqrt = measurement, prior.sqrt
     assert sqrt is not None
-    values = sqrt_update(sqrt.factor, *lax.stop_gradient((H, R)), mask, tol)
-    L_inv, D, gain_t, factor, rotation = values
-    residual, I_m = matvec(L_inv, residual), jnp.eye(len(D), dtype=D.dtype)
-    H, R = matmul(L_inv, H), sandwich(L_inv, R)
-    I_n = jnp.eye(len(factor), dtype=D.dtype)
-    S = with_derivative_of(jnp.diag(D), sqrt.between(H, H) + R)
-    HP = with_derivative_of(D[:, None] * gain_t, sqrt.between(H, I_n))
-    factors = ldl(mask_rows_cols(S, D > 0))
-    factors = with_derivative_of(LDL(I_m, D, jnp.diag(D)), factors)
-    gain_t = with_derivative_of(gain_t, factors.solve(HP))
-    sqrt = sqrt.update(factor, I_n - matmul(gain_t.T, H), gain_t, R)
+    residual, level = innovation.residual, rounding_level(R)
+    tol = level * innovation.tol
+    array = PreArray(sqrt.factor, H, R, mask, tol)
+    joint = JointCov(innovation.S, innovation.HP, prior.cov, innovation.tol / level)
+    values = sqrt_update(sqrt, *lax.stop_gradient((array, joint)))
+    L_inv, D, gain_t, factor, rotation, cov = values
+    residual, H, R = matvec(L_inv, residual), matmul(L_inv, H), sandwich(L_inv, R)
+    identity = np.eye(len(D), dtype=D.dtype)
+    original = LDL(L_inv, D, D[:, None] * identity)
+    factors, gain_t = with_deferred_derivative(
+        (original._replace(L_inv=identity), gain_t), _decorrelated_gain, sqrt, H, R, D, gain_t
+    )
+    dynamic = sqrt.factor.shape[1] - len(sqrt.core)
+    sqrt = sqrt.update(factor, gain_t, H, R)
 
     def check() -> Int[Array, ""]:
-        original, K_t = LDL(L_inv, D, jnp.diag(D)), matmul(L_inv.T, values.gain_t)
+        K_t = matmul(L_inv.T, values.gain_t)
         return jnp.maximum(
             _check_singular_innovation(measurement, tol, original, residual),
             _check_rounding(prior, variances, measurement, K_t, original),
         )
 
-    variances = (factor**2).sum(1)
+    variances = (factor**2).sum(1) if cov is None else diagonal(cov)
     canceled = (variances < _CANCELED**3 * variances_of(prior)).any()
     dependent = (mask & (_NEARLY_DEPENDENT * tol >= D)).any()
     failure = cond_if_any(canceled | dependent, check, no_failure())
     mean = prior.plus(vecmat(residual, gain_t))
-    posterior = prior._replace(mean=mean, cov=sqrt.cov(), sqrt=sqrt)
+    posterior = prior._replace(mean=mean, cov=sqrt.cov(cov, dynamic), sqrt=sqrt)
     result = _with_log_likelihood(
         posterior, H, gain_t, factors, matvec(factors.L_inv, residual), tol, failure
     )
@@ -203,6 +211,21 @@ def _update_sqrt_form(
         smoother_terms=result.smoother_terms._replace(rotation=rotation),
         L_inv=matmul(factors.L_inv, L_inv),
     )
+
+
+def _decorrelated_gain(
+    prior: SqrtCov,
+    H: Float[Array, "m n"],
+    R: Float[Array, "m m"],
+    D: Float[Array, " m"],
+    gain_t: Float[Array, "m n"],
+) -> tuple[LDL, Float[Array, "m n"]]:
+    """The factors of `S` and the gain, for their derivatives. `D` and `gain_t` are their values."""
+    S = with_derivative_of(jnp.diag(D), prior.between(H, H) + R)
+    HP = with_derivative_of(D[:, None] * gain_t, prior.with_state(H))
+    values = LDL(jnp.eye(len(D), dtype=D.dtype), D, jnp.diag(D))
+    factors = with_derivative_of(values, ldl(mask_rows_cols(S, D > 0)))
+    return factors, factors.solve(HP)
 
 
 def _with_log_likelihood(
@@ -320,7 +343,9 @@ def check_exact_prediction(
 
 
 def variances_of(state: GaussianState) -> Float[Array, " n"]:
-    return abs(diagonal(state.cov)) if state.sqrt is None else (state.sqrt.factor**2).sum(1)
+    if state.sqrt is None or state.sqrt.is_factored_by_cholesky:
+        return abs(diagonal(state.cov))
+    return (state.sqrt.factor**2).sum(1)
 
 
 def check_predicted_mean(prior: GaussianState, transition: Transition) -> Int[Array, ""]:

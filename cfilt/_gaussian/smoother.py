@@ -43,7 +43,7 @@ from cfilt._gaussian.kalman import (
     update,
 )
 from cfilt._gaussian.manifold import Manifold
-from cfilt._gaussian.sqrt import triangularize
+from cfilt._gaussian.orthogonalize import triangularize
 from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
 
 
@@ -160,12 +160,13 @@ def rts_step(
 class WhitenedError(NamedTuple):
     """The smoothed mean and square-root covariance of the `e` in `z = mean + factor e`."""
 
-    mean: Float[Array, " n"]
-    factor: Float[Array, "n n"]
+    mean: Float[Array, " width"]
+    factor: Float[Array, "width width"]
 
     @staticmethod
-    def filtered(cov: Float[Array, "n n"]) -> "WhitenedError":
-        return WhitenedError(jnp.zeros(len(cov), cov.dtype), jnp.eye(len(cov), dtype=cov.dtype))
+    def filtered(factor: Float[Array, "n width"]) -> "WhitenedError":
+        width, dtype = factor.shape[1], factor.dtype
+        return WhitenedError(jnp.zeros(width, dtype), jnp.eye(width, dtype=dtype))
 
     def step_back(self, terms: SmootherTerms) -> "WhitenedError":
         """Back through an epoch. No matrix here has a norm above one, so no error can grow."""

@@ -1,12 +1,13 @@
 """The square-root form of the Kalman filter, which users know as `form="factored"`.
 
-The update is an array algorithm (Kailath, Sayed and Hassibi, "Linear Estimation", chapter 12). It
-triangularizes by modified Gram-Schmidt, which needs no library call.
+Each step adds columns to the factor for the process and the measurement noise, and the update
+(`array_update.py`) makes it triangular again. That costs the cube of the state's size. A state that
+consists mostly of clones gains few columns in a step, so its factor has spare columns, and is
+triangularized only when they run out. A step then costs the square of the size, on average.
 
 Values come from the square root, but derivatives cannot: a square root has none where its rank
 changes. A derivative of the plain covariance would lose the digits that the root has saved. So
-derivatives flow through the covariance in a basis that makes it diagonal. XLA drops that part of
-the program when no derivative is asked for.
+derivatives flow through the covariance in a basis that makes it diagonal.
 """
 
 from collections.abc import Callable
@@ -15,210 +16,224 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int, PyTree
 
-from cfilt._base.control_flow import cond_if_any, with_derivative_of
+from cfilt._base.control_flow import cond_if_any
+from cfilt._base.deferred import with_deferred_derivative
 from cfilt._base.linalg import (
     Square,
     diagonal,
     dynamic_index,
-    dynamic_update,
-    inverse_root,
-    mask_rows_cols,
     matmul,
     matvec,
     outer,
     pad_to,
     psd_cholesky,
-    reciprocal,
     rounding_level,
     sandwich,
     squared,
     symmetrize,
-    vecmat,
 )
+from cfilt._gaussian.array_update import (
+    JointCov,
+    PreArray,
+    SqrtUpdate,
+    update_by_cholesky,
+    update_by_gram_schmidt,
+    update_by_qr,
+)
+from cfilt._gaussian.orthogonalize import LIBRARY_ROWS
 
-_LIBRARY_ROWS = 16  # LAPACK's QR is faster from this many rows on
+_LEAST_DEFERRED_STEPS = 4  # spare columns pay only if they last for this many steps
+
+
+def spare_columns(size: int, added: int) -> int:
+    """How many a factor should have, if each step adds `added` columns to it."""
+    pays = size >= LIBRARY_ROWS and size // 2 >= _LEAST_DEFERRED_STEPS * added
+    return size // 2 if pays else 0
 
 
 class SqrtCov(NamedTuple):
     """A covariance, as `factor factor'` for values and `basis core basis' + Q` for derivatives."""
 
     factor: Float[Array, "n k"]
-    basis: Square
-    core: Square
+    basis: Float[Array, "n width"]
+    core: Float[Array, "width width"]
     Q: Square | None = None  # only between a prediction and its update
+    spare: Int[Array, ""] | None = None  # how many of the leading columns are still zero
 
     @staticmethod
-    def of(cov: Square) -> "SqrtCov":
-        return _from_factor(psd_cholesky(lax.stop_gradient(cov)), lambda T: sandwich(T, cov))
+    def of(cov: Square, spare: int = 0, nonzero: int | None = None) -> "SqrtCov":
+        """`cov` is zero outside its leading `nonzero` rows and columns."""
+        factor = pad_to(psd_cholesky(lax.stop_gradient(cov[:nonzero, :nonzero])), *cov.shape)
+        basis = _basis_of(factor, 0.0)
+        core = _core_in(basis, factor, _transformed, cov)
+        if not spare:
+            return SqrtCov(factor, basis, core)
+        factor, basis, core = _widen(factor, spare), _widen(basis, spare), jnp.pad(core, (spare, 0))
+        return SqrtCov(factor, basis, core, None, jnp.asarray(spare, jnp.int32))
 
-    def cov(self) -> Square:
-        return with_derivative_of(squared(self.factor), symmetrize(sandwich(self.basis, self.core)))
+    @property
+    def most_spare(self) -> int:
+        """The number of spare columns just after a triangularization."""
+        return len(self.core) - len(self.factor)
+
+    @property
+    def is_factored_by_cholesky(self) -> bool:
+        """Does each update compute the plain covariance too?"""
+        return self.spare is None and len(self.factor) >= LIBRARY_ROWS
+
+    def cov(self, value: Square | None, dynamic: int) -> Square:
+        """The covariance with its derivatives, given its `value` if that is at hand."""
+
+        def rows(part: slice, value: Array | None = None) -> Float[Array, "rows n"]:
+            value = matmul(self.factor[part], self.factor.T) if value is None else value
+            arguments = self.basis[part], self.core, self.basis
+            return with_deferred_derivative(value, _congruent, *arguments)
+
+        if self.spare is None or not 0 < dynamic < len(self.factor):
+            return rows(slice(None), value)
+        # A caller that keeps only the leading `dynamic` rows does not pay for those of the clones.
+        return jnp.vstack([rows(slice(dynamic)), rows(slice(dynamic, None))])
+
+    def sandwich(self, H: Float[Array, "m n"]) -> Float[Array, "m m"]:
+        """`H P H'`."""
+        width = len(self.core)
+        if self.is_factored_by_cholesky and self.Q is not None:  # shorter sums are faster
+            carried, noise = (matmul(H, part) for part in jnp.split(self.factor, [width], axis=1))
+            value = squared(carried) + squared(noise)
+        else:
+            value = squared(matmul(H, self.factor))
+        return with_deferred_derivative(value, SqrtCov.between, self, H, H)
 
     def between(self, left: Float[Array, "i n"], right: Float[Array, "j n"]) -> Float[Array, "i j"]:
         """`left P right'`, for its derivatives."""
         product = matmul(matmul(matmul(left, self.basis), self.core), matmul(right, self.basis).T)
         return product if self.Q is None else product + matmul(matmul(left, self.Q), right.T)
 
+    def with_state(self, left: Float[Array, "i n"]) -> Float[Array, "i n"]:
+        """`left P`, for its derivatives."""
+        product = matmul(matmul(matmul(left, self.basis), self.core), self.basis.T)
+        return product if self.Q is None else product + matmul(left, self.Q)
+
     def predict(
         self, AX: Callable[[Array], Array], Q: Square, Q_factor: Float[Array, "k k"]
     ) -> "SqrtCov":
-        """`A P A' + Q`, where `AX` multiplies by `A`. The update makes the factor square again."""
+        """`A P A' + Q`, where `AX` multiplies by `A`. The update restores the factor's shape."""
         noise = pad_to(Q_factor, len(self.factor), len(Q_factor))
-        factor = lax.stop_gradient(jnp.concatenate([AX(self.factor), noise], axis=1))
-        return SqrtCov(factor, AX(self.basis), self.core, Q)
+        factor = lax.stop_gradient(lax.concatenate([AX(self.factor), noise], 1))
+        return SqrtCov(factor, AX(self.basis), self.core, Q, self.spare)
 
     def update(
-        self, factor: Square, I_KH: Square, gain_t: Float[Array, "m n"], R: Float[Array, "m m"]
+        self,
+        factor: Float[Array, "n width"],
+        gain_t: Float[Array, "m n"],
+        H: Float[Array, "m n"],
+        R: Float[Array, "m m"],
     ) -> "SqrtCov":
-        """`(I - K H) P (I - K H)' + K R K'`, given its triangular `factor`."""
+        """`(I - K H) P (I - K H)' + K R K'`, given the `factor` from `sqrt_update`."""
+        n, most = len(factor), self.most_spare
 
-        def transformed(T: Square) -> Square:
-            kept = matmul(T, I_KH)
-            return self.between(kept, kept) + sandwich(matmul(T, gain_t.T), R)
+        def new_basis() -> Square:
+            # A state that the update determines exactly is left with a row of rounding errors.
+            before, I_KH = (self.factor**2).sum(1), lax.stop_gradient(_kept(gain_t, H))
+            tol = rounding_level(before) ** 2 * (before + matvec(I_KH**2, before))
+            return _basis_of(factor[:, most:], tol)
 
-        # A state that the update determines exactly is left with a row of rounding errors.
-        before = (self.factor**2).sum(1)
-        tol = rounding_level(before) ** 2 * (before + matvec(I_KH**2, before))
-        return _from_factor(factor, transformed, lax.stop_gradient(tol))
+        def new_core(basis: Square) -> Square:
+            return _core_in(basis, factor[:, most:], _joseph, self, gain_t, H, R)
 
+        if self.spare is None:
+            basis = new_basis()
+            return SqrtCov(factor, basis, new_core(basis))
 
-def _from_factor(
-    factor: Square, transformed: Callable[[Square], Square], tol: Array | float = 0.0
-) -> SqrtCov:
-    """`transformed(T)` is `T P T'`.
-
-    The basis is the factor with a unit diagonal. A column whose pivot is only rounding error is
-    replaced by a coordinate axis.
-    """
-    n, pivots = len(factor), diagonal(factor)
-    real = pivots**2 > float(jnp.finfo(factor.dtype).eps) ** (4 / 3) * (factor**2).sum(1) + tol
-    below = jnp.tril(factor * jnp.where(real, 1 / jnp.where(real, pivots, 1), 0)[None, :], -1)
-    identity = np.eye(n, dtype=factor.dtype)
-    inverse = lax.fori_loop(
-        0, n - 1, lambda j, X: X - outer(dynamic_index(below.T, j), dynamic_index(X, j)), identity
-    )
-    core = with_derivative_of(squared(matmul(inverse, factor)), symmetrize(transformed(inverse)))
-    return SqrtCov(factor, below + identity, core)
-
-
-class BackwardRotation(NamedTuple):
-    """The orthogonal transformation of an epoch, as it acts on the whitened error before it.
-
-    The whitened error of a state is the standard normal `e` in `z = mean + factor e`. The one
-    before the epoch is `gain_t' S_inv residual + later e + noise u`, where `e` is the one after the
-    epoch and the standard normal `u` is independent of all that follows.
-    """
-
-    gain_t: Float[Array, "m n"]
-    later: Square
-    noise: Float[Array, "n k"]
+        # Between triangularizations the basis gains columns for the noises, as the factor does.
+        noises, columns, blocks = self.factor.shape[1] - len(self.core), self.basis, [self.core]
+        if self.Q is not None:
+            columns = jnp.hstack([columns, np.eye(n, noises, dtype=H.dtype)])
+            blocks.append(self.Q[:noises, :noises])
+        columns = jnp.hstack([columns - matmul(gain_t.T, matmul(H, columns)), gain_t.T])
+        added = noises + len(H)
+        is_full, core = self.spare < added, block_diag(*blocks, R)[added:, added:]
+        # With one branch for both, XLA would compute them even where nothing is differentiated.
+        basis = cond_if_any(is_full, lambda: _widen(new_basis(), most), columns[:, added:])
+        core = cond_if_any(is_full, lambda: jnp.pad(new_core(basis[:, most:]), (most, 0)), core)
+        return SqrtCov(factor, basis, core, None, jnp.where(is_full, most, self.spare - added))
 
 
-class SqrtUpdate(NamedTuple):
-    """The innovation covariance is `L diag(D) L'`."""
-
-    L_inv: Float[Array, "m m"]
-    D: Float[Array, " m"]  # zero for a component that is skipped
-    gain_t: Float[Array, "m n"]  # transposed, for the decorrelated innovation
-    factor: Square
-    rotation: BackwardRotation  # XLA drops it unless a smoother stores it
+def _congruent(
+    left: Float[Array, "i k"], core: Float[Array, "k k"], right: Float[Array, "n k"]
+) -> Float[Array, "i n"]:
+    product = matmul(matmul(left, core), right.T)
+    return symmetrize(product) if len(left) == len(right) else product
 
 
-def sqrt_update(
-    factor: Float[Array, "n k"],
+def _transformed(T: Square, cov: Square) -> Square:
+    return symmetrize(sandwich(T, cov))
+
+
+def _kept(gain_t: Float[Array, "m n"], H: Float[Array, "m n"]) -> Square:
+    """`I - K H`."""
+    return np.eye(H.shape[1], dtype=H.dtype) - matmul(gain_t.T, H)
+
+
+def _joseph(
+    T: Square,
+    prior: SqrtCov,
+    gain_t: Float[Array, "m n"],
     H: Float[Array, "m n"],
     R: Float[Array, "m m"],
-    mask: Bool[Array, " m"],
-    tol: Float[Array, " m"],
-) -> SqrtUpdate:
-    """Orthogonalize the rows of `[[H factor, sqrt(R)], [factor, 0]]`."""
-    (n, k), m = factor.shape, len(H)
-    R_factor = psd_cholesky(mask_rows_cols(R, mask))
-    H_factor = jnp.where(mask[:, None], matmul(H, factor), 0)
-    rows, L_inv, duals = _gram_schmidt(jnp.concatenate([H_factor, R_factor], axis=1), tol)
-    D, gain = (rows**2).sum(1), matmul(factor, duals[:, :k].T)
-    posterior = pad_to(factor, k + m) - matmul(gain, rows)
-
-    # What a noiseless measurement determines must be exactly zero, as in the covariance form.
-    noiseless = (mask & (diagonal(R_factor) == 0)).any()
-
-    def with_zeros() -> Array:
-        determined = (posterior**2).sum(1) <= rounding_level(H) ** 2 * (factor**2).sum(1)
-        return jnp.where(determined[:, None], 0, posterior)
-
-    posterior = cond_if_any(noiseless, with_zeros, posterior)
-    whitened = np.eye(n, k + m, dtype=D.dtype) - matmul(duals[:, :n].T, rows)
-    factor, later, noise = _triangularize_with(posterior, whitened)
-    rotation = BackwardRotation(D[:, None] * duals[:, :n], later, noise)
-    return SqrtUpdate(L_inv, jnp.where(tol < D, D, 0), gain.T, factor, rotation)
+) -> Square:
+    """`T P T'` for the posterior covariance `P`."""
+    kept = matmul(T, _kept(gain_t, H))
+    return symmetrize(prior.between(kept, kept) + sandwich(matmul(T, gain_t.T), R))
 
 
-def _gram_schmidt(
-    rows: Float[Array, "m k"], tol: Float[Array, " m"]
-) -> tuple[Float[Array, "m k"], Float[Array, "m m"], Float[Array, "m k"]]:
-    """The orthogonal rows, the matrix that produces them, and their dual basis.
-
-    Each dual vector corrects for the parts of earlier rows that rounding has left in its own row.
-    One product with the duals is thus as accurate as projecting the rows out one at a time.
-    """
-    m, k = rows.shape
-
-    def project_out(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, duals = carry
-        row = lax.optimization_barrier(dynamic_index(rows, j))
-        products = matvec(rows[:, :k], row[:k])
-        pivot = dynamic_index(products, j)
-        inverse = reciprocal(jnp.where(pivot > dynamic_index(tol, j), pivot, 0))
-        dual = lax.optimization_barrier((row[:k] - vecmat(products, duals)) * inverse)
-        later = lax.optimization_barrier(jnp.where(j < np.arange(m), products * inverse, 0))
-        duals = dynamic_update(duals, j, dual)
-        return rows - outer(later, row), duals
-
-    start = jnp.concatenate([rows, np.eye(m, dtype=rows.dtype)], axis=1), jnp.zeros_like(rows)
-    rows, duals = lax.fori_loop(0, m, project_out, start)
-    return rows[:, :k], rows[:, k:], duals
+def _basis_of(factor: Square, tol: Array | float) -> Square:
+    """The factor with a unit diagonal, and an axis for a column whose pivot is only rounding."""
+    n, pivots = len(factor), diagonal(factor)
+    real = pivots**2 > float(jnp.finfo(factor.dtype).eps) ** (4 / 3) * (factor**2).sum(1) + tol
+    below = real[None, :] & np.tri(n, k=-1, dtype=bool)
+    return jnp.where(below, factor / pivots[None, :], np.eye(n, dtype=factor.dtype))
 
 
-def triangularize(rows: Float[Array, "n k"]) -> Square:
-    """A lower triangular square root of `rows rows'`."""
-    if len(rows) >= _LIBRARY_ROWS:
-        return jnp.linalg.qr(rows.T, mode="r").T
-    return _orthogonalize(rows)[0]
+def _core_in(
+    basis: Square, factor: Square, transformed: Callable[..., Square], *arguments: PyTree
+) -> Square:
+    """The covariance in a basis from `_basis_of`. `transformed(T, *arguments)` is `T P T'`."""
+    n, basis = len(basis), lax.stop_gradient(basis)
+    identity = np.eye(n, dtype=basis.dtype)
+    if n < LIBRARY_ROWS:
+        below = (basis - identity).T
+
+        def eliminate(j: Array, X: Array) -> Array:
+            return X - outer(dynamic_index(below, j), dynamic_index(X, j))
+
+        inverse = lax.fori_loop(0, n - 1, eliminate, identity)
+    else:
+        inverse = lax.linalg.triangular_solve(basis, identity, left_side=True, lower=True)
+    core = squared(matmul(inverse, factor))
+    return with_deferred_derivative(core, transformed, inverse, *arguments)
 
 
-def _triangularize_with(
-    rows: Float[Array, "n k"], others: Float[Array, "j k"]
-) -> tuple[Square, Float[Array, "j n"], Float[Array, "j k"]]:
-    """`triangularize(rows)`, the parts of `others` along its basis, and what is left of them."""
-    if len(rows) >= _LIBRARY_ROWS:
-        basis, upper = jnp.linalg.qr(rows.T)
-        parts = matmul(others, basis)
-        return upper.T, parts, others - matmul(parts, basis.T)
-
-    def project_out(rest: Array, direction: Array) -> tuple[Array, Array]:
-        part = lax.optimization_barrier(vecmat(direction, rest))
-        return rest - outer(direction, part), part
-
-    lower, directions = _orthogonalize(rows)
-    rest, parts = lax.scan(project_out, others.T, directions)
-    return lower, parts.T, rest.T
+def _widen(matrix: Float[Array, "n k"], spare: int) -> Float[Array, "n width"]:
+    return jnp.pad(matrix, ((0, 0), (spare, 0)))
 
 
-def _orthogonalize(rows: Float[Array, "n k"]) -> tuple[Square, Float[Array, "n k"]]:
-    """`rows` as a lower triangle times unit vectors, by modified Gram-Schmidt."""
-    # Below this, terms of a squared length underflow, and the vector would not be of unit length.
-    least = 2.0**16 * float(jnp.finfo(rows.dtype).tiny)
-    # The loop is unrolled so that each pass has fewer rows, and transposed so that it has one sum.
-    rest, columns, directions = rows.T, [], []
-    for j in range(len(rows)):
-        rest = lax.optimization_barrier(rest)
-        products = (rest * rest[:, :1]).sum(0)
-        columns.append(jnp.pad(products, (j, 0)))
-        directions.append(rest[:, 0])
-        inverse = reciprocal(jnp.where(products[0] > least, products[0], 0))
-        rest = rest[:, 1:] - outer(rest[:, 0], products[1:] * inverse)
-    lower = jnp.stack(columns, axis=1)
-    scales = inverse_root(jnp.where(diagonal(lower) > least, diagonal(lower), 0))
-    return lower * scales[None, :], jnp.stack(directions) * scales[:, None]
+def sqrt_update(prior: SqrtCov, array: PreArray, joint: JointCov) -> SqrtUpdate:
+    """The values of the measurement update, by the fastest algorithm that is accurate."""
+    if len(prior.factor) < LIBRARY_ROWS:
+        return update_by_gram_schmidt(array)
+    if not prior.is_factored_by_cholesky:
+        return update_by_qr(array, len(prior.core), prior.spare)
+
+    # The factor passes through the branch flattened, or XLA would transpose it there and back.
+    def by_qr() -> SqrtUpdate:
+        result = update_by_qr(array, len(prior.core), None)
+        return result._replace(factor=result.factor.ravel(), cov=squared(result.factor))
+
+    by_cholesky, is_accurate = update_by_cholesky(array, joint)
+    by_cholesky = by_cholesky._replace(factor=by_cholesky.factor.ravel())
+    result = cond_if_any(~is_accurate, by_qr, by_cholesky)
+    return result._replace(factor=result.factor.reshape(prior.core.shape))

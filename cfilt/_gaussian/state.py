@@ -149,7 +149,7 @@ class GaussianState(NamedTuple):
 
     def with_moments(self, moments: Moments) -> "GaussianState":
         """Other moments, in the same form."""
-        sqrt = None if self.sqrt is None else SqrtCov.of(moments.cov)
+        sqrt = None if self.sqrt is None else SqrtCov.of(moments.cov, self.sqrt.most_spare)
         return self._replace(mean=moments.mean, cov=moments.cov, sqrt=sqrt)
 
     def marginal(self) -> tuple[Moments, Bool[Array, " n"]]:

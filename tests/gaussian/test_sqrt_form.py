@@ -62,10 +62,10 @@ def test_auto_is_the_sqrt_form_only_in_float32():
         problem, method = scalar([0, 1], [1, 2]), cfilt.Kalman(form)
         return str(jax.make_jaxpr(lambda: run("log_likelihood", problem, method=method))())
 
-    assert "cfilt_displacement" not in program("auto")
+    assert "cfilt_deferred_derivative" not in program("auto")
     with jax.enable_x64(False):
-        assert "cfilt_displacement" in program("auto")
-        assert "cfilt_displacement" not in program("covariance")
+        assert "cfilt_deferred_derivative" in program("auto")
+        assert "cfilt_deferred_derivative" not in program("covariance")
 
 
 @pytest.mark.dense
