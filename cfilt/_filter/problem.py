@@ -31,7 +31,7 @@ from cfilt._base.status import (
 from cfilt._gaussian.linearize import Affine, NoisyFunction, linearize_taylor
 from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
 from cfilt._gaussian.ode import Integrator
-from cfilt._gaussian.sqrt import SqrtCov
+from cfilt._gaussian.sqrt import SqrtCov, spare_columns
 from cfilt._gaussian.state import DiffusePart, GaussianState, Moments
 from cfilt._model.augment import NonlinearTerms, augment_with_shaping_filters, nonlinear_terms
 from cfilt._model.coerce import require_kind
@@ -154,7 +154,9 @@ class Problem:
             axes = np.eye(size, dtype=self.dtype)[:, unknown]
             cov = mask_rows_cols(cov, jnp.asarray(~axes.any(1)))
             diffuse = DiffusePart.of(jnp.asarray(axes))
-        return GaussianState(mean, cov, SqrtCov.of(cov) if self.uses_sqrt_form else None, diffuse)
+        spare = spare_columns(size, self.layout.n_dynamic + self.width)
+        sqrt = SqrtCov.of(cov, spare, self.layout.n_states) if self.uses_sqrt_form else None
+        return GaussianState(mean, cov, sqrt, diffuse)
 
     def values(self, sensor: SensorCoefficients) -> Float[Array, "samples m"]:
         values = self.data.series[sensor.name].values

@@ -15,6 +15,7 @@ from cfilt._base.control_flow import remat
 from cfilt._base.status import NOT_FINITE, TOO_LARGE, failure_if
 from cfilt._filter.measurement import Measurement, MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
+from cfilt._gaussian.kalman import variances_of
 from cfilt._gaussian.state import GaussianState, Moments
 
 State = TypeVar("State")  # after an update
@@ -168,7 +169,8 @@ def run_forward(
 
     # An overflow persists, so the last state shows one that no update has met.
     end = estimator.posterior(last)
-    at_end = failure_if(~(jnp.isfinite(end.mean).all() & jnp.isfinite(end.cov).all()), NOT_FINITE)
+    spread = end.cov if end.sqrt is None else variances_of(end)  # `cov` may be costly
+    at_end = failure_if(~(jnp.isfinite(end.mean).all() & jnp.isfinite(spread).all()), NOT_FINITE)
     if end.diffuse is not None:
         at_end = jnp.maximum(at_end, failure_if(end.diffuse.unknowns.has_lost_rank(), TOO_LARGE))
     is_last = jnp.arange(len(output.failure)) == len(output.failure) - 1

@@ -208,7 +208,7 @@ def _step_back(
 
 
 def _terminal(filtered: GaussianState) -> _Carry:
-    whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.cov)
+    whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.sqrt.factor)
     given = _Conditional(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
     if (part := filtered.diffuse) is None:
         return _Carry(given, no_failure())
