@@ -21,8 +21,8 @@ T = TypeVar("T")
 def with_deferred_derivative(value: T, formula: Callable[..., T], *arguments: PyTree) -> T:
     """`with_derivative_of(value, formula(*arguments))`. `formula` must close over no array."""
     leaves, structure = jax.tree.flatten((value, arguments))
-    own = jax.tree.structure(value)
-    results = _deferred.bind(*leaves, formula=_Formula(formula, structure, own.num_leaves))
+    values, own = jax.tree.flatten(value)
+    results = _deferred.bind(*leaves, formula=_Formula(formula, structure, len(values)))
     return jax.tree.unflatten(own, results)
 
 

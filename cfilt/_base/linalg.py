@@ -30,6 +30,19 @@ _LANES, _PADDED_SIZE = 4, 200
 PROBES = (0, 0.381966, 1)
 
 
+# These three do what indexing, `sum` and `where` do, and are quicker to trace and lower.
+def _expand(a: Array, axis: int) -> Array:
+    return lax.expand_dims(a, [axis]) if isinstance(a, jax.Array) else np.expand_dims(a, axis)
+
+
+def _sum(a: Array, axis: int) -> Array:
+    return lax.reduce_sum(a, [axis]) if isinstance(a, jax.Array) else a.sum(axis)
+
+
+def _select(condition: Bool[Array, "*shape"], a: Float[Array, "*shape"], otherwise: int) -> Array:
+    return lax.select(condition, a, lax.full_like(a, otherwise))
+
+
 def pad_to_simd_width(length: int) -> int:
     return length + -length % _LANES if length > _LANES else length
 
@@ -42,18 +55,18 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
     if columns < padded and _PADDED_SIZE <= a.size * padded < _LIBRARY_SIZE:
         wide = matmul(a, lax.optimization_barrier(pad_to(b, padded)))
         return lax.optimization_barrier(wide)[:, :columns]
-    return (a[:, :, None] * b[None, :, :]).sum(1)
+    return _sum(_expand(a, 2) * _expand(b, 0), 1)
 
 
 def matvec(a: Float[Array, "i j"], v: Float[Array, " j"]) -> Float[Array, " i"]:
     if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
-        return (a * v[None, :]).sum(1)
+        return _sum(a * _expand(v, 0), 1)
     return jnp.matmul(a, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
     if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
-        return (v[:, None] * a).sum(0)
+        return _sum(_expand(v, 1) * a, 0)
     return jnp.matmul(v, a, precision=lax.Precision.HIGHEST)
 
 
@@ -68,7 +81,7 @@ def squared(factor: Float[Array, "i j"]) -> Float[Array, "i i"]:
 
 
 def outer(u: Float[Array, " i"], v: Float[Array, " j"]) -> Float[Array, "i j"]:
-    return u[:, None] * v[None, :]
+    return _expand(u, 1) * _expand(v, 0)
 
 
 def diagonal(a: Float[Array, "i j"]) -> Float[Array, " i"]:
@@ -89,7 +102,7 @@ def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
 
 def mask_rows_cols(a: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:
     """`a` with zeros in the rows and columns that are not kept."""
-    return jnp.where(kept[:, None] & kept[None, :], a, 0)
+    return jnp.where(_expand(kept, 1) & _expand(kept, 0), a, 0)
 
 
 def pad_to(a: Array, *shape: int, fill: float = 0) -> Array:
@@ -124,12 +137,14 @@ def zero_if_canceled(value: Array, magnitude: Array) -> Array:
 
 def reciprocal(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`1 / x` where `x` is positive and 0 elsewhere, with a finite gradient."""
-    return jnp.where(x > 0, 1 / jnp.where(x > 0, x, 1), 0)
+    positive = x > 0
+    return _select(positive, 1 / _select(positive, x, 1), 0)
 
 
 def inverse_root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """As `reciprocal`, for `1 / sqrt(x)`."""
-    return jnp.where(x > 0, lax.rsqrt(jnp.where(x > 0, x, 1)), 0)
+    positive = x > 0
+    return _select(positive, lax.rsqrt(_select(positive, x, 1)), 0)
 
 
 class LDL(NamedTuple):
@@ -158,12 +173,23 @@ def ldl(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -> LDL:
     return LDL(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
 
 
+@jax.jit  # a program factors several matrices of one size, and traces this only once
 def psd_cholesky(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     """A lower triangular `C` with `C C' = S`."""
-    least = rounding_level(S) * abs(diagonal(S))
-    upper = _eliminate(S, least)
-    pivots = diagonal(upper)
-    return (inverse_root(jnp.where(pivots > least, pivots, 0))[:, None] * jnp.triu(upper)).T
+    places = np.arange(len(S), dtype=np.int32)
+
+    # All the work is inside the loop, which XLA compiles as one kernel.
+    def factor_column(j: Array, rest: Array) -> Array:
+        row = dynamic_index(rest, j)
+        pivot, variance = dynamic_index(row, j), dynamic_index(dynamic_index(S, j), j)
+        kept = pivot > rounding_level(S) * abs(variance)
+        pivot = _select(kept, pivot, 1)
+        column = _select(kept & (j <= places), row * lax.rsqrt(pivot), 0)
+        later = _select(kept & (j < places), row, 0)
+        rest = rest - outer(later * (1 / pivot), later)
+        return lax.dynamic_update_index_in_dim(rest, column, j, 1, allow_negative_indices=False)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(S)), factor_column, S) if len(S) else S
 
 
 def _eliminate(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Array, "m k"]:
@@ -173,9 +199,9 @@ def _eliminate(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Ar
     def clear_column(j: Array, rows: Array) -> Array:
         row = dynamic_index(rows, j)
         pivot = dynamic_index(row, j)
-        inverse = reciprocal(jnp.where(pivot > dynamic_index(least, j), pivot, 0))
-        multipliers = jnp.where(j < np.arange(size), row[:size] * inverse, 0)
-        return rows - multipliers[:, None] * row[None, :]
+        inverse = reciprocal(_select(pivot > dynamic_index(least, j), pivot, 0))
+        multipliers = _select(j < np.arange(size), row[:size] * inverse, 0)
+        return rows - outer(multipliers, row)
 
     return lax.fori_loop(0, size - 1, clear_column, rows) if size > 1 else rows
 

@@ -119,10 +119,7 @@ def _predicted_cov(cov: Float[Array, "n n"], transition: Transition) -> Float[Ar
 def innovation_of(prior: GaussianState, measurement: LinearMeasurement) -> Innovation:
     H, R, y, _ = measurement
     HP = matmul(H, prior.cov)
-    if (sqrt := prior.sqrt) is None:
-        HPHt = matmul(HP, H.T)
-    else:
-        HPHt = sqrt.sandwich(H)
+    HPHt = matmul(HP, H.T) if prior.sqrt is None else prior.sqrt.sandwich(H)
     magnitude = matvec(H * H, variances_of(prior)) + diagonal(R)
     tol = lax.stop_gradient(rounding_level(R) * magnitude)
     return Innovation(y - matvec(H, prior.coordinates), HPHt + R, HP, tol)
@@ -182,7 +179,7 @@ def _update_sqrt_form(
     values = sqrt_update(sqrt, *lax.stop_gradient((array, joint)))
     L_inv, D, gain_t, factor, rotation, cov = values
     residual, H, R = matvec(L_inv, residual), matmul(L_inv, H), sandwich(L_inv, R)
-    identity = np.eye(len(D), dtype=D.dtype)
+    identity = jnp.asarray(np.eye(len(D), dtype=D.dtype))
     original = LDL(L_inv, D, D[:, None] * identity)
     factors, gain_t = with_deferred_derivative(
         (original._replace(L_inv=identity), gain_t), _decorrelated_gain, sqrt, H, R, D, gain_t

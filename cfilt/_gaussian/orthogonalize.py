@@ -27,7 +27,8 @@ from cfilt._base.linalg import (
 )
 
 LIBRARY_ROWS = 16  # LAPACK is faster from this many rows on
-_LANES = 8
+_LANES = 8  # the float32 numbers in a register
+_MOST_UNROLLED = 20  # rows, beyond which the time to compile is too long
 
 
 class Orthogonalized(NamedTuple):
@@ -65,7 +66,7 @@ def gram_schmidt(rows: Float[Array, "n k"], tol: Float[Array, " n"], length: int
     A row is skipped if its squared length does not exceed its `tol`.
     """
     # Both versions work on the transpose, so that each pass takes all of its products in one sum.
-    if rows.dtype.itemsize < 8:
+    if rows.dtype.itemsize < 8 or len(rows) > _MOST_UNROLLED:
         return _gram_schmidt_in_a_loop(rows.T, tol, length)
     return _gram_schmidt_unrolled(rows.T, tol, length)
 
@@ -73,7 +74,7 @@ def gram_schmidt(rows: Float[Array, "n k"], tol: Float[Array, " n"], length: int
 def _gram_schmidt_in_a_loop(
     columns: Float[Array, "k n"], tol: Float[Array, " n"], length: int
 ) -> Orthogonalized:
-    """The quicker to compile. In float32 it runs as fast, since a register holds eight columns."""
+    """The quicker to compile. In float32 it also runs as fast."""
     n, dtype = len(tol), columns.dtype
     width = n + -n % _LANES
     # LLVM vectorizes a sum but not a small outer product, so the masks have a second row of zeros.

@@ -106,9 +106,8 @@ def settle(A, Q, H, R, factor):
 
     def step(state, _):
         prior = kalman.predict(state, transition)
-        state = kalman.update(
-            prior, measurement, kalman.innovation_of(prior, measurement)
-        ).posterior
+        innovation = kalman.innovation_of(prior, measurement)
+        state = kalman.update(prior, measurement, innovation).posterior
         return state, state.sqrt.factor
 
     cov = factor @ factor.T
