@@ -22,6 +22,7 @@ from benchmarks.sections import (
     regular,
     scaling,
     selection,
+    single_precision,
     sliding,
 )
 
@@ -52,6 +53,8 @@ SECTIONS = {
     "study": Section(batches.alone),
     "factored": Section(factored.against_covariance),
     "cuthbert": Section(factored.against_cuthbert, peer="cuthbert"),
+    "float32": Section(single_precision.against_dynamax, peer="dynamax"),
+    "long-lag": Section(single_precision.against_float64),
     "online": Section(online.run, peer="filterpy"),
     "nonlinear": Section(nonlinear.run, peer="cd_dynamax"),
 }
