@@ -9,6 +9,7 @@ from jax import lax
 import cfilt
 from cfilt._base import control_flow
 from cfilt._base.control_flow import nondifferentiable, with_derivative_of
+from cfilt._base.deferred import with_deferred_derivative
 from cfilt._gaussian.mixture import _clipped
 from support.problems import assert_close
 
@@ -36,6 +37,7 @@ def clipped(x):
 
 RULES = {
     "with_derivative_of": lambda x: with_derivative_of(lax.stop_gradient(jnp.sin(x)), jnp.sin(x)),
+    "deferred": lambda x: with_deferred_derivative(lax.stop_gradient(jnp.sin(x)), jnp.sin, x),
     "fori_loop_with_jvp": lambda x: control_flow.fori_loop_with_jvp(
         lambda _, v: jnp.sin(v), x, jnp.int32(3), (2, 2)
     ),
@@ -61,15 +63,32 @@ def test_a_rule_within_a_scan(rule):
     np.testing.assert_allclose(*second_derivative(total), rtol=1e-6)
 
 
-def test_a_rule_that_only_the_outer_derivative_meets():
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda s, x: with_derivative_of(lax.stop_gradient(s * x), s * x),
+        lambda s, x: with_deferred_derivative(lax.stop_gradient(s * x), lax.mul, s, x),
+    ],
+    ids=["with_derivative_of", "deferred"],
+)
+def test_a_rule_that_only_the_outer_derivative_meets(product):
     def total(a, s):
         def step(carry, _):
-            power = with_derivative_of(lax.stop_gradient(s * carry[1]), s * carry[1])
+            power = product(s, carry[1])
             return (a * power, power), None
 
         return lax.scan(step, (0.0, 1.0), length=3)[0][0]  # a s**3
 
     assert_close(jax.jacfwd(jax.grad(total), 1)(1.0, 2.0), 12.0)
+
+
+def test_a_deferred_formula_is_traced_only_for_a_derivative():
+    def refuse(x):
+        raise LookupError
+
+    assert jax.jit(lambda x: with_deferred_derivative(2 * x, refuse, x))(1.0) == 2
+    with pytest.raises(LookupError):
+        jax.grad(lambda x: with_deferred_derivative(2 * x, refuse, x))(1.0)
 
 
 def test_an_order_that_would_be_wrong_is_refused():

@@ -123,7 +123,7 @@ def test_the_factor_of_a_time_invariant_filter_converges(kind, float32):
 
 
 def test_a_chain_of_dependences_keeps_its_digits_in_float32(float32):
-    """No pivot of this factor is small, but its determinant would not survive a squaring."""
+    """No pivot of this factor is small, but its square is singular in float32."""
     factor, zeros = np.eye(STATES) - 2 * np.eye(STATES, k=-1), np.zeros((STATES, STATES))
     for last in settle(np.eye(STATES), zeros, zeros[:3], np.eye(3), 0.3 * factor):
         assert_close(np.linalg.solve(0.3 * factor, last), np.eye(STATES), 1e-2)
