@@ -148,7 +148,8 @@ def triangularize(rows: Float[Array, "n k"]) -> Square:
     if len(rows) >= LIBRARY_ROWS:
         return jnp.linalg.qr(rows.T, mode="r").T
     least = jnp.full(len(rows), shortest_square(rows.dtype), rows.dtype)
-    _, squares, products = gram_schmidt(rows, least, rows.shape[1])
+    # This is most of a smoother's step, and with so few rows the unrolled loop is the faster.
+    _, squares, products = _gram_schmidt_unrolled(rows.T, least, rows.shape[1])
     return products.T * inverse_root(squares)[None, :]
 
 
