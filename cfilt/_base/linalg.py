@@ -23,7 +23,7 @@ Gain = Float[Array, "n m"]
 # From this many terms XLA hands a sum to a library in any case, and `@` is the faster call.
 _LIBRARY_SIZE = 4096
 # XLA splits a longer sum into two kernels; for a matrix and a vector `@` then does better.
-_LONGEST_SUM = 32
+LONGEST_SUM = 32
 # LLVM vectorizes a product whose rows fill whole registers. From this many terms, padding pays.
 _LANES, _PADDED_SIZE = 4, 200
 # Fractions of an interval, in the golden ratio so that no periodic function is zero at them all.
@@ -59,13 +59,13 @@ def matmul(a: Float[Array, "i j"], b: Float[Array, "j k"]) -> Float[Array, "i k"
 
 
 def matvec(a: Float[Array, "i j"], v: Float[Array, " j"]) -> Float[Array, " i"]:
-    if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
+    if len(v) <= LONGEST_SUM and a.size < _LIBRARY_SIZE:
         return _sum(a * _expand(v, 0), 1)
     return jnp.matmul(a, v, precision=lax.Precision.HIGHEST)
 
 
 def vecmat(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
-    if len(v) <= _LONGEST_SUM and a.size < _LIBRARY_SIZE:
+    if len(v) <= LONGEST_SUM and a.size < _LIBRARY_SIZE:
         return _sum(_expand(v, 1) * a, 0)
     return jnp.matmul(v, a, precision=lax.Precision.HIGHEST)
 
@@ -97,7 +97,7 @@ def diagonals(stack: Float[Array, "count n n"]) -> Float[Array, "count n"]:
 def symmetrize(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     symmetric = (a + a.mT) / 2
     # XLA would repeat a large transpose for each use of the result.
-    return lax.optimization_barrier(symmetric) if a.shape[-1] > _LONGEST_SUM else symmetric
+    return lax.optimization_barrier(symmetric) if a.shape[-1] > LONGEST_SUM else symmetric
 
 
 def mask_rows_cols(a: Float[Array, "n n"], kept: Bool[Array, " n"]) -> Float[Array, "n n"]:

@@ -5,6 +5,7 @@ accurate as Householder's (Bjorck and Paige, "Loss and recapture of orthogonalit
 Gram-Schmidt algorithm"). Large ones take LAPACK's QR.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from cfilt._base.linalg import (
+    LONGEST_SUM,
     Square,
     diagonal,
     dynamic_index,
@@ -79,12 +81,13 @@ def _gram_schmidt_in_a_loop(
     width = n + -n % _LANES
     # LLVM vectorizes a sum but not a small outer product, so the masks have a second row of zeros.
     masks = np.triu(np.ones((n, width), dtype), 1)[:, None] * np.eye(2, 1, dtype=dtype)
+    parts = [slice(k, min(k + LONGEST_SUM, length)) for k in range(0, length, LONGEST_SUM)]
 
     def project_out(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, triangle = carry
         column = lax.dynamic_index_in_dim(columns, j, 1, False, allow_negative_indices=False)
         column = lax.optimization_barrier(column)
-        products = vecmat(column[:length], columns[:length])
+        products = functools.reduce(lax.add, (vecmat(column[p], columns[p]) for p in parts))
         pivot = dynamic_index(products, j)
         shares = products * jnp.where(pivot > dynamic_index(tol, j), 1 / pivot, 0)
         copies = (column[:, None, None] * dynamic_index(masks, j)[None]).sum(1)

@@ -223,7 +223,7 @@ def _widen(matrix: Float[Array, "n k"], spare: int) -> Float[Array, "n width"]:
 
 def sqrt_update(prior: SqrtCov, array: PreArray, joint: JointCov) -> SqrtUpdate:
     """The values of the measurement update, by the fastest algorithm that is accurate."""
-    if len(prior.factor) < LIBRARY_ROWS:
+    if max(array.H.shape) < LIBRARY_ROWS:
         return update_by_gram_schmidt(array)
     if not prior.is_factored_by_cholesky:
         return update_by_qr(array, len(prior.core), prior.spare)
