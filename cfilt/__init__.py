@@ -9,7 +9,7 @@ from cfilt._filter.methods import Extended, Kalman, KalmanBucy, Unscented
 from cfilt._filter.results import Estimate, Innovations, Tracked
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank
-from cfilt._model.coefficients import PerSample
+from cfilt._model.coefficients import Diagonal, PerSample
 from cfilt._model.coerce import Nonlinear
 from cfilt._model.dynamics import SDE, LinearMap, LinearSDE, Map
 from cfilt._model.model import Gaussian, Model
@@ -29,6 +29,7 @@ __all__ = [
     "Bounds",
     "ContinuousSensor",
     "Diagnosis",
+    "Diagonal",
     "DiscreteSensor",
     "Estimate",
     "Extended",

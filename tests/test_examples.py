@@ -17,7 +17,7 @@ def test_navigation(tmp_path):
     printed = printed_by("navigation", tmp_path)
     assert "simulated" in printed
     assert figure("smoothed", printed) < figure("filtered", printed) < figure("raw", printed) < 5
-    assert list(tmp_path.glob("compiled/jit__estimate-*")), "the smoother was not cached"
+    assert list(tmp_path.glob("compiled/jit__compiled-*")), "the smoother was not cached"
 
 
 @pytest.mark.slow

@@ -1,11 +1,12 @@
-"""Branches, loops and in-place updates that work under both `vmap` and reverse-mode derivatives.
+"""Branches, loops, in-place updates and derivative rules that work under `vmap` and `grad`.
 
 JAX's own `while_loop` has no reverse-mode derivative, and under `vmap` its `cond` runs both
 branches. The versions here avoid both, and keep a small scan in one native loop on a CPU.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,16 +17,28 @@ import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, get_opaque_trace_state, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from cfilt._base.native_loop import native_scan
 from cfilt._base.times import is_traced
 
 T = TypeVar("T")
 
 _SAVED = "cfilt costly"  # the name of the values that `remat` stores
 _LARGE = 2**15  # from this many entries, an array is scaled in place
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation.
+
+    The arguments alone do not tell, since a function among them may close over traced values.
+    """
+    return get_opaque_trace_state() != _UNTRACED
 
 
 def is_batched(part: Any, beside: Any = None) -> bool:
@@ -107,7 +120,7 @@ def sequential_vmap_scan(
 
 
 def _scan(body: Callable[..., Any], start: Any, entries: Any, reverse: bool) -> Any:
-    return lax.scan(lambda carry, entry: body(carry, entry), start, entries, reverse=reverse)
+    return native_scan(lambda carry, entry: body(carry, entry), start, entries, reverse=reverse)
 
 
 def in_groups(compute: Callable[[], T], size: int) -> T:
@@ -330,6 +343,18 @@ def _guard_jvp(
 _guard = _unary_primitive("cfilt_nondifferentiable", lambda x, **_: x, _guard_jvp)
 
 
+def has_derivative(x: Float[Array, "*shape"]) -> Bool[Array, ""]:
+    """Whether `x` depends on anything that a derivative is being taken in."""
+    return _perturbed.bind(jnp.asarray(x).sum()) > 0
+
+
+_perturbed = _unary_primitive(
+    "cfilt_perturbed",
+    jnp.zeros_like,
+    lambda primals, _: (jnp.ones_like(*primals), ad.Zero(jax.typeof(*primals).to_tangent_aval())),
+)
+
+
 def displacement(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Zero, with the derivatives of `x`. XLA does not compute `x` for it."""
     return _displacement.bind(jnp.asarray(x))
@@ -347,3 +372,58 @@ def with_derivative_of(value: T, formula: T) -> T:
     return jax.tree.map(
         lambda own, other: lax.stop_gradient(own) + displacement(other), value, formula
     )
+
+
+def with_deferred_derivative(value: T, formula: Callable[..., T], *arguments: PyTree) -> T:
+    """`with_derivative_of(value, formula(*arguments))`. `formula` must close over no array.
+
+    It is traced only if something is differentiated, which shortens the first call.
+    """
+    leaves, structure = jax.tree.flatten((value, arguments))
+    values, own = jax.tree.flatten(value)
+    results = _deferred.bind(*leaves, formula=_Formula(formula, structure, len(values)))
+    return jax.tree.unflatten(own, results)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Formula:
+    function: Callable[..., PyTree]
+    structure: Any  # of the value and the arguments
+    results: int  # the number of leaves in the value
+
+    def __repr__(self) -> str:
+        return self.function.__name__
+
+    def expand(self, *leaves: Array) -> list[Array]:
+        value, arguments = jax.tree.unflatten(self.structure, leaves)
+        return jax.tree.leaves(with_derivative_of(value, self.function(*arguments)))
+
+
+def _deferred_values(*leaves: Any, formula: _Formula) -> Sequence[Any]:
+    return leaves[: formula.results]
+
+
+def _deferred_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, formula: _Formula) -> Any:
+    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def expand(moved: dict[int, Array]) -> list[Array]:
+        return formula.expand(*(moved.get(k, leaf) for k, leaf in enumerate(primals)))
+
+    return jax.jvp(expand, ({k: primals[k] for k in moving},), (moving,))
+
+
+def _deferred_batch(
+    leaves: Sequence[Array], axes: Sequence[int | None], *, formula: _Formula
+) -> Any:
+    return jax.vmap(formula.expand, tuple(axes))(*leaves), [0] * formula.results
+
+
+_deferred = Primitive("cfilt_deferred_derivative")
+_deferred.multiple_results = True
+_deferred.def_impl(_deferred_values)
+_deferred.def_abstract_eval(_deferred_values)
+mlir.register_lowering(
+    _deferred, lambda _, *leaves, formula: _deferred_values(*leaves, formula=formula)
+)
+ad.primitive_jvps[_deferred] = _deferred_jvp
+batching.primitive_batchers[_deferred] = _deferred_batch

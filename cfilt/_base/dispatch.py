@@ -12,7 +12,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
@@ -22,17 +21,6 @@ T = TypeVar("T")
 
 _FLOATS = (np.dtype(np.float32), np.dtype(np.float64))
 _PACKED, _ARRAY, _STATIC = range(3)
-
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation.
-
-    The arguments alone do not tell, since a function among them may close over traced values.
-    """
-    return get_opaque_trace_state() != _UNTRACED
 
 
 def call_compiled(function: Callable[..., T], *arguments: Any) -> T:

@@ -124,6 +124,15 @@ def dynamic_update(a: Array, j: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(a, value, j, 0, allow_negative_indices=False)
 
 
+def any_of(mask: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`mask.any()`, in one kernel. XLA would store a long mask, and reduce it in several passes."""
+
+    def either(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return a[0] | b[0], a[1] | b[1]
+
+    return jnp.logical_or(*lax.reduce((mask, mask), (False, False), either, range(mask.ndim)))
+
+
 def rounding_level(like: Array) -> float:
     """The fraction of a variance below which a remainder counts as rounding error."""
     return float(jnp.finfo(like.dtype).eps) ** (5 / 6)

@@ -23,12 +23,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import scale_unless_one
-from cfilt._base.linalg import ldl, pad_to, rounding_level
+from cfilt._base.linalg import any_of, ldl, pad_to, rounding_level
 from cfilt._base.pytrees import replace
 from cfilt._base.times import Times, is_traced, widest_float
 
 T = TypeVar("T")
 
+_LARGE_MATRIX = 24  # from this many rows, LAPACK checks a covariance, and not as part of a stack
 _NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
@@ -143,8 +144,8 @@ def with_warnings_of(status: Status, *others: Status) -> Status:
 
 def unless_not_finite(status: Status, results: Any, covariances: Any = None) -> Status:
     """`status`, or a failure if a result is not finite. `covariances` may be infinite, not NaN."""
-    wrong = [~jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(results)]
-    wrong += [jnp.isnan(leaf).any() for leaf in jax.tree.leaves(covariances)]
+    wrong = [any_of(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(results)]
+    wrong += [any_of(jnp.isnan(leaf)) for leaf in jax.tree.leaves(covariances)]
     failed = status.ok & functools.reduce(jnp.logical_or, wrong)
     templates = status._templates + _OVERFLOW
     code = jnp.where(failed, len(templates), status._code)
@@ -286,15 +287,51 @@ class _EagerChecks(Checks):
     def fail_if(
         self, test: Test, *values: Any, message: str, exception: type[Exception] = ValueError
     ) -> None:
-        if is_traced(values):
-            return
+        if not all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(values)):
+            if is_traced(values):
+                return
+            values = jax.tree.map(np.asarray, values)
         with np.errstate(all="ignore"):
-            wrong = np.atleast_1d(test(np, *jax.tree.map(np.asarray, values)))
+            wrong = np.atleast_1d(test(np, *values))
         if wrong.any():
             raise exception(ErrorTemplate(message).render(np.argwhere(wrong)[0, 0], np.nan))
 
 
 EAGER: Checks = _EagerChecks()
+
+
+def passes_on_host(check: Callable[[T, Checks], None], subject: T) -> bool:
+    """Whether `subject` is concrete, and passes in the precision that a program would give it."""
+    leaves, structure = jax.tree.flatten(subject)
+    if is_traced(leaves):
+        return False
+    arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    if len(arrays) < len(leaves) or sum(array.size for array in arrays) > _MOST_REMEMBERED:
+        return _passes(check, subject)
+    # A small model takes far longer to check than to compare.
+    key = check, structure, widest_float(), *((x.shape, x.dtype, x.tobytes()) for x in arrays)
+    if (verdict := _verdicts.get(key)) is None:
+        if len(_verdicts) >= _MOST_VERDICTS:
+            _verdicts.clear()
+        verdict = _verdicts[key] = _passes(check, subject)
+    return verdict
+
+
+_MOST_REMEMBERED, _MOST_VERDICTS = 10_000, 32  # numbers in one subject, and subjects
+_verdicts: dict[tuple, bool] = {}
+
+
+def _passes(check: Callable[[T, Checks], None], subject: T) -> bool:
+    def as_compiled(node: Any) -> Any:
+        is_double = isinstance(node, np.ndarray) and node.dtype == np.float64
+        return node.astype(widest_float(), copy=False) if is_double else node
+
+    try:
+        with np.errstate(over="ignore"):
+            check(jax.tree.map(as_compiled, subject, is_leaf=lambda x: isinstance(x, Times)), EAGER)
+    except ValueError:
+        return False
+    return True
 
 
 _PASSED = np.iinfo(np.int32).max
@@ -318,14 +355,14 @@ class TracedChecks(Checks):
         self._codes: dict[tuple[int, ...], list[Array]] = defaultdict(list)  # by shape
         self._covariances: dict[np.dtype, list[tuple[Array, int]]] = defaultdict(list)
         self._times: Array | None = None
+        self._skips = False
 
     def fail_if(
         self, test: Test, *values: Any, message: str, exception: type[Exception] = ValueError
     ) -> None:
-        wrong = jnp.atleast_1d(test(jnp, *lax.stop_gradient(values)))
-        if not wrong.size:
-            return
         self._templates.append(ErrorTemplate(message, exception))
+        if self._skips or not (wrong := jnp.atleast_1d(test(jnp, *lax.stop_gradient(values)))).size:
+            return
         codes = jnp.where(wrong, jnp.int32(len(self._templates)), _PASSED)
         if self._times is None:
             self._codes[codes.shape].append(codes)
@@ -334,12 +371,22 @@ class TracedChecks(Checks):
             self._failures.append(_Failure(code, sample, self._times[sample]))
 
     def covariance(self, value: Any, name: str) -> None:
-        if value.ndim > 2 or value.size == 1:
+        if self._skips or value.ndim > 2 or not 1 < value.size < _LARGE_MATRIX**2:
             super().covariance(value, name)
             return
         self._templates += [ErrorTemplate(name + SYMMETRIC), ErrorTemplate(name + SEMIDEFINITE)]
         value = lax.stop_gradient(jnp.asarray(value))
         self._covariances[value.dtype].append((value, len(self._templates)))
+
+    @contextlib.contextmanager
+    def unless(self, passed: bool) -> Iterator[None]:
+        """Skip the checks made within, if the host has `passed` them.
+
+        Their messages are still kept, since those are part of a status's structure as a pytree.
+        """
+        self._skips = passed
+        yield
+        self._skips = False
 
     @contextlib.contextmanager
     def at_times(self, times: Float[Array, " samples"]) -> Iterator[None]:
@@ -428,6 +475,8 @@ def indefinite(xp: ModuleType, matrix: Any) -> Any:
     lifted = xp.clip(matrix / rows / columns, -1e15, 1e15) + identity
     if xp is np:
         return np.linalg.eigvalsh(lifted)[..., 0] <= 0
+    if size >= _LARGE_MATRIX:
+        return jnp.isnan(jnp.linalg.cholesky(lifted)[..., -1, -1])
     return jnp.vectorize(is_singular, signature="(n,n)->()")(lifted)
 
 

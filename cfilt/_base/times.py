@@ -176,10 +176,17 @@ class Times:
     def __sub__(self, other: "Times") -> Any:
         xp = self._namespace(other)
         both = self._wide(xp), other._wide(xp)
-        (high, middle, low), theirs = _opaque(*both) if xp is jnp else both
-        # In this order each partial sum is exact when the two times are close.
-        difference = high - theirs[0] + middle - theirs[1] + (low - theirs[2])
+        difference = _subtract(*(_opaque(*both) if xp is jnp else both))
         return (self.kind | other.kind).in_units(difference)
+
+    def intervals(self) -> Any:
+        """`self[1:] - self[:-1]`, which compiles to fewer kernels in this form."""
+        if "_intervals" in vars(self):  # each call reads concrete ones on the host
+            return vars(self)["_intervals"]
+        xp = self._namespace()
+        words = self._wide(xp) if xp is np else _opaque(*self._wide(xp))
+        found = self.kind.in_units(_subtract([w[1:] for w in words], [w[:-1] for w in words]))
+        return vars(self).setdefault("_intervals", found) if xp is np else found
 
     def shifted(self, amount: Float[Array, "..."] | np.ndarray | float) -> "Times":
         xp = self._namespace(amount)
@@ -237,6 +244,11 @@ def add_exactly(a: Any, b: Any) -> tuple[Any, Any]:
     total = a + b
     part = total - a
     return total, (a - (total - part)) + (b - part)
+
+
+def _subtract(first: Sequence[Any], second: Sequence[Any]) -> Any:
+    # In this order each partial sum is exact when the two times are close.
+    return first[0] - second[0] + first[1] - second[1] + (first[2] - second[2])
 
 
 def _opaque(*values: Any) -> tuple[Any, ...]:
@@ -428,4 +440,7 @@ class Sealed(Times):
 
 def plain(times: Times | None) -> Any:
     """Ordinary times, so that pinned ones are decoded only once."""
-    return None if times is None else Times(times.words, times.kind)
+    if times is None or type(times) is Times:
+        return times
+    decoded = Times(times.words, times.kind)
+    return decoded if is_traced(times) else vars(times).setdefault("_plain", decoded)

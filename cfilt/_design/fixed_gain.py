@@ -38,7 +38,6 @@ from cfilt._timeline.data import (
     FilterData,
     check_data_shapes,
     check_data_values,
-    check_inputs_known,
     input_function,
 )
 from cfilt._timeline.events import EventKind, EventSource, check_instants, make_timeline, take
@@ -99,7 +98,6 @@ class FixedGainProblem:
         check_data_values(data, checks)
         check_clock(self.clock, checks)
         check_instants(model, data, self.timeline, checks)
-        check_inputs_known(data, checks)
 
     def held(self) -> Held:
         timeline, signals, restarts = self.timeline, [], []

@@ -6,21 +6,44 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array, Float
 
-from cfilt._base.control_flow import is_batched
-from cfilt._base.status import Status, nan_on_failure, reported, unless_not_finite
+from cfilt._base.control_flow import is_batched, is_tracing
+from cfilt._base.pytrees import replace
+from cfilt._base.status import Status, nan_on_failure, passes_on_host, reported, unless_not_finite
+from cfilt._base.times import is_traced
 from cfilt._filter.bank import bank_likelihood, run_bank, validate_bank
-from cfilt._filter.methods import AbstractFixedGain, Method, make_estimator, validate
+from cfilt._filter.methods import (
+    AbstractFixedGain,
+    AbstractRecursive,
+    Method,
+    make_estimator,
+    validate,
+)
 from cfilt._filter.problem import AbstractMethod
-from cfilt._filter.results import Estimate, checked_for_overflow, drop_shaping_states
+from cfilt._filter.results import (
+    Estimate,
+    checked_for_overflow,
+    drop_shaping_states,
+    without_padding,
+)
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
-from cfilt._model.model import Model, nonlinear_parts
+from cfilt._model.model import Model, check_values, linear_part, nonlinear_parts
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
-from cfilt._timeline.data import FilterData, decoded_on_host
+from cfilt._timeline.clock import Clock, known_from_times
+from cfilt._timeline.data import (
+    FilterData,
+    Known,
+    check_data_values,
+    decoded_on_host,
+    is_worth_settling,
+    keeps_own_length,
+    with_shared_lengths,
+)
 
 T = TypeVar("T")
 
@@ -74,8 +97,7 @@ def filter(
         coefficients" (IMM).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, track=track)
-    model, checked = decoded_on_host(model, checked)
-    estimate = _estimate(model, checked, method, False, bool(noise), _vmap_mode(model, checked))
+    estimate = _estimate(model, checked, method, smooth=False, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
 
 
@@ -124,8 +146,7 @@ def smooth(
         Bierman, "Fixed interval smoothing with discrete measurements" (modified Bryson-Frazier).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
-    model, checked = decoded_on_host(model, checked)
-    estimate = _estimate(model, checked, method, True, bool(noise), _vmap_mode(model, checked))
+    estimate = _estimate(model, checked, method, smooth=True, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
 
 
@@ -168,11 +189,34 @@ def log_likelihood(
 
 
 def likelihood_and_status(
-    model: Model | Bank, data: Mapping[str, Series], inputs: Inputs | None, method: Method | None
+    model: Model | Bank,
+    data: Mapping[str, Series],
+    inputs: Inputs | None,
+    method: Method | None,
+    known: Known | None = None,
 ) -> tuple[Float[Array, ""], Status]:
+    """`known` is from `known_of_record`, for data that have been traced since."""
     checked, method = validate_model_or_bank(model, data, method, inputs=inputs)
-    model, checked = decoded_on_host(model, checked)
-    return _log_likelihood(model, checked, method, _vmap_mode(model, checked))
+    if known is not None and isinstance(model, Model) and _has_fixed_times(model):
+        checked = dataclasses.replace(checked, known=known)
+    return _call(_log_likelihood, model, checked, method)
+
+
+def known_of_record(
+    model: Model | Bank, data: Mapping[str, Series], inputs: Inputs | None, method: Method | None
+) -> Known:
+    """What holds for every model that has the times of this one."""
+    if not isinstance(model, Model) or is_traced((data, inputs)) or not _has_fixed_times(model):
+        return Known()
+    try:
+        checked, _ = validate(model, data, method, inputs=inputs)
+    except ValueError:  # it is raised where the record is used
+        return Known()
+    return _known_of_data(model, checked)
+
+
+def _has_fixed_times(model: Model) -> bool:
+    return not is_traced(model._t0) and not any(s.memory for s in model.sensors.values())
 
 
 def validate_model_or_bank(
@@ -198,6 +242,7 @@ def run_estimator(
         _refuse_with_fixed_gain(method, {**uses, "track": data.track is not None})
         assert isinstance(model, Model)
         return drop_shaping_states(method._filter(model, data), model)
+    data = data if smooth else _only_filtered(data)
     if isinstance(model, Bank):
         estimate, model = run_bank(model, data, method, smooth=smooth), first_of(model)
     else:
@@ -214,36 +259,91 @@ class VmapMode(enum.Enum):
     SEPARATE = enum.auto()
 
 
-@eqx.filter_jit
 def _estimate(
+    model: Model | Bank, data: FilterData, method: AbstractMethod, *, smooth: bool, noise: bool
+) -> Estimate:
+    estimate, status = _call(_filter_or_smooth, model, data, method, smooth, noise)
+    samples = {name: len(series.values) for name, series in data.series.items()}
+    rows = sum(samples.values()) if data.at is None else len(data.at)
+    return without_padding(replace(estimate, status=status), rows, samples)
+
+
+def _call(
+    function: Callable[..., tuple[T, Status]],
     model: Model | Bank,
     data: FilterData,
     method: AbstractMethod,
-    smooth: bool,
-    noise: bool,
-    mode: VmapMode,
-) -> Estimate:
-    def run(data: FilterData) -> Estimate:
-        return run_estimator(model, data, method, smooth=smooth, noise=noise)
+    *options: Any,
+) -> tuple[T, Status]:
+    """Compile as little as the concrete arguments allow, and run `function`.
 
-    estimate = _run_in_mode(run, model, data, method, mode)
-    return nan_on_failure(estimate, estimate.status)
+    A plain call, which has nothing traced, is padded to a length that other records share. If it
+    fails, it runs again as it was given, so that the message names the right sample.
+    """
+    model, data = decoded_on_host(model, data)
+    mode = _vmap_mode(model, data)
+    is_plain = not is_traced((model, data)) and not is_tracing()
+    known = _known_of_data(model, data) if data.known == Known() else data.known
+    if isinstance(model, Model):
+        is_valid = not is_traced(model) and passes_on_host(check_values, linear_part(model))
+        may_settle = mode is VmapMode.NONE and is_worth_settling(model, data, is_plain=is_plain)
+        known = known._replace(has_valid_model=is_valid, may_settle=may_settle)
+    data = dataclasses.replace(data, known=known)
+    if is_plain and known.has_valid_samples and isinstance(method, AbstractRecursive):
+        padded = (model, data) if keeps_own_length(data) else with_shared_lengths(model, data)
+        result, status = _compiled(function, *padded, method, options, mode, False)
+        if not is_traced(status) and not np.asarray(status._code):
+            return result, status
+    return _compiled(function, model, data, method, options, mode, True)
+
+
+def _known_of_data(model: Model | Bank, data: FilterData) -> Known:
+    known = Known() if isinstance(model, Bank) else known_from_times(Clock.of(model, data))
+    return known._replace(has_valid_samples=passes_on_host(check_data_values, data))
 
 
 @eqx.filter_jit
-def _log_likelihood(
-    model: Model | Bank, data: FilterData, method: AbstractMethod, mode: VmapMode
-) -> tuple[Float[Array, ""], Status]:
-    def run(data: FilterData) -> tuple[Float[Array, ""], Status]:
-        if isinstance(model, Bank):
-            return bank_likelihood(model, data, method)
-        forward, status = run_likelihood(make_estimator(model, data, method))
-        return forward.log_densities.sum(), status
+def _compiled(
+    function: Callable[..., tuple[T, Status]],
+    model: Model | Bank,
+    data: FilterData,
+    method: AbstractMethod,
+    options: tuple[Any, ...],
+    mode: VmapMode,
+    marks_failure: bool,
+) -> tuple[T, Status]:
+    def run(data: FilterData) -> tuple[T, Status]:
+        return function(model, data, method, *options)
 
+    if mode is VmapMode.SHARED_COVARIANCES and data.series:
+        result, status = run_shared(run, first_of(model), data, method)
+    else:
+        result, status = run(dataclasses.replace(data, mapped=mode is not VmapMode.NONE))
+    return nan_on_failure(result, status) if marks_failure else result, status
+
+
+def _filter_or_smooth(
+    model: Model | Bank, data: FilterData, method: AbstractMethod, smooth: bool, noise: bool
+) -> tuple[Estimate, Status]:
+    estimate = run_estimator(model, data, method, smooth=smooth, noise=noise)
+    return replace(estimate, status=None), estimate.status
+
+
+def _log_likelihood(
+    model: Model | Bank, data: FilterData, method: AbstractMethod
+) -> tuple[Float[Array, ""], Status]:
     _refuse_with_fixed_gain(method, {"the likelihood": isinstance(method, AbstractFixedGain)})
-    value, status = _run_in_mode(run, model, data, method, mode)
-    status = unless_not_finite(status, value)
-    return nan_on_failure(value, status), status
+    data = _only_filtered(data)
+    if isinstance(model, Bank):
+        value, status = bank_likelihood(model, data, method)
+    else:
+        forward, status = run_likelihood(make_estimator(model, data, method))
+        value = forward.log_densities.sum()
+    return value, unless_not_finite(status, value)
+
+
+def _only_filtered(data: FilterData) -> FilterData:
+    return dataclasses.replace(data, known=data.known._replace(only_filters=True))
 
 
 def _refuse_with_fixed_gain(method: AbstractMethod, uses: dict[str, bool]) -> None:
@@ -269,15 +369,3 @@ def covariances_depend_on_values(model: Model | Bank) -> bool:
     if isinstance(model, Bank):
         return model.rates is not None or covariances_depend_on_values(model._members)
     return bool(nonlinear_parts(model)) or any(s.gate is not None for s in model.sensors.values())
-
-
-def _run_in_mode(
-    run: Callable[[FilterData], T],
-    model: Model | Bank,
-    data: FilterData,
-    method: AbstractMethod,
-    mode: VmapMode,
-) -> T:
-    if mode is VmapMode.SHARED_COVARIANCES and data.series:
-        return run_shared(run, first_of(model), data, method)
-    return run(dataclasses.replace(data, mapped=mode is not VmapMode.NONE))

@@ -69,7 +69,7 @@ class GatedUpdate(UpdateRule):
         is_source = jnp.arange(len(rejections), dtype=jnp.int32) == source
         rejections = jnp.where(is_source[:, None], consecutive[None, :], rejections)
 
-        result, used, _, inner_state = self.inner.update(
+        result, used, _, inner_state, _ = self.inner.update(
             given.with_mask(mask & ~rejected), inner_state
         )
         log_density = jnp.where(rejected, flags.log_densities, 0).sum() + result.log_density

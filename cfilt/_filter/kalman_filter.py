@@ -9,7 +9,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.linalg import diagonal, matvec, symmetrize
 from cfilt._filter.measurement import Linearization, Measurement, MeasurementModel
@@ -43,11 +43,29 @@ class UpdateInput(NamedTuple):
         return self._replace(linearized=self.linearized._replace(projected=projected))
 
 
+class Gain(NamedTuple):
+    """All that moves the mean in an update, for each group of components if there are groups."""
+
+    H: Float[Array, "*groups m n"]
+    mask: Bool[Array, "*groups m"]
+    gain_t: Float[Array, "*groups m n"]
+    L_inv: Float[Array, "*groups m m"]  # these two are as in an `Update`
+    D: Float[Array, "*groups m"]
+    # Is it all that other values need? One that is predicted exactly must also be checked.
+    is_reusable: Bool[Array, ""]
+
+    @staticmethod
+    def of(measurement: LinearMeasurement, result: Update) -> "Gain":
+        (H, _, _, mask), D = measurement, result.D
+        return Gain(H, mask, result.gain_t, result.L_inv, D, (mask == (D > 0)).all())
+
+
 class UpdateOutput(NamedTuple):
     update: Update
     used: Bool[Array, " m"]
     rejected: Bool[Array, " m"] | None = None
     rule_state: PyTree = None
+    gain: Gain | None = None  # unless it depends on the values
 
 
 class UpdateRule(abc.ABC):
@@ -66,7 +84,7 @@ class KalmanUpdate(UpdateRule):
             result = kalman.update(prior, measurement, given.innovation)
         else:
             result = diffuse_update(prior, measurement)
-        return UpdateOutput(result, measurement.mask)
+        return UpdateOutput(result, measurement.mask, gain=Gain.of(measurement, result))
 
 
 def _innovation(
@@ -115,7 +133,8 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
             failure = jnp.maximum(
                 failure, kalman.check_predicted_mean(prior, propagation.transition)
             )
-        return state._replace(gaussian=prior), Predicted(log_density, failure, stored)
+        predicted = Predicted(log_density, failure, stored, propagation.transition)
+        return state._replace(gaussian=prior), predicted
 
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
@@ -123,7 +142,7 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         raw, projected, intercept, unfit = linearized = measurement.linearize(gaussian, around)
         innovation, is_diffuse = _innovation(gaussian, projected)
         given = UpdateInput(gaussian, measurement, linearized, innovation, is_diffuse)
-        result, used, rejected, rule_state = self.rule.update(given, prior.rule_state)
+        result, used, rejected, rule_state, gain = self.rule.update(given, prior.rule_state)
 
         predicted = gaussian.manifold.coordinates(around.mean, gaussian.mean)
         failure = result.failure if unfit is None else jnp.maximum(result.failure, unfit)
@@ -146,7 +165,7 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
             S = with_infinite_variances(S, is_diffuse)
         # Where `H` does not depend on the state, the smoother builds it again to save memory.
         terms = result.smoother_terms
-        if gaussian.sqrt is None and measurement.h is None:
+        if terms is not None and gaussian.sqrt is None and measurement.h is None:
             terms = terms._replace(H=None)  # type: ignore[arg-type]
         return FilterState(result.posterior, rule_state), Updated(
             result.log_density,
@@ -155,6 +174,8 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
             expected=matvec(raw.H, predicted) + intercept,
             used=used,
             for_smoother=terms,
+            gain=gain,
+            prior_variances=kalman.variances_of(gaussian),
         )
 
     def posterior(self, state: FilterState) -> GaussianState:

@@ -60,6 +60,7 @@ class Measurement(NamedTuple):
     t: Float[Array, ""] | None
     h: "NonlinearSensors | None"
     offset: Float[Array, " m"] | None = None  # only where its rounding is checked
+    decorrelated: Float[Array, " m"] | None = None  # `y`, for sequential processing
 
     def expected(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
         """`H z + h(t, x)`."""
@@ -193,6 +194,7 @@ class MeasurementData(NamedTuple):
     projection: Projection | None
     t: Float[Array, "*epochs"] | None
     offset: Float[Array, "*epochs m"] | None
+    decorrelated: Float[Array, "*epochs m"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -223,11 +225,15 @@ class MeasurementModel:
         H = pad_to(jnp.concatenate(columns, axis=1), layout.size)
         if data.weight is not None:
             H, R = data.weight * H, data.weight * R
+        own = data.projection, source, data.t, self.h, data.offset, data.decorrelated
+        return Measurement(H, R, data.y, self.mask(data), *own)
+
+    def mask(self, data: MeasurementData) -> Bool[Array, " m"]:
         # A mask that does not come from `y` may be the same for a whole `vmap`. The covariances
         # are then computed only once.
-        mask = ~jnp.isnan(data.y) if problem.data.missing is None else jnp.ones(width, bool)
-        mask = mask if data.ignored is None else mask & ~data.ignored
-        return Measurement(H, R, data.y, mask, data.projection, source, data.t, self.h, data.offset)
+        is_given = self.problem.data.missing is not None
+        mask = jnp.ones(len(data.y), bool) if is_given else ~jnp.isnan(data.y)
+        return mask if data.ignored is None else mask & ~data.ignored
 
 
 def make_measurement_model(problem: Problem) -> MeasurementModel:

@@ -21,6 +21,8 @@ from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._filter.propagation import linear_propagator
 from cfilt._filter.results import Estimate
 from cfilt._filter.scan import Estimator
+from cfilt._filter.sequential import NARROWEST, sequential_if_faster
+from cfilt._filter.settled import SettlingFilter, can_settle
 from cfilt._gaussian.linearize import Affine, NoisyFunction, linearize_unscented
 from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
 from cfilt._gaussian.ode import Integrator
@@ -76,7 +78,13 @@ class AbstractConditioning(AbstractRecursive):
         propagator = linear_propagator(problem) if linear else nonlinear_propagator(problem)
         measurements = make_measurement_model(problem)
         rule = _with_gates(self._update_rule(measurements), problem)
-        return GaussianFilter(problem, propagator, measurements, rule)
+        is_wide = problem.width >= NARROWEST
+        if is_wide and isinstance(rule, KalmanUpdate) and problem.data.known.only_filters:
+            measurements, sequential = sequential_if_faster(measurements)
+            rule = sequential or rule
+        settles = problem.data.known.may_settle and can_settle(propagator, measurements, rule)
+        kind = SettlingFilter if settles else GaussianFilter
+        return kind(problem, propagator, measurements, rule)
 
     def _update_rule(self, measurements: MeasurementModel) -> UpdateRule:
         return KalmanUpdate()

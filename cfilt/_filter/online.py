@@ -23,8 +23,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import fused
-from cfilt._base.dispatch import call_compiled, is_tracing
+from cfilt._base.control_flow import fused, is_tracing
+from cfilt._base.dispatch import call_compiled
 from cfilt._base.linalg import dynamic_index
 from cfilt._base.pytrees import Layout, Packed, pack, pytree, replace, static, tree_where
 from cfilt._base.status import (

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import sequential_vmap_scan
 from cfilt._base.linalg import mask_rows_cols, pad_to
+from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace
 from cfilt._base.status import (
     IMPOSSIBLE_MEASUREMENT,
@@ -40,7 +41,9 @@ from cfilt._model.model import (
     Model,
     check_shapes,
     check_values,
+    coefficients_of,
     linear_part,
+    nonlinear_parts,
     prior_coefficients,
     sensor_coefficients,
     state_size,
@@ -52,7 +55,6 @@ from cfilt._timeline.data import (
     FilterData,
     check_data_shapes,
     check_data_values,
-    check_inputs_known,
     input_size,
     with_plain_times,
     working_precision,
@@ -115,7 +117,7 @@ class Problem:
     def scan(self) -> Callable[..., tuple[PyTree, PyTree]]:
         """`lax.scan`, or the version that is faster under this call's `vmap`."""
         sequential = self.data.mapped and len(self.timeline) and jax.default_backend() == "cpu"
-        return sequential_vmap_scan if sequential else lax.scan
+        return sequential_vmap_scan if sequential else native_scan
 
     @property
     def width(self) -> int:
@@ -182,18 +184,24 @@ def make_problem(
     check_shapes(linear)
     check_data_shapes(linear, data)
     data = _without_constant_folding(data)
-    checks = TracedChecks()
-    check_values(linear, checks)
-    check_data_values(data, checks)
+    checks, known = TracedChecks(), data.known
+    with checks.unless(known.has_valid_model):
+        check_values(linear, checks)
+    with checks.unless(known.has_valid_samples):
+        check_data_values(data, checks)
     linear, data = with_plain_times(linear, data)
     clock = Clock.of(linear, data)
-    check_inputs_known(data, checks)
-    check_clock(clock, checks)
+    with checks.unless(known.has_valid_times):
+        check_clock(clock, checks)
 
-    nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
-    linear = augment_with_shaping_filters(linear, dtype)
+    nonlinear = NonlinearTerms(None, {})
+    if nonlinear_parts(model):
+        nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
+    if any(part.colored for part in coefficients_of(linear)):
+        linear = augment_with_shaping_filters(linear, dtype)
     sensors = [sensor for sensor in sensor_coefficients(linear) if sensor.name in data.series]
-    dynamics, timeline = DynamicsCoefficients.of(linear.dynamics), make_timeline(clock)
+    dynamics = DynamicsCoefficients.of(linear.dynamics)
+    timeline = make_timeline(clock, has_no_ties=known.has_no_ties)
     check_instants(model, data, timeline, checks)
     layout = make_layout(state_size(linear), sensors, data, timeline, not method._uses_kalman_bucy)
     return Problem(

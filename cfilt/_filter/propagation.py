@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any
 from cfilt._base.linalg import matvec, pad_to, psd_cholesky, sandwich
+from cfilt._base.pytrees import tree_where
 from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
 from cfilt._base.times import Times
 from cfilt._filter.measurement import by_sample, measurements_of, memory_slots
@@ -244,6 +245,8 @@ class LTIMap(AugmentingPropagator[_Steps[Array]]):
     def propagate_dynamics(self, interval: _Steps[Array], start: Moments | None) -> Propagation:
         (count, inputs), Q_factor = interval, self.Q_factor
         step = Transition(self.A, matvec(self.B, self.problem.dynamics.forcing(inputs)), self.Q)
+        if self.problem.data.known.has_single_steps:
+            return _at_most_once(Propagation(step, no_failure(), None, Q_factor), count)
         too_long = failure_if(count > _MAX_STEPS_OF_A_CONSTANT_MAP, INTERVAL_TOO_LONG)
         transition = transition_power(step, count)
         if Q_factor is not None:
@@ -284,9 +287,21 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
             none = Propagation(self.identity, no_failure())
             return bounded_fori_loop(and_step, none, count, widths)
 
+        if self.problem.data.known.has_single_steps:
+            return _at_most_once(step(0, self.identity), count)
         too_long = failure_if(count > math.prod(widths), INTERVAL_TOO_LONG)
         result = cond_if_any(count != 1, all_steps, step(0, self.identity))
         return result._replace(failure=jnp.maximum(result.failure, too_long))
+
+
+def _at_most_once(step: Propagation, count: Int[Array, ""]) -> Propagation:
+    """One step of a map, or none."""
+    A = step.transition.A
+    none = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), step)
+    none = none._replace(transition=none.transition._replace(A=np.eye(len(A), dtype=A.dtype)))
+    result = tree_where(count == 0, none, step)
+    too_long = failure_if(count > 1, INTERVAL_TOO_LONG)
+    return result._replace(failure=jnp.maximum(result.failure, too_long))
 
 
 def _factor_of(Q: Float[Array, "n n"]) -> Float[Array, "n n"]:

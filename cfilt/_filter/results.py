@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cfilt._base.linalg import diagonal
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Status, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._model.augment import noise_outputs
@@ -28,6 +30,8 @@ from cfilt._model.types import ArrayLike, TimesAsGiven
 
 if TYPE_CHECKING:
     import pandas
+
+T = TypeVar("T")
 
 
 class Innovations(eqx.Module):
@@ -249,11 +253,43 @@ class Estimate(eqx.Module):
 def checked_for_overflow(estimate: Estimate, model: Model) -> Estimate:
     """The estimate, as a failure if it is not finite. A diffuse variance may be infinite."""
     results = estimate.mean, estimate.log_likelihood
+    variances = jax.vmap(diagonal)(estimate.cov)  # they bound the other entries
     if any(model.prior.diffuse):
-        status = unless_not_finite(estimate.status, results, estimate.cov)
+        status = unless_not_finite(estimate.status, results, variances)
     else:
-        status = unless_not_finite(estimate.status, (results, estimate.cov))
+        status = unless_not_finite(estimate.status, (results, variances))
     return dataclasses.replace(estimate, status=status)
+
+
+def without_padding(estimate: Estimate, rows: int, samples: Mapping[str, int]) -> Estimate:
+    """The leading `rows`, and the innovations of each sensor's leading `samples`."""
+    own = [len(estimate.innovations[name].residual) == count for name, count in samples.items()]
+    if len(estimate.mean) == rows and all(own):
+        return estimate
+    if [device.platform for device in estimate.mean.devices()] != ["cpu"]:
+        return _leading(estimate, rows, samples)
+    # JAX would compile a slice for each new length. NumPy's views share the memory.
+    device = estimate.mean.sharding if estimate.mean.committed else None
+    views = _leading(jax.tree.map(np.asarray, replace(estimate, status=None)), rows, samples)
+    return replace(jax.device_put(views, device, may_alias=True), status=estimate.status)
+
+
+def _leading(estimate: Estimate, rows: int, samples: Mapping[str, int], axis: int = 0) -> Estimate:
+    def first(tree: T, count: int) -> T:
+        return jax.tree.map(lambda array: array[(*[slice(None)] * axis, slice(count))], tree)
+
+    tracked, members = estimate.tracked, estimate.members
+    if tracked is not None:
+        parts = {name: getattr(tracked, name) for name in ("mean", "cov", "cross_cov")}
+        tracked = replace(tracked, **first(parts, rows))
+    by_row = ("_times", "mean", "cov", "probabilities", "noise")
+    return replace(
+        estimate,
+        **first({name: getattr(estimate, name) for name in by_row}, rows),
+        innovations={k: first(own, samples.get(k, 0)) for k, own in estimate.innovations.items()},
+        tracked=tracked,
+        members=None if members is None else _leading(members, rows, samples, axis=1),
+    )
 
 
 def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False) -> Estimate:

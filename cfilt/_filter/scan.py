@@ -8,6 +8,7 @@ import abc
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -16,7 +17,7 @@ from cfilt._base.status import NOT_FINITE, TOO_LARGE, failure_if
 from cfilt._filter.measurement import Measurement, MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import variances_of
-from cfilt._gaussian.state import GaussianState, Moments
+from cfilt._gaussian.state import GaussianState, Moments, Transition
 
 State = TypeVar("State")  # after an update
 Prior = TypeVar("Prior")  # between a prediction and its update
@@ -34,6 +35,7 @@ class Predicted(NamedTuple):
     log_density: Float[Array, ""]  # of what was observed within the interval, if anything
     failure: Int[Array, ""]
     for_smoother: PyTree
+    transition: Transition | None = None  # of a Gaussian filter
 
 
 class InnovationRecord(NamedTuple):
@@ -53,6 +55,8 @@ class Updated(NamedTuple):
     used: Bool[Array, " m"]
     for_smoother: PyTree
     record: PyTree = None  # kept at every epoch, in `ForwardPass.records`
+    gain: PyTree = None  # these two are of a Gaussian filter
+    prior_variances: Float[Array, " n"] | None = None
 
 
 class Step(NamedTuple, Generic[State]):
@@ -94,10 +98,6 @@ class StepOutput(NamedTuple):
     kept: PyTree
 
 
-ScanBody = Callable[[State, EventData], tuple[State, StepOutput]]
-Scan = Callable[[ScanBody[State], State, EventData], tuple[State, StepOutput]]
-
-
 class Estimator(abc.ABC, Generic[State, Prior]):
     """A recursive Bayesian filter and its smoother. Its states are pytrees of arrays."""
 
@@ -136,7 +136,7 @@ class Estimator(abc.ABC, Generic[State, Prior]):
         """
 
     def scan(
-        self, body: ScanBody[State], state: State, events: EventData
+        self, body: "ScanBody[State]", state: State, events: EventData
     ) -> tuple[State, StepOutput]:
         return self.problem.scan(body, state, events)
 
@@ -145,6 +145,35 @@ def step(estimator: Estimator[State, Prior], state: State, event: Event) -> Step
     prior, predicted = estimator.predict(state, event.interval)
     state, updated = estimator.update(prior, event.measurement)
     return Step(state, predicted, updated)
+
+
+class ScanBody(Generic[State]):
+    """The step as a scan calls it, with what `keep` takes from it as its output."""
+
+    def __init__(self, estimator: Estimator[State, Prior], keep: Callable[[Step[State]], PyTree]):
+        def step_on(state: State, data: EventData) -> Step[State]:
+            measurement = estimator.measurements.at(data.measurements)
+            return step(estimator, state, Event(data.intervals, measurement))
+
+        def with_output(state: State, data: EventData) -> tuple[State, StepOutput]:
+            done = step_on(state, data)
+            return done.state, self.output(done)
+
+        # Under `jit` the step is traced only once, even if its shapes are asked for first.
+        self.step = jax.jit(step_on, inline=True)
+        self._keep, self._recomputed = keep, remat(with_output)
+
+    def __call__(self, state: State, data: EventData) -> tuple[State, StepOutput]:
+        return self._recomputed(state, data)
+
+    def output(self, done: Step[State]) -> StepOutput:
+        _, predicted, updated = done
+        log_density = predicted.log_density + updated.log_density
+        failure = jnp.maximum(predicted.failure, updated.failure)
+        return StepOutput(log_density, failure, updated.record, self._keep(done))
+
+
+Scan = Callable[[ScanBody[State], State, EventData], tuple[State, StepOutput]]
 
 
 def run_forward(
@@ -156,16 +185,9 @@ def run_forward(
 
     `scan` replaces the estimator's own, as for a stream that resumes from a saved state.
     """
-
-    def body(state: State, data: EventData) -> tuple[State, StepOutput]:
-        event = Event(data.intervals, estimator.measurements.at(data.measurements))
-        state, predicted, updated = done = step(estimator, state, event)
-        log_density = predicted.log_density + updated.log_density
-        failure = jnp.maximum(predicted.failure, updated.failure)
-        return state, StepOutput(log_density, failure, updated.record, keep(done))
-
+    body = ScanBody(estimator, keep)
     events = EventData(estimator.intervals, estimator.measurements.data)
-    last, output = (scan or estimator.scan)(remat(body), estimator.initial_state(), events)
+    last, output = (scan or estimator.scan)(body, estimator.initial_state(), events)
 
     # An overflow persists, so the last state shows one that no update has met.
     end = estimator.posterior(last)

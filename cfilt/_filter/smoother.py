@@ -49,6 +49,8 @@ class ForwardRecord(NamedTuple):
 
     before: GaussianState  # the filtered state at the epoch before
     propagation: Propagation | None  # unless it is cheap to compute again
+    # If this step reused a settled covariance: how many steps that took to settle. Otherwise 0.
+    settled_after: Int[Array, ""] | None = None
 
 
 class SmootherInput(NamedTuple):
@@ -71,7 +73,7 @@ class _Conditional(NamedTuple):
     whitened: WhitenedError | None  # in the square-root form
 
 
-class _Carry(NamedTuple):
+class BackwardState(NamedTuple):
     """Under a diffuse prior, the vectors have a row for each unknown and then one for the mean.
 
     The unknowns are those of the last epoch, and `diffuse.change` starts from them.
@@ -90,6 +92,18 @@ class _Carry(NamedTuple):
         state = GaussianState(mean[-1], cov, diffuse=filtered._replace(columns=mean[:-1].T))
         return SmoothedState(state, is_diffuse)
 
+    def means(self) -> list[Array]:
+        return jax.tree.leaves(self.given)[::2]
+
+    def with_means(self, means: list[Array]) -> "BackwardState":
+        """The same covariances."""
+        leaves, structure = jax.tree.flatten(self.given)
+        leaves[::2] = means
+        return self._replace(given=jax.tree.unflatten(structure, leaves))
+
+
+BackwardBody = Callable[[BackwardState, SmootherInput], tuple[BackwardState, Row]]
+
 
 class GaussianSmoother:
     def __init__(
@@ -104,7 +118,7 @@ class GaussianSmoother:
 
     def recompute(self, entry: SmootherInput) -> tuple[GaussianState, SmootherTerms, Propagation]:
         """One epoch of the forward pass, with the parts that were not stored."""
-        (before, propagation), terms = entry.record, entry.terms
+        (before, propagation, _), terms = entry.record, entry.terms
         if terms.H is None:
             terms = terms._replace(
                 H=self.measurements.at(entry.measurement).linearize().projected.H
@@ -122,10 +136,19 @@ class GaussianSmoother:
     ) -> tuple[Row, Int[Array, " epochs"]]:
         """What `keep` takes from the smoothed state of every epoch, and any failures."""
 
-        def body(carry: _Carry, entry: SmootherInput) -> tuple[_Carry, tuple[Row, Array]]:
-            return self._step_back(carry, entry), (keep(carry.state()), carry.failure)
+        def row_of(carry: BackwardState) -> tuple[Row, Array]:
+            return keep(carry.state()), carry.failure
 
-        return self.problem.scan(remat(body), _terminal(last), self.inputs, reverse=True)[1]
+        def body(carry: BackwardState, entry: SmootherInput) -> tuple[BackwardState, PyTree]:
+            return self._step_back(carry, entry), row_of(carry)
+
+        return self.scan(remat(body), _terminal(last), row_of)
+
+    def scan(
+        self, body: BackwardBody[Row], last: BackwardState, row_of: Callable[[BackwardState], Row]
+    ) -> Row:
+        """`body` steps back from a state, and gives `row_of` that state as its output."""
+        return self.problem.scan(body, last, self.inputs, reverse=True)[1]
 
     def fixed_lag(
         self, last: GaussianState, epochs: Int[Array, " rows"], horizons: Int[Array, " rows"]
@@ -134,17 +157,17 @@ class GaussianSmoother:
         before = self.inputs.record.before
         filtered = jax.tree.map(lambda x, end: jnp.concatenate([x[1:], end[None]]), before, last)
 
-        def result(carry: _Carry) -> Smoothed:
+        def result(carry: BackwardState) -> Smoothed:
             return Smoothed(self._reported(carry.state()), carry.failure)
 
         return smooth_windows(
             _terminal, self._step_back, result, filtered, self.inputs, epochs, horizons
         )
 
-    def _step_back(self, carry: _Carry, entry: SmootherInput) -> _Carry:
+    def _step_back(self, carry: BackwardState, entry: SmootherInput) -> BackwardState:
         filtered, terms, propagation = self.recompute(entry)
         if carry.diffuse is None:
-            return _Carry(*_step_back(carry.given, filtered, terms, propagation))
+            return BackwardState(*_step_back(carry.given, filtered, terms, propagation))
 
         # The smoothed mean is affine in the diffuse unknowns, so each column is smoothed as a mean.
         part, transition = filtered.diffuse, propagation.transition
@@ -169,7 +192,7 @@ class GaussianSmoother:
             carry.given, columns, seen, weights
         )
         change = matmul(part.change, to_last)
-        return _Carry(
+        return BackwardState(
             *smoothed,
             part._replace(columns=columns[:, :-1], unknowns=carry.diffuse.unknowns, change=change),
         )
@@ -181,8 +204,20 @@ class GaussianSmoother:
         return leading(Moments(mean, cov), self.problem.layout.n_states)
 
 
+def step_back_means(
+    later: BackwardState, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
+) -> list[Array]:
+    """The means of one step back. XLA drops the work on the covariances, which alone need RTS."""
+    given, failure = _step_back(later.given, filtered, terms, propagation, with_rts=False)
+    return BackwardState(given, failure).means()
+
+
 def _step_back(
-    later: _Conditional, filtered: GaussianState, terms: SmootherTerms, propagation: Propagation
+    later: _Conditional,
+    filtered: GaussianState,
+    terms: SmootherTerms,
+    propagation: Propagation,
+    with_rts: bool = True,
 ) -> tuple[_Conditional, Int[Array, ""]]:
     transition, start = propagation.transition, filtered
     at_prediction = mbf_update(later.adjoint, terms)
@@ -198,7 +233,9 @@ def _step_back(
         return moments, rts.check(later.moments, moments)
 
     by_mbf, canceled = mbf_smooth(filtered, adjoint)
-    moments, failure = cond_if_any(canceled, by_rts, (by_mbf, no_failure()))
+    moments, failure = by_mbf, no_failure()
+    if with_rts:
+        moments, failure = cond_if_any(canceled, by_rts, (moments, failure))
     if later.whitened is None:
         return _Conditional(moments, adjoint, None), failure
     # As in the filter, the square roots give the values and the covariances their derivatives.
@@ -207,16 +244,16 @@ def _step_back(
     return _Conditional(moments, adjoint, whitened), no_failure()
 
 
-def _terminal(filtered: GaussianState) -> _Carry:
+def _terminal(filtered: GaussianState) -> BackwardState:
     whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.sqrt.factor)
     given = _Conditional(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
     if (part := filtered.diffuse) is None:
-        return _Carry(given, no_failure())
+        return BackwardState(given, no_failure())
     means = jnp.vstack([part.columns.T, filtered.mean[None]])
     given = jax.vmap(
         lambda mean: given._replace(moments=Moments(mean, filtered.cov)), 0, _column_axes(given)
     )(means)
-    return _Carry(given, no_failure(), part)
+    return BackwardState(given, no_failure(), part)
 
 
 def _column_axes(given: _Conditional) -> PyTree:

@@ -13,8 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.control_flow import cond_if_any, with_derivative_of
-from cfilt._base.deferred import with_deferred_derivative
+from cfilt._base.control_flow import cond_if_any, with_deferred_derivative, with_derivative_of
 from cfilt._base.linalg import (
     LDL,
     deviations,
@@ -41,8 +40,7 @@ from cfilt._base.status import (
     failure_if,
     no_failure,
 )
-from cfilt._gaussian.array_update import BackwardRotation, JointCov, PreArray
-from cfilt._gaussian.sqrt import SqrtCov, sqrt_update
+from cfilt._gaussian.sqrt import BackwardRotation, JointCov, PreArray, SqrtCov, sqrt_update
 from cfilt._gaussian.state import GaussianState, Transition
 
 # A variance that shrinks below this fraction of itself has lost digits in the subtraction.

@@ -43,7 +43,7 @@ from cfilt._gaussian.kalman import (
     update,
 )
 from cfilt._gaussian.manifold import Manifold
-from cfilt._gaussian.orthogonalize import triangularize
+from cfilt._gaussian.sqrt import triangularize
 from cfilt._gaussian.state import GaussianState, Moments, Transition, predict_moments
 
 

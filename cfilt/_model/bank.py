@@ -20,7 +20,7 @@ from typing_extensions import TypeAliasType
 from cfilt._base.control_flow import is_batched
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, inside_tree_at, is_traced, pin_duration
-from cfilt._model.coefficients import PerSample, shape_of
+from cfilt._model.coefficients import Diagonal, PerSample, as_matrix, shape_of
 from cfilt._model.coerce import AnyArray, Nonlinear, as_floats, as_numbers, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.kernels import describe_kernel
@@ -283,7 +283,7 @@ class _Stack:
 
 def _is_part(node: Any) -> bool:
     """Whether a node is one value to a user, however many leaves it has."""
-    return node is None or callable(node) or isinstance(node, PerSample | Times)
+    return node is None or callable(node) or isinstance(node, Diagonal | PerSample | Times)
 
 
 def parts_of(model: Model) -> dict[str, Any]:
@@ -415,6 +415,8 @@ def _same(a: Any, b: Any) -> bool:
 def _stacked(place: str, parts: list[Any]) -> Any:
     if isinstance(parts[0], Times):
         return Pinned.of(Times.join(parts))
+    if not all(isinstance(part, Diagonal) for part in parts):
+        parts = [as_matrix(part) for part in parts]
     if any(callable(part) for part in parts) and len(set(map(_signature, parts))) > 1:
         return _per_member_function(place, parts)
     return jax.tree.map(lambda *leaves: _stacked_arrays(leaves), *parts)

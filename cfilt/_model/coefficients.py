@@ -1,5 +1,6 @@
 """A matrix or vector of a model: constant, a function of time, or one per sample."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from typing_extensions import TypeAliasType
 
 from cfilt._base.linalg import symmetrize
 from cfilt._base.status import Checks
@@ -21,8 +23,8 @@ from cfilt._model.coerce import (
     shape_from,
     takes_two_arguments,
 )
-from cfilt._model.kernels import Covariance, Kernel
-from cfilt._model.types import ArrayLike
+from cfilt._model.kernels import Covariance, Kernel, KernelLike
+from cfilt._model.types import ArrayLike, CoefficientLike
 
 
 class PerSample(eqx.Module):
@@ -55,7 +57,51 @@ class PerSample(eqx.Module):
             raise ValueError("PerSample: array needs a leading axis with one entry per sample.")
 
 
-Value = AnyArray | PerSample | Callable[..., Any]
+class Diagonal(eqx.Module):
+    """In place of a constant `Q`, `R` or prior `cov`: the covariance of independent components.
+
+    With such an `R`, the cost of a wide sensor grows only linearly with its components, whichever
+    of them are missing.
+
+    Args:
+        variances: The diagonal, of shape (k,).
+
+    Raises:
+        ValueError: If `variances` is not a vector of real numbers. Its length and its values are
+            checked where it is used.
+
+    Examples:
+        >>> import cfilt
+        >>> sensors = {"y": cfilt.DiscreteSensor(H=[[1], [1]], R=cfilt.Diagonal([1, 0.5]))}
+        >>> model = cfilt.Model(cfilt.LinearSDE(F=0, Q=1), sensors, cfilt.Gaussian(0, 1))
+        >>> print(cfilt.filter(model, {"y": cfilt.Series([0], [[2, 3]])}).mean.round(2))
+        [[2.]]
+
+    References:
+        Koopman and Durbin, "Fast filtering and smoothing for multivariate state space models".
+    """
+
+    variances: Float[AnyArray, " k"]
+
+    def __init__(self, variances: ArrayLike):
+        self.variances = as_floats(variances, "Diagonal: variances")
+        if self.variances.ndim != 1:
+            raise ValueError(
+                f"Diagonal: variances must be a vector, but has shape {self.variances.shape}. "
+                "For one variance in all components, give the number itself."
+            )
+
+
+Value = AnyArray | Diagonal | PerSample | Callable[..., Any]
+# A `Q` or an `R`.
+NoiseLike = TypeAliasType("NoiseLike", CoefficientLike | Diagonal | KernelLike)
+
+
+def as_matrix(value: Any) -> Any:
+    """The matrix that a `Diagonal` stands for. Anything else is left as it is."""
+    if not isinstance(value, Diagonal):
+        return value
+    return (np if isinstance(value.variances, np.ndarray) else jnp).diag(value.variances)
 
 
 def as_value(value: Any, name: str) -> Value:
@@ -63,6 +109,8 @@ def as_value(value: Any, name: str) -> Value:
         return value
     if isinstance(value, Kernel):
         raise ValueError(f"{name} cannot be a kernel, which stands only for a noise: Q or R.")
+    if isinstance(value, Diagonal):
+        raise ValueError(f"{name} cannot be Diagonal, which stands for a covariance. Use np.diag.")
     if isinstance(value, Nonlinear):
         raise ValueError(f"{name} cannot be Nonlinear, which stands only for a sensor's H.")
     if callable(value):
@@ -74,7 +122,7 @@ def as_noise(value: Any, name: str) -> Value | Kernel:
     """A `Q` or an `R`, which may also be a kernel, or a covariance function of two times."""
     if callable(value) and takes_two_arguments(value):
         return Covariance(value)
-    return value if isinstance(value, Kernel) else as_value(value, name)
+    return value if isinstance(value, Kernel | Diagonal) else as_value(value, name)
 
 
 def as_optional_value(value: Any, name: str) -> Value | None:
@@ -85,6 +133,8 @@ def shape_of(value: Value, name: str) -> tuple[int, ...]:
     """The shape at one instant or sample."""
     if isinstance(value, PerSample):
         return np.shape(value.array)[1:]
+    if isinstance(value, Diagonal):
+        return np.shape(value.variances) * 2
     if callable(value):
         if (count := required_arguments(value)) > 1:
             raise ValueError(f"{name} is a function of {count} arguments. {_signatures(name)}")
@@ -134,6 +184,11 @@ class Coefficient(NamedTuple):
         return isinstance(self.value, Kernel)
 
     @property
+    def is_diagonal(self) -> bool:
+        """Whether a covariance is diagonal by its type or shape, whatever its values are."""
+        return isinstance(self.value, Diagonal) or math.prod(shape_of(self.value, self.name)) == 1
+
+    @property
     def samples(self) -> Array:
         assert isinstance(self.value, PerSample)
         return jnp.asarray(self.value.array)
@@ -146,7 +201,9 @@ class Coefficient(NamedTuple):
         scalar_fits = self.is_covariance or np.prod(self.shape) == 1
         if found != self.shape and not (found == () and scalar_fits):
             each = " for each sample" * self.per_sample
-            hint = " For a diagonal, use np.diag." * (self.is_covariance and len(found) == 1)
+            hint = " For a diagonal, use np.diag or cfilt.Diagonal." * (
+                self.is_covariance and len(found) == 1
+            )
             raise ValueError(
                 f"{self.name} must have shape {self.shape}{each}, but has shape {found}.{hint}"
             )
@@ -156,6 +213,8 @@ class Coefficient(NamedTuple):
             self.value._check_values(checks, self.name)
         elif self.per_sample:
             self.check_stack(checks, self.value.array, "of sample {index}")
+        elif isinstance(self.value, Diagonal):
+            checks.nonnegative(self.value.variances, f"{self.name}: variances[{{index}}]")
         elif not callable(self.value):
             self._check(checks, self.value, self.name, leading=0)
 
@@ -176,7 +235,7 @@ class Coefficient(NamedTuple):
                 f"{self.name} is a kernel, which is not supported with this call: "
                 "it needs white noise."
             )
-        array = jnp.asarray(self.value(t) if callable(self.value) else self.value)
+        array = jnp.asarray(self.value(t) if callable(self.value) else as_matrix(self.value))
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
     def at(self, t: Float[Array, ""] | None, dtype: np.dtype) -> Array:

@@ -262,11 +262,14 @@ def check_resolution(times: Times, name: str, checks: Checks) -> None:
 
 
 def check_intact(times: Any, name: str, checks: Checks) -> None:
-    """Refuse times that were changed as leaves of a pytree."""
-    if isinstance(times, Pinned | Sealed):
-        remedy = " Train only the values, and put them in with Series.with_values."
-        message = f"{name} {CHANGED}" + remedy * isinstance(times, Sealed)
-        checks.fail_if(lambda _, times: ~times.intact, times, message=message)
+    """Refuse times that were changed as leaves of a pytree. Decoded ones have nothing to check."""
+    remedy = " Train only the values, and put them in with Series.with_values."
+    is_series = isinstance(times, Times) and bool(times.shape)
+    checks.fail_if(
+        lambda _, times: np.zeros(0, bool) if times is None else ~times.intact,
+        times if isinstance(times, Pinned | Sealed) else None,
+        message=f"{name} {CHANGED}" + remedy * is_series,
+    )
 
 
 def check_size_limit(size: int, name: str) -> None:

@@ -20,6 +20,7 @@ from cfilt._base.times import is_traced
 from cfilt._gaussian.discretize import Drift
 from cfilt._model.coefficients import (
     Coefficient,
+    NoiseLike,
     Value,
     as_noise,
     as_optional_value,
@@ -34,7 +35,7 @@ from cfilt._model.coerce import (
     shape_from,
     takes_two_arguments,
 )
-from cfilt._model.kernels import Kernel, NoiseLike
+from cfilt._model.kernels import Kernel
 from cfilt._model.sensors import AbstractSensor
 from cfilt._model.types import CoefficientLike, DynamicsFunction, NoiseGain
 

@@ -20,7 +20,7 @@ from typing_extensions import TypeAliasType
 from cfilt._base.linalg import symmetrize
 from cfilt._base.status import EAGER, Checks
 from cfilt._model.coerce import AnyArray, as_floats, as_function, shape_from
-from cfilt._model.types import ArrayLike, CoefficientLike, CovarianceFunction
+from cfilt._model.types import ArrayLike, CovarianceFunction
 
 
 class ShapingFilter(NamedTuple):
@@ -71,8 +71,6 @@ class Kernel(eqx.Module):
 
 # A kernel, or a plain function of two times, which stands for `Covariance` of it.
 KernelLike = TypeAliasType("KernelLike", Kernel | CovarianceFunction)
-# A `Q` or an `R`: the covariance of a white noise, or the kernel of a colored one.
-NoiseLike = TypeAliasType("NoiseLike", CoefficientLike | KernelLike)
 
 
 class Sum(Kernel):

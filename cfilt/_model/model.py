@@ -10,7 +10,7 @@ from jaxtyping import Float
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, is_traced
-from cfilt._model.coefficients import Coefficient, as_noise, extent
+from cfilt._model.coefficients import Coefficient, Diagonal, as_noise, extent
 from cfilt._model.coerce import (
     AnyArray,
     Nonlinear,
@@ -52,8 +52,8 @@ class Gaussian(eqx.Module):
 
     Args:
         mean: Of shape (n,), or a scalar for one state.
-        cov: The covariance, of shape (n, n), which may be singular. A scalar is that multiple of
-            the identity.
+        cov: The covariance, of shape (n, n) or `Diagonal`, which may be singular. A scalar is that
+            multiple of the identity.
         diffuse: True if nothing at all is known, or a Boolean mask of shape (n,) for the components
             of which that holds. Their rows of `cov` are ignored, and their variance is infinite
             until the data determine it.
@@ -78,12 +78,12 @@ class Gaussian(eqx.Module):
     """
 
     mean: Float[AnyArray, "*n"]
-    cov: Float[AnyArray, "..."]
+    cov: Float[AnyArray, "..."] | Diagonal
     diffuse: tuple[bool, ...] = eqx.field(static=True)
 
-    def __init__(self, mean: ArrayLike, cov: ArrayLike, *, diffuse: ArrayLike = False):
+    def __init__(self, mean: ArrayLike, cov: ArrayLike | Diagonal, *, diffuse: ArrayLike = False):
         self.mean = as_floats(mean, "Gaussian: mean")
-        self.cov = as_floats(cov, "Gaussian: cov")
+        self.cov = cov if isinstance(cov, Diagonal) else as_floats(cov, "Gaussian: cov")
         if self.mean.ndim > 1 or self.mean.size == 0:
             raise ValueError(f"Gaussian: mean must be a vector, but has shape {self.mean.shape}.")
         check_size_limit(self.mean.size, "Gaussian: mean")

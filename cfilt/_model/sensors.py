@@ -15,6 +15,7 @@ from cfilt._base.status import Checks
 from cfilt._base.times import Pinned, duration_of, pin_duration
 from cfilt._model.coefficients import (
     Coefficient,
+    NoiseLike,
     PerSample,
     Value,
     as_noise,
@@ -33,7 +34,7 @@ from cfilt._model.coerce import (
     check_intact,
     require_kind,
 )
-from cfilt._model.kernels import Kernel, NoiseLike
+from cfilt._model.kernels import Kernel
 from cfilt._model.types import CoefficientLike, ScalarLike, TimeLike, TimesAsGiven
 
 
@@ -176,9 +177,9 @@ class DiscreteSensor(AbstractSensor):
 
     Args:
         H: The measurement matrix, of shape (m, n), a function of `t`, `PerSample` or `Nonlinear`.
-        R: The covariance of the noise, of shape (m, m), a function of `t` or `PerSample`. It may be
-            singular, and a scalar is that multiple of the identity. For colored noise, give a
-            kernel from `cfilt.colored`.
+        R: The covariance of the noise, of shape (m, m), `Diagonal`, a function of `t` or
+            `PerSample`. It may be singular, and a scalar is that multiple of the identity. For
+            colored noise, give a kernel from `cfilt.colored`.
         offset: A known bias, of shape (m,), a function of `t` or `PerSample`.
         memory: One `Memory` or several, each of which adds a past state to the measurement.
         gate: A `Gate`, to find and drop outliers.

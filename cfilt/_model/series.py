@@ -11,7 +11,7 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks, dependent_columns, warn
-from cfilt._base.times import Pinned, Sealed, Times, duration_of, pin_duration
+from cfilt._base.times import Pinned, Sealed, Times, duration_of, is_traced, pin_duration
 from cfilt._model.coerce import (
     AnyArray,
     as_floats,
@@ -31,12 +31,18 @@ from cfilt._model.types import (
     TimesLike,
 )
 
+_LONG_STRETCH = 256  # samples; a covariance takes about half as many to settle, at the least
+
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
     """What is known of a series' table. All are equal, so that a series stacks with any other."""
 
     rearranged: bool = dataclasses.field(default=False, compare=False)  # rows moved or dropped
+    # Is there a long stretch of equal intervals, and one in which the same values are missing? Each
+    # is None if that was traced. They affect only speed, so `jit` may reuse another series' answer.
+    regular: bool | None = dataclasses.field(default=None, compare=False)
+    complete: bool | None = dataclasses.field(default=None, compare=False)
 
 
 class Series(eqx.Module):
@@ -95,7 +101,8 @@ class Series(eqx.Module):
         C = anomaly_directions
         self.anomaly_directions = None if C is None else as_floats(C, "Series: anomaly_directions")
         self._window = None if window is None else pin_duration(as_scalar(window, "Series: window"))
-        self._extent, self._origin = None, Origin()
+        self._extent = None
+        self._origin = Origin(False, _is_regular(self._times), _is_complete(self.values))
 
     def __check_init__(self) -> None:
         check_series_shape(self, "Series")
@@ -140,7 +147,7 @@ class Series(eqx.Module):
             C = take_rows(C, table, rows, "anomaly_directions")
         series = Series(times, values, anomalous=anomalous, anomaly_directions=C, window=window)
         rearranged = not np.array_equal(rows, np.arange(np.shape(table)[0]))
-        return replace(series, _origin=Origin(rearranged))
+        return replace(series, _origin=replace(series._origin, rearranged=rearranged))
 
     def with_values(self, values: ArrayLike) -> "Series":
         """The same samples with other values. The timestamps stay exact, under `jit` too.
@@ -160,7 +167,9 @@ class Series(eqx.Module):
                 "new values are taken by position. If they are in the table's order, read them "
                 "with from_pandas too."
             )
-        changed = replace(self, values=as_floats(values, "Series: values"))
+        values = as_floats(values, "Series: values")
+        origin = replace(self._origin, complete=_is_complete(values))
+        changed = replace(self, values=values, _origin=origin)
         changed.__check_init__()
         return changed
 
@@ -178,6 +187,26 @@ class Series(eqx.Module):
 
 # The `u` of the dynamics: values that are held between their timestamps, or a function.
 Inputs = TypeAliasType("Inputs", Series | FunctionOfTime)
+
+
+def _is_regular(times: Times) -> bool | None:
+    if is_traced(times):
+        return None
+    with np.errstate(all="ignore"):  # the checks report what is not finite
+        intervals = times.intervals()
+        return _has_long_stretch(abs(np.diff(intervals)) > 1e-6 * intervals[1:])
+
+
+def _is_complete(values: AnyArray) -> bool | None:
+    if is_traced(values) or not values.ndim:
+        return None
+    missing = np.isnan(np.asarray(values))
+    return _has_long_stretch((missing[1:] != missing[:-1]).any(tuple(range(1, missing.ndim))))
+
+
+def _has_long_stretch(changes: Bool[np.ndarray, " samples"]) -> bool:
+    ends = np.concatenate([[-1], np.flatnonzero(changes), [len(changes)]])
+    return bool(np.diff(ends).max() > _LONG_STRETCH)
 
 
 def check_series_shape(series: Series, owner: str) -> None:
@@ -212,7 +241,7 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
     check_intact(series._times, f"{owner}: a timestamp", checks)
     checks.finite(series._times, f"{owner}: times, at sample {{index}},")
     checks.fail_if(
-        lambda xp, times: xp.append(False, times[1:] - times[:-1] < 0),
+        lambda xp, times: xp.append(False, times.intervals() < 0),
         series._times,
         message=f"{owner}: times are out of order: sample {{index}} is earlier than the one "
         "before it. Sort the samples by time.",

@@ -22,7 +22,7 @@ from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
 from cfilt._model.sensors import ContinuousSensor, memory_name
 from cfilt._model.series import Series
-from cfilt._timeline.data import FilterData
+from cfilt._timeline.data import FilterData, Known
 
 
 @pytree
@@ -259,7 +259,7 @@ def _check_timestamps(origin: Clock, timestamps: Timestamps, owner: str, checks:
         checks.fail_if(too_early, origin, replace(timestamps, memories=()), message=message)
     if timestamps.continuous:
         checks.fail_if(
-            lambda xp, times, own: xp.append(False, times[1:] - times[:-1] == 0) & own,
+            lambda xp, times, own: xp.append(False, times.intervals() == 0) & own,
             timestamps.times,
             timestamps.real() & (timestamps.numbers() > 0),
             message=f"{owner}: sample {{index}} has the same timestamp as the one before it. A "
@@ -312,6 +312,26 @@ def _check_grid(origin: Clock, times: Times, name: str, checks: Checks) -> None:
             message=f"{name} is not a whole number of steps from t0; the map's step is {step:g}. "
             "For irregular times use dynamics in continuous time: a LinearSDE or an SDE.",
         )
+
+
+def known_from_times(clock: Clock) -> Known:
+    """What a clock shows if it is concrete. It must have passed `check_clock`."""
+    if is_traced(clock):
+        return Known()
+    intervals = [timestamps.times.intervals() for timestamps in clock.sensors.values()]
+    has_no_ties = all((each > clock.slack).all() for each in intervals)
+    if (step := clock.step) is None:
+        return Known(has_valid_times=True, has_no_ties=has_no_ties)
+    # The other events only divide these intervals.
+    sources = [timestamps.times for timestamps in clock.sensors.values()]
+    start, sources = clock.start(), sources if clock.at is None else [*sources, clock.at]
+    if len(sources) == len(intervals) == 1:
+        gaps = np.append(sources[0][0] - start, intervals[0])
+    else:
+        elapsed = np.concatenate([[0], *(times - start for times in sources)])
+        gaps = np.diff(np.sort(elapsed, kind="stable"))
+    has_single_steps = bool((gaps < 1.5 * step).all())
+    return Known(has_valid_times=True, has_single_steps=has_single_steps, has_no_ties=has_no_ties)
 
 
 def with_capacities(model: Model, data: FilterData, clock: Clock) -> FilterData:

@@ -27,21 +27,41 @@ from cfilt._base.times import (
     plain,
     widest_float,
 )
-from cfilt._model.bank import Bank
+from cfilt._model.bank import Bank, first_of
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
-from cfilt._model.dynamics import DynamicsCoefficients
+from cfilt._model.dynamics import DynamicsCoefficients, step_of
 from cfilt._model.model import (
     Model,
     linear_part,
     model_precision,
     nonlinear_parts,
     sensor_coefficients,
+    state_size,
 )
-from cfilt._model.sensors import AbstractSensor
+from cfilt._model.sensors import AbstractSensor, ContinuousSensor
 from cfilt._model.series import Origin, Series, check_series, check_series_shape
 
 T = TypeVar("T")
+
+_first_shapes: dict[tuple, tuple] = {}
+
+_LONG_RECORD = 4096  # samples
+_FEWEST_TO_SETTLE = 512  # samples
+# In multiplications: what any step costs, and what takes about 1 ms and 10 ms in all.
+_OVERHEAD, _SOME_WORK, _MUCH_WORK = 500, 4e6, 4e7
+
+
+class Known(NamedTuple):
+    """What the host has found out about a call. The program leaves out what it rules out."""
+
+    has_valid_model: bool = False
+    has_valid_samples: bool = False
+    has_valid_times: bool = False
+    has_single_steps: bool = False  # no interval is longer than one step of a map
+    has_no_ties: bool = False  # within any one series, but for its padding
+    may_settle: bool = False  # the path for a settled covariance is worth compiling
+    only_filters: bool = False  # no smoother will need the steps' terms
 
 
 @pytree
@@ -59,6 +79,7 @@ class FilterData:
     missing: dict[str, Bool[AnyArray, "samples *components"]] | None = None
     mapped: bool = static(default=False)  # under a `vmap` whose members share no covariance
     checkpoints: Times | None = None  # where `cfilt.online` resumes, and where it saves its state
+    known: Known = static(default=Known())
 
 
 def make_filter_data(
@@ -144,8 +165,9 @@ def warn_if_rearranged(model: Model, data: Mapping[str, Series], record: str = "
 
 def without_origin(series: T) -> T:
     """The same series, of which a call will not warn again. Anything else is left as it is."""
-    is_marked = isinstance(series, Series) and series._origin.rearranged
-    return replace(series, _origin=Origin()) if is_marked else series
+    if not (isinstance(series, Series) and series._origin.rearranged):
+        return series
+    return replace(series, _origin=replace(series._origin, rearranged=False))
 
 
 def require_sensor(model: Model, name: Any, argument: str) -> None:
@@ -228,6 +250,7 @@ def check_data_values(data: FilterData, checks: Checks) -> None:
         check_series(series, f"sensor {name!r}", checks)
     if isinstance(data.inputs, Series):
         check_series(data.inputs, "inputs", checks)
+    check_inputs_known(data, checks)
 
 
 def check_inputs_known(data: FilterData, checks: Checks) -> None:
@@ -315,20 +338,14 @@ def _stacked(
     def padded(series: Series | None, end: Times) -> Series:
         count = 0 if series is None else len(series.values)
         series = series if series is not None and count else like
-
-        def extended(array: Any, fill: Any) -> Any:
-            widths = [(0, length - count)] + [(0, 0)] * (array.ndim - 1)
-            options: Any = {"mode": "edge"} if hold else {"constant_values": fill}
-            return np.pad(np.asarray(array)[:count], widths, **options)
-
-        times = Times.join([series._times[:count], end[None][np.zeros(length - count, int)]])
-        mask, C, window = series.anomalous, series.anomaly_directions, series.window
+        times, end = Times.join([series._times]), Times.join([end])[0]
+        times = Times(times.words, times.kind | end.kind)
+        series = _padded(replace(series, _times=times), count, length, end, hold=hold)
+        mask, window = series.anomalous, series.window
         return replace(
             series,
-            _times=times,
-            values=extended(series.values.reshape(len(series.values), -1), np.nan),
-            anomalous=None if mask is None else extended(mask.reshape(len(mask), -1), False),
-            anomaly_directions=extended(C, 0) if C is not None and C.ndim == 3 else C,
+            values=series.values.reshape(length, -1),
+            anomalous=None if mask is None else mask.reshape(length, -1),
             _window=None if window is None else pin_duration(window.astype(float)),
             _extent=None if hold else np.array([0, count], np.int32),
             _origin=origin,
@@ -344,6 +361,122 @@ def _structure(series: Series) -> tuple[Any, ...]:
     C = series.anomaly_directions
     options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
     return series.values[0].size, *options
+
+
+def is_worth_settling(model: Model, data: FilterData, *, is_plain: bool) -> bool:
+    """Whether a settled covariance may save more time than its path takes to compile.
+
+    A program that is traced will run many times, and a plain call perhaps only once.
+    """
+    n, is_map = state_size(model), step_of(model.dynamics) is not None
+
+    def is_worth_it(series: Series) -> bool:
+        (count, *components), origin = series.values.shape, series._origin
+        if False in (origin.regular, origin.complete) or count < _FEWEST_TO_SETTLE:
+            return False
+        work = count * (_OVERHEAD + n**3 + math.prod(components) ** 3)
+        is_likely = is_map or origin.regular
+        return work >= (_SOME_WORK if is_likely and not is_plain else _MUCH_WORK)
+
+    return any(map(is_worth_it, data.series.values()))
+
+
+def padded_length(count: int) -> int:
+    """A length that records of about `count` samples share, and with it their compiled program.
+
+    The padding is at most a fourth of a record of over 128 samples.
+    """
+    bits = (count - 1).bit_length()
+    stride = 2 ** max(bits - (0 if bits <= 7 else 3), 4)
+    return count + -count % stride
+
+
+def keeps_own_length(data: FilterData) -> bool:
+    """Whether a call is on the first long record of about its size, which is then not padded.
+
+    Padding slows every call on a long record, and most programs have only one.
+    """
+    shapes = tuple((name, series.values.shape) for name, series in data.series.items())
+    count = sum(shape[0] for _, shape in shapes)
+    kind = count.bit_length(), *((name, shape[1:]) for name, shape in shapes)
+    return count > _LONG_RECORD and _first_shapes.setdefault(kind, shapes) == shapes
+
+
+def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | Bank, FilterData]:
+    """A concrete call, padded as by `batch` so that each series has its `padded_length`.
+
+    The rows that this adds to a result come last. Where that cannot be done, nothing is padded.
+    """
+    first, each = model if isinstance(model, Model) else first_of(model), data.series.values()
+    formats = {(len(s._times.words), s._times.words[0].dtype) for s in each}
+    per_sample = {
+        sensor.name: [part for part in sensor.given if part.per_sample]
+        for sensor in (sensor_coefficients(linear_part(first)) if _has_per_sample(first) else [])
+    }
+    fit = all(
+        name in data.series and len(part.value.array) == len(data.series[name].values)
+        for name, parts in per_sample.items()
+        for part in parts
+    )
+    if len(formats) != 1 or not fit or any(s._extent is not None for s in each):
+        return model, data
+    if per_sample and isinstance(model, Bank):
+        return model, data
+
+    lasts = [series._times[-1] for series in each]
+    end = functools.reduce(lambda a, b: b if b - a > 0 else a, lasts)
+    series = {}
+    for name, own in data.series.items():
+        count, sensor = len(own.values), first.sensors[name]
+        series[name] = _padded(own, count, padded_length(count), end)
+        if isinstance(sensor, ContinuousSensor) or sensor.memory:  # others need not tell padding
+            series[name] = replace(series[name], _extent=np.array([0, count], np.int32))
+    at, inputs = data.at, data.inputs
+    if at is not None and len(at):
+        at = at[np.minimum(np.arange(padded_length(len(at))), len(at) - 1)]
+    if isinstance(inputs, Series) and (count := len(inputs.values)):
+        inputs = _padded(inputs, count, padded_length(count), inputs._times[-1], hold=True)
+
+    def extended(node: Any) -> Any:
+        if not isinstance(node, PerSample):
+            return node
+        rows = np.minimum(np.arange(padded_length(len(node.array))), len(node.array) - 1)
+        return replace(node, array=np.asarray(node.array)[rows])
+
+    if per_sample:
+        model = jax.tree.map(extended, model, is_leaf=lambda node: isinstance(node, PerSample))
+    return model, replace(data, series=series, at=at, inputs=inputs)
+
+
+def _has_per_sample(model: Model) -> bool:
+    return any(
+        isinstance(part, PerSample)
+        for s in model.sensors.values()
+        for part in (s.H, s.R, s.offset, *(memory.H for memory in s.memory))
+    )
+
+
+def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool = False) -> Series:
+    """The first `count` samples, and then ones at `end`: missing, or with the last value if `hold`.
+
+    `end` must have as many words as the series' times.
+    """
+
+    def extended(array: Any, fill: Any) -> np.ndarray:
+        array = np.asarray(array)[:count]
+        padded = np.empty((length, *array.shape[1:]), array.dtype)
+        padded[:count], padded[count:] = array, fill
+        return padded
+
+    values, mask, C = np.asarray(series.values), series.anomalous, series.anomaly_directions
+    words = (extended(*pair) for pair in zip(series._times.words, end.words, strict=True))
+    return replace(
+        series,
+        _times=Times(tuple(words), series._times.kind),
+        values=extended(values, values[count - 1] if hold else np.nan),
+        anomalous=None if mask is None else extended(mask, False),
+        anomaly_directions=extended(C, 0) if C is not None and C.ndim == 3 else C,
+    )
 
 
 def blank_data(

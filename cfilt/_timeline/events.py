@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import gather_in_place
 from cfilt._base.linalg import dynamic_index
+from cfilt._base.native_loop import native_scan
 from cfilt._base.status import Checks
 from cfilt._base.times import Kind, Times, widest_float
 from cfilt._model.coerce import AnyArray, Nonlinear, uses_time
@@ -79,6 +80,7 @@ class Timeline:
     query_order: Int[Array, " queries"] | None  # the order that sorts `at`
     track_order: Int[Array, " tracked"] | None
     row_kind: Kind
+    has_row_per_epoch: bool  # each epoch is a sample, and no later one changes its row
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -145,6 +147,8 @@ class Timeline:
     def rows(self) -> tuple[Times, Int[Array, " rows"]]:
         """The time of each row of a result, and the epoch that holds its estimate."""
         times = Times(self.times.words, self.row_kind)
+        if self.has_row_per_epoch:
+            return times, jnp.arange(len(self), dtype=jnp.int32)
         sampled = [source.kind == EventKind.MEASUREMENT for source in self.sizes]
         is_sample = jnp.asarray([*sampled, False])[self.source]
         count = sum(itertools.compress(self.sizes.values(), sampled))
@@ -160,6 +164,8 @@ class Timeline:
 
     def at_rows(self, per_epoch: T, epochs: Int[Array, " rows"]) -> T:
         """The entries of each array at the epochs that `rows` gave."""
+        if self.has_row_per_epoch:
+            return per_epoch
         if len(self) and all(source.kind == EventKind.MEASUREMENT for source in self.sizes):
             return gather_in_place(per_epoch, epochs)
         return jax.tree.map(lambda array: take(array, epochs), per_epoch)
@@ -184,7 +190,7 @@ class Timeline:
             return jnp.where(tied, last, -1), jnp.maximum(last, position)
 
         epochs = (jnp.arange(len(self), dtype=jnp.int32), is_sample, self.intervals == 0)
-        return lax.scan(back, jnp.int32(-1), epochs, reverse=True)[1]
+        return native_scan(back, jnp.int32(-1), epochs, reverse=True)[1]
 
     @functools.cached_property
     def _places(self) -> Int[Array, " epochs"]:
@@ -196,8 +202,8 @@ class Timeline:
         return jnp.zeros_like(positions).at[self.position].set(positions, unique_indices=True)
 
 
-def make_timeline(clock: Clock) -> Timeline:
-    """Merge the times of a call into epochs."""
+def make_timeline(clock: Clock, *, has_no_ties: bool = False) -> Timeline:
+    """Merge the times of a call into epochs. `has_no_ties` is as in `Known`."""
     start = clock.start()
     at, track = (None if t is None else sorting_order(t) for t in (clock.at, clock.track))
     sources = _schedules(clock, at, track)
@@ -210,10 +216,11 @@ def make_timeline(clock: Clock) -> Timeline:
         times = Times(tuple(take(word, position) for word in times.words), times.kind)
     else:
         source, position = jnp.zeros(len(times), jnp.int32), None
-    intervals = times - Times.join([start, times])[:-1]
+    intervals = Times.join([start, times]).intervals()
     if clock.step is not None:
         intervals = jnp.rint(lax.stop_gradient(intervals) / clock.step)
-    return Timeline(sizes, start, times, intervals, source, position, at, track, clock.row_kind())
+    rows = clock.row_kind(), has_no_ties and len(sources) == 1 and clock.at is None
+    return Timeline(sizes, start, times, intervals, source, position, at, track, *rows)
 
 
 def _schedules(
@@ -305,13 +312,13 @@ def _merge(
         advanced = cursors + (sources == first).astype(jnp.int32)
         return advanced, (first, dynamic_index(cursors, first))
 
-    return lax.scan(take_next, ends - jnp.asarray(sizes, jnp.int32), length=sum(sizes))[1]
+    return native_scan(take_next, ends - jnp.asarray(sizes, jnp.int32), None, sum(sizes))[1]
 
 
 def sorting_order(times: Times) -> Int[Array, " count"]:
     unchanged = jnp.arange(len(times), dtype=jnp.int32)
     words = lax.stop_gradient(times.words)
-    in_order = (times[1:] - times[:-1] >= 0).all()
+    in_order = (times.intervals() >= 0).all()
     sort = functools.partial(lax.sort, num_keys=len(words))
     return lax.cond(in_order, lambda: unchanged, lambda: sort((*words, unchanged))[-1])
 

@@ -20,8 +20,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
-from cfilt._base.control_flow import nondifferentiable
-from cfilt._base.dispatch import is_tracing
+from cfilt._base.control_flow import is_tracing, nondifferentiable
 from cfilt._base.lazy import LazyModule
 from cfilt._base.pytrees import pytree, replace
 from cfilt._base.status import (
@@ -34,7 +33,7 @@ from cfilt._base.status import (
     with_warnings_of,
 )
 from cfilt._base.times import is_traced, widest_float
-from cfilt._filter.api import likelihood_and_status, log_likelihood
+from cfilt._filter.api import known_of_record, likelihood_and_status, log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_limit, require_kind
@@ -60,7 +59,7 @@ from cfilt._solvers.parameters import (
     unwrapped,
 )
 from cfilt._solvers.progress import Progress
-from cfilt._timeline.data import warn_if_rearranged, without_origin
+from cfilt._timeline.data import Known, warn_if_rearranged, without_origin
 
 if TYPE_CHECKING:
     import optax
@@ -95,6 +94,7 @@ class Batch(eqx.Module):
 
     stacked: Record
     count: int = eqx.field(static=True)
+    known: Known = eqx.field(static=True)  # of all of them, while they were concrete
 
 
 class _Static:
@@ -219,7 +219,7 @@ def fit(
         warn_if_rearranged(first_of(first), record.data, f"record {number}, " * (len(records) > 1))
     records = jax.tree.map(without_origin, records, is_leaf=lambda node: isinstance(node, Series))
 
-    batches = _batches_of(records, first)
+    batches = _batches_of(records, first, method)
     objective = _Objective(build, params, batches, method, penalty)
     is_plain = not is_tracing() and not jax.config.values["jax_disable_jit"]
     if is_plain and optimizer is None:
@@ -391,21 +391,26 @@ def _unstacked(given: Any) -> list[Any]:
     return [jax.tree.map(operator.itemgetter(k), given) for k in range(len(each[0]._times))]
 
 
-def _batches_of(records: list[Record], model: Model | Bank) -> list[Batch]:
+def _batches_of(records: list[Record], model: Model | Bank, method: Method | None) -> list[Batch]:
+    facts = [known_of_record(model, *record, method) for record in records]
     if _size_depends_on_times(model):
         records = jax.tree.map(_static_times, records, is_leaf=lambda x: isinstance(x, Series))
-    groups: dict[Any, list[Record]] = {}
-    for record in records:
+    groups: dict[Any, list[tuple[Record, Known]]] = {}
+    for record, known in zip(records, facts, strict=True):
         leaves, structure = jax.tree.flatten(record)
         kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
-        groups.setdefault((structure, kinds), []).append(record)
+        groups.setdefault((structure, kinds), []).append((record, known))
 
     def stack(*leaves: Any) -> Any:
         if len(leaves) == 1 or not eqx.is_array(leaves[0]):
             return leaves[0]
         return (jnp if is_traced(leaves) else np).stack(leaves)
 
-    return [Batch(jax.tree.map(stack, *group), len(group)) for group in groups.values()]
+    def batch_of(own: tuple[Record, ...], facts: tuple[Known, ...]) -> Batch:
+        common = Known(*map(all, zip(*facts, strict=True)))
+        return Batch(jax.tree.map(stack, *own), len(own), common)
+
+    return [batch_of(*zip(*group, strict=True)) for group in groups.values()]
 
 
 def _size_depends_on_times(model: Model | Bank) -> bool:
@@ -424,11 +429,14 @@ def _static_times(node: Any) -> Any:
 def _total_likelihood(
     model: Model | Bank, batches: list[Batch], method: Method | None, throw: bool = False
 ) -> _Likelihood:
-    def of_record(data: Data, inputs: Inputs | None) -> tuple[Float[Array, ""], Status]:
-        value, status = likelihood_and_status(model, data, inputs, method)
-        return reported(value, status, throw=throw), status
+    def of_batch(batch: Batch) -> tuple[Float[Array, "*records"], Status]:
+        def of_record(data: Data, inputs: Inputs | None) -> tuple[Float[Array, ""], Status]:
+            value, status = likelihood_and_status(model, data, inputs, method, batch.known)
+            return reported(value, status, throw=throw), status
 
-    values, statuses = zip(*(_map_records(of_record, batch) for batch in batches), strict=True)
+        return _map_records(of_record, batch)
+
+    values, statuses = zip(*map(of_batch, batches), strict=True)
     total = jnp.stack([value.sum() for value in values]).sum()
     return _Likelihood(total, with_warnings_of(TracedChecks().status(), *statuses))
 

@@ -8,8 +8,7 @@ from jax import lax
 
 import cfilt
 from cfilt._base import control_flow
-from cfilt._base.control_flow import nondifferentiable, with_derivative_of
-from cfilt._base.deferred import with_deferred_derivative
+from cfilt._base.control_flow import nondifferentiable, with_deferred_derivative, with_derivative_of
 from cfilt._gaussian.mixture import _clipped
 from support.problems import assert_close
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cfilt._base.dispatch import call_compiled, is_tracing
+from cfilt._base.control_flow import is_tracing
+from cfilt._base.dispatch import call_compiled
 from cfilt._base.pytrees import pack
 from cfilt._base.unroll import with_reductions_unrolled
 

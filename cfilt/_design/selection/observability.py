@@ -38,7 +38,7 @@ from cfilt._filter.problem import Problem, status_from_failures
 from cfilt._filter.scan import EventData
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.augment import augment_with_shaping_filters
-from cfilt._model.coefficients import Coefficient, PerSample, Value, shape_of
+from cfilt._model.coefficients import Coefficient, PerSample, Value, as_matrix, shape_of
 from cfilt._model.coerce import AnyArray
 from cfilt._model.dynamics import DynamicsCoefficients, LinearSDE
 from cfilt._model.kernels import Kernel
@@ -328,7 +328,7 @@ def _input_factors(model: Model, by: Source) -> tuple[Coefficient, list[list[Coe
 
 def _constant_matrix(part: Coefficient) -> Float[np.ndarray, "rows columns"]:
     """The only kernel left beside shaping filters is a shared white noise, which has a matrix."""
-    value = np.asarray(part.value.intensity if part.colored else part.value, float)
+    value = np.asarray(part.value.intensity if part.colored else as_matrix(part.value), float)
     return value * np.eye(part.shape[0]) if value.ndim == 0 else value
 
 

@@ -1,0 +1,100 @@
+"""A scan that takes its entries in blocks, and runs a block by a shortcut where it has one.
+
+The choice is made once for each block, so the loops over a block's entries hold no branch for it.
+Unlike a `while_loop`, this has derivatives in reverse mode, and JAX drops its unused outputs.
+"""
+
+import abc
+import math
+from typing import ClassVar, Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_all
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from cfilt._base.control_flow import with_derivative_of
+from cfilt._base.native_loop import native_scan
+
+Carry = TypeVar("Carry")
+Entry = TypeVar("Entry")
+Row = TypeVar("Row")
+
+
+class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
+    """Under `vmap`, a block takes the shortcut only if all members have it."""
+
+    size: ClassVar[int]  # of a block
+    reverse: ClassVar[bool] = False
+    # Otherwise `grad` stores what the usual steps would need, for the shortcut's blocks too.
+    remats: bool = False
+
+    @abc.abstractmethod
+    def has_shortcut(self, carry: Carry, block: Entry) -> Bool[Array, ""]:
+        """It must be false for the first block."""
+
+    @abc.abstractmethod
+    def shortcut(self, carry: Carry, block: Entry) -> tuple[Carry, Row]: ...
+
+    @abc.abstractmethod
+    def general(
+        self, carry: Carry, block: Entry, active: Bool[Array, " block"] | None
+    ) -> tuple[Carry, Row]:
+        """The usual steps. Those that are not `active` must leave the state as it is."""
+
+    def run(self, carry: Carry, entries: Entry, row: Row) -> tuple[Carry, Row]:
+        """`row` has the shapes of one step's output. There must be entries for a whole block.
+
+        If the blocks do not divide the entries, the second one overlaps the first and overwrites
+        its surplus rows. Padding would need a copy of the whole result.
+        """
+        size, count = self.size, len(jax.tree.leaves(entries)[0])
+        overlap, blocks = -count % size, math.ceil(count / size)
+        in_first = np.arange(size)[:: -1 if self.reverse else 1] < size - overlap
+
+        def in_blocks(x: Array) -> Array | None:
+            if not eqx.is_inexact_array(x):
+                return None
+            cut = count - size + overlap if self.reverse else size
+            return jnp.concatenate([x[:cut], x[cut - overlap :]]).reshape(
+                blocks, size, *x.shape[1:]
+            )
+
+        def run_block(so_far: tuple[Carry, Row, Array], copies: Entry) -> tuple[PyTree, None]:
+            carry, rows, done = so_far
+            start = jnp.maximum(done * size - overlap, 0)
+            start = count - size - start if self.reverse else start
+            active = (done > 0) | in_first if overlap else None
+
+            def block() -> Entry:  # each branch slices only what it reads
+                return jax.tree.map(lambda x, copy: self._slice(x, start, copy), entries, copies)
+
+            def either() -> tuple[Carry, Row]:
+                return lax.cond(
+                    unvmap_all(self.has_shortcut(carry, block())),
+                    lambda: self.shortcut(carry, block()),
+                    lambda: self.general(carry, block(), active),
+                )
+
+            carry, own = (jax.checkpoint(either, prevent_cse=False) if self.remats else either)()
+            rows = jax.tree.map(lambda x, new: _with_block(x, start, new), rows, own)
+            return (carry, rows, done + 1), None
+
+        rows = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
+        copies = jax.tree.map(in_blocks, entries)
+        return native_scan(run_block, (carry, rows, jnp.int32(0)), copies, blocks, self.reverse)[0][
+            :2
+        ]
+
+    def _slice(self, array: Array, start: Int[Array, ""], copy: Array | None) -> Array:
+        """Derivatives go through the `copy`. That of a slice would be as long as the array."""
+        array = lax.stop_gradient(array)
+        own = lax.dynamic_slice_in_dim(array, start, self.size, allow_negative_indices=False)
+        return own if copy is None else with_derivative_of(own, copy)
+
+
+def _with_block(array: Array, start: Int[Array, ""], block: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(array, block, start, 0, allow_negative_indices=False)
