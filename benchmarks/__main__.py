@@ -1,9 +1,10 @@
 """Time cfilt beside its peers, and print each figure with its target."""
 
 import argparse
+import os
 from importlib.util import find_spec
 
-from benchmarks import report
+from benchmarks import problems, report
 from benchmarks.sections import SECTIONS
 
 
@@ -12,7 +13,15 @@ def main() -> None:
     parser.add_argument(
         "sections", nargs="*", metavar="section", help=f"any of {', '.join(SECTIONS)}; default: all"
     )
-    names = parser.parse_args().sections or list(SECTIONS)
+    parser.add_argument(
+        "--missing",
+        action="store_true",
+        help="drop a tenth of cfilt's values, so that no covariance settles; peers keep theirs",
+    )
+    arguments = parser.parse_args()
+    names = arguments.sections or list(SECTIONS)
+    if arguments.missing:
+        os.environ[problems.MISSING_FLAG] = "1"
     for name in names:
         if name not in SECTIONS:
             parser.error(f"there is no section {name!r}; choose from {', '.join(SECTIONS)}")

@@ -2,8 +2,10 @@
 
 from functools import partial
 
+import numpy as np
+
 import cfilt
-from benchmarks.problems import Matrices, Problem, with_gradient
+from benchmarks.problems import Matrices, Problem, runs_with_missing, with_gradient, with_missing
 from benchmarks.timing import Call, compiled
 
 
@@ -17,8 +19,12 @@ def model_of(matrices: Matrices, *, discrete_time: bool, t0: float | None = None
     )
 
 
+def series(times: np.ndarray, values: np.ndarray) -> cfilt.Series:
+    return cfilt.Series(times, with_missing(values) if runs_with_missing() else values)
+
+
 def data_of(problem: Problem) -> dict[str, cfilt.Series]:
-    return {"y": cfilt.Series(problem.times, problem.values)}
+    return {"y": series(problem.times, problem.values)}
 
 
 def filtered_moments(model: cfilt.Model, data: dict[str, cfilt.Series]):
@@ -39,6 +45,11 @@ def filter(problem: Problem) -> Call:
 def smoother(problem: Problem) -> Call:
     model = model_of(problem.matrices, discrete_time=problem.discrete_time)
     return compiled(smoothed_moments, model, data_of(problem))
+
+
+def likelihood(problem: Problem) -> Call:
+    model = model_of(problem.matrices, discrete_time=problem.discrete_time)
+    return compiled(cfilt.log_likelihood, model, data_of(problem))
 
 
 def gradient(problem: Problem) -> Call:

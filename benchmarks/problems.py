@@ -1,5 +1,6 @@
 """Seeded problems with dense matrices, as plain arrays that any library can take."""
 
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import numpy as np
 
 MEAN_GAP = 0.05
+MISSING = 0.1
+MISSING_FLAG = "CFILT_BENCHMARK_MISSING"  # in the environment, so that fresh processes see it
 
 
 class Matrices(NamedTuple):
@@ -43,6 +46,16 @@ def irregular(states: int, outputs: int, samples: int) -> Problem:
     matrices = _matrices(rng, (coupling - coupling.T) / 2 - 0.3 * np.eye(states), outputs)
     times = np.cumsum(MEAN_GAP * rng.uniform(0.2, 1.8, size=samples))
     return Problem(matrices, times, rng.normal(size=(samples, outputs)), discrete_time=False)
+
+
+def with_missing(values: np.ndarray) -> np.ndarray:
+    """Each value is missing with the probability `MISSING`."""
+    return np.where(np.random.default_rng(1).random(values.shape) < MISSING, np.nan, values)
+
+
+def runs_with_missing() -> bool:
+    """Under `--missing`, cfilt's records lack values and the peers' do not."""
+    return MISSING_FLAG in os.environ
 
 
 def with_gradient(log_likelihood: Callable[..., Any]) -> Callable[..., Any]:

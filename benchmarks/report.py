@@ -11,8 +11,17 @@ import jax
 # Older versions of JAX fuse only the tiniest loops. The speed targets are not set for them.
 JAX_FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
-_PACKAGES = ("jax", "diffrax", "dynamax", "cd-dynamax", "statsmodels", "cuthbert", "filterpy")
-_COLUMNS = {"section": 11, "case": 54, "cfilt": 9, "other": 9, "figure": 16, "target": 6, "met": 3}
+_PACKAGES = (
+    "jax",
+    "diffrax",
+    "dynamax",
+    "cd-dynamax",
+    "statsmodels",
+    "ssfortran",
+    "cuthbert",
+    "filterpy",
+)
+_COLUMNS = {"section": 12, "case": 54, "cfilt": 9, "other": 9, "figure": 16, "target": 6, "met": 3}
 
 
 @dataclass(frozen=True)

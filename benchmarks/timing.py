@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from benchmarks.problems import runs_with_missing
+
 Call = Callable[[], Any]
 Result = TypeVar("Result")
 
@@ -49,7 +51,17 @@ def race(ours: Call, other: Call) -> np.ndarray:
     return best_seconds(ours, other)
 
 
+def race_with_fastest(ours: Call, others: list[Call]) -> np.ndarray:
+    """As `race`, against the fastest of a peer's settings."""
+    for other in others:
+        assert_agree(ours(), other())
+    return race(ours, min(others, key=lambda other: min(seconds(other) for _ in range(3))))
+
+
 def assert_agree(ours: Any, other: Any) -> None:
+    if runs_with_missing():  # the two have other data, so only a failure can show
+        assert all(np.isfinite(found).all() for found in jax.tree.leaves(ours))
+        return
     for found, expected in zip(jax.tree.leaves(ours), jax.tree.leaves(other), strict=True):
         bound = TOLERANCE * np.max(np.abs(expected))
         np.testing.assert_allclose(found, expected, rtol=0, atol=bound, equal_nan=False)

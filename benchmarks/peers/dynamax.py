@@ -25,11 +25,22 @@ def smoother(problem: Problem) -> Call:
     return compiled(moments, problem.matrices, problem.values)
 
 
-def gradient(problem: Problem) -> Call:
-    def log_likelihood(matrices, values):
-        return inference.lgssm_filter(_params(matrices), values).marginal_loglik
+def likelihood(problem: Problem) -> Call:
+    return compiled(_log_likelihood, problem.matrices, problem.values)
 
-    return compiled(with_gradient(log_likelihood), problem.matrices, problem.values)
+
+def gradient(problem: Problem) -> Call:
+    return compiled(with_gradient(_log_likelihood), problem.matrices, problem.values)
+
+
+def whole_filter(problem: Problem) -> Call:
+    """All that the filter returns, as in a plain call of cfilt's."""
+    params = _params(problem.matrices)
+    return lambda: jax.jit(inference.lgssm_filter)(params, problem.values)
+
+
+def _log_likelihood(matrices, values):
+    return inference.lgssm_filter(_params(matrices), values).marginal_loglik
 
 
 def bank(members: Matrices, values: np.ndarray) -> Call:

@@ -10,6 +10,7 @@ from benchmarks.sections import (
     channels,
     colored,
     factored,
+    first_filter,
     first_fit,
     fitting,
     gate,
@@ -22,8 +23,10 @@ from benchmarks.sections import (
     regular,
     scaling,
     selection,
+    settled,
     single_precision,
     sliding,
+    wide,
 )
 
 
@@ -35,9 +38,15 @@ class Section(NamedTuple):
 SECTIONS = {
     "dynamax": Section(regular.against_dynamax, peer="dynamax"),
     "statsmodels": Section(regular.against_statsmodels, peer="statsmodels"),
+    "missing": Section(regular.with_missing_values, peer="dynamax"),
+    "settled": Section(settled.against_dynamax, peer="dynamax"),
+    "settled-sm": Section(settled.against_statsmodels, peer="statsmodels"),
+    "ssfortran": Section(settled.against_ssfortran, peer="ssfortran"),
+    "wide": Section(wide.run, peer="statsmodels"),
     "irregular": Section(irregular.compiled_calls, peer="cd_dynamax"),
     "first-call": Section(irregular.first_calls, peer="cd_dynamax"),
     "first-fit": Section(first_fit.run, peer="dynamax"),
+    "first-filter": Section(first_filter.run, peer="dynamax"),
     "plain-call": Section(plain_call.run),
     "channels": Section(channels.run),
     "scaling": Section(scaling.run),

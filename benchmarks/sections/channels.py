@@ -6,6 +6,7 @@ import numpy as np
 
 import cfilt
 from benchmarks import ours, problems
+from benchmarks.ours import series
 from benchmarks.report import Row, cost, if_fused
 from benchmarks.timing import best_seconds, compiled
 
@@ -25,8 +26,8 @@ def run() -> Iterator[Row]:
     )
     is_fix = np.arange(SAMPLES) % 10 == 9
     data = {
-        "signal": cfilt.Series(problem.times[~is_fix], problem.values[~is_fix]),
-        "fix": cfilt.Series(problem.times[is_fix], problem.values[is_fix]),
+        "signal": series(problem.times[~is_fix], problem.values[~is_fix]),
+        "fix": series(problem.times[is_fix], problem.values[is_fix]),
     }
     times = best_seconds(compiled(ours.filtered_moments, model, data), ours.filter(problem))
     yield cost(f"{SIZE} filter, both channels / one sensor", *times / SAMPLES, at_most=if_fused(3))

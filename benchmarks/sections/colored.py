@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfilt
+from benchmarks.ours import series
 from benchmarks.report import Row, cost
 from benchmarks.sections.memory import _peak_bytes
 from benchmarks.timing import Call, assert_agree, best_seconds, compiled, in_fresh_process, race
@@ -67,7 +68,7 @@ def _by_hand() -> cfilt.Model:
 
 def _data(count: int) -> dict[str, cfilt.Series]:
     rng = np.random.default_rng(0)
-    return {"z": cfilt.Series(np.cumsum(rng.uniform(0.01, 0.03, count)), rng.normal(size=count))}
+    return {"z": series(np.cumsum(rng.uniform(0.01, 0.03, count)), rng.normal(size=count))}
 
 
 def _optimal(model: cfilt.Model, data: dict) -> tuple[jax.Array, jax.Array]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cfilt
+from benchmarks.problems import runs_with_missing, with_missing
 from benchmarks.report import Row, if_fused, speedup
 from benchmarks.timing import best_seconds, compiled
 
@@ -35,6 +36,7 @@ def run() -> Iterator[Row]:
 
     noise, level, slope = np.random.default_rng(0).normal(0, VARIANCES**0.5, (SAMPLES, 3)).T
     values = np.cumsum(level + np.cumsum(slope)) + noise
+    values = with_missing(values) if runs_with_missing() else values  # statsmodels takes them too
     ours = compiled(fitted, cfilt.Positive(START), {"y": cfilt.Series(np.arange(SAMPLES), values)})
     peer = statsmodels_fit.local_linear_trend(values, START, PRIOR_VARIANCE)
 

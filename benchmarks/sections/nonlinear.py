@@ -9,6 +9,7 @@ import numpy as np
 import cfilt
 from benchmarks import oscillators
 from benchmarks.oscillators import Oscillator, Q, R
+from benchmarks.problems import runs_with_missing, with_missing
 from benchmarks.report import Row, if_fused, speedup
 from benchmarks.timing import assert_agree, best_seconds, compiled
 
@@ -42,7 +43,9 @@ def run() -> Iterator[Row]:
     ]
     exact = compiled(posterior(problem, cfilt.Extended()), *arguments)()
 
-    calls = [compiled(each, *arguments) for each in filters]
+    own = (*arguments[:2], with_missing(problem.values)) if runs_with_missing() else arguments
+    jobs = list(zip(filters, (own, arguments), strict=True))
+    calls = [compiled(each, *given) for each, given in jobs]
     for call in calls:
         assert_agree(call(), exact)
     yield speedup(
@@ -51,8 +54,9 @@ def run() -> Iterator[Row]:
         at_least=if_fused(3),
     )
 
-    calls = [compiled(jax.grad(lambda *a, f=f: f(*a)[2]), *arguments) for f in filters]
-    np.testing.assert_allclose(calls[0](), calls[1](), rtol=1e-4)
+    calls = [compiled(jax.grad(lambda *a, f=f: f(*a)[2]), *given) for f, given in jobs]
+    if not runs_with_missing():
+        np.testing.assert_allclose(calls[0](), calls[1](), rtol=1e-4)
     yield speedup(
         "Lorenz 63, its gradient / cd-dynamax",
         *best_seconds(*calls) / SAMPLES,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks import ours, problems
 from benchmarks.report import JAX_FUSES_LOOPS, Row, if_fused, speedup
-from benchmarks.timing import race
+from benchmarks.timing import assert_agree, best_seconds, race
 
 SAMPLES = {(4, 2): 10_000, (9, 3): 10_000, (48, 12): 1_500}
 
@@ -14,6 +14,7 @@ DYNAMAX_TARGETS = {
     (48, 12): {"filter": 1, "smoother": 1, "gradient": 1},
 }
 UNFUSED_DYNAMAX_TARGETS = {(4, 2): {"filter": 1.5}}
+GAPPED_TARGETS = {"likelihood": 10, "gradient": 20}
 STATSMODELS_TARGETS = {(4, 2): 5, (9, 3): 2, (48, 12): 0.7}
 
 
@@ -27,6 +28,19 @@ def against_dynamax() -> Iterator[Row]:
             times = race(getattr(ours, job)(problem), getattr(dynamax, job)(problem))
             target = targets.get(size, {}).get(job)
             yield speedup(f"{size} {job} / dynamax", *times / samples, at_least=target)
+
+
+def with_missing_values() -> Iterator[Row]:
+    """The targets hold for JAX 0.10 too, with no flag. dynamax takes only complete data."""
+    from benchmarks.peers import dynamax
+
+    problem = problems.regular(4, 2, SAMPLES[4, 2])
+    gapped = problem._replace(values=problems.with_missing(problem.values))
+    for job, target in GAPPED_TARGETS.items():
+        call, peer = getattr(ours, job)(gapped), getattr(dynamax, job)(problem)
+        assert_agree(getattr(ours, job)(problem)(), peer())
+        times = best_seconds(call, peer) / SAMPLES[4, 2]
+        yield speedup(f"(4, 2) {job}, 10% missing / dynamax", *times, at_least=target)
 
 
 def against_statsmodels() -> Iterator[Row]:

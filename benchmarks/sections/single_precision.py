@@ -13,7 +13,6 @@ from benchmarks.timing import Call, best_seconds, compiled
 
 SAMPLES = {(4, 2): 10_000, (9, 3): 10_000, (24, 6): 2_000, (48, 12): 1_500, (128, 16): 300}
 TARGETS = {(4, 2): 10, (24, 6): 1, (128, 16): 0.5}
-MISSING = 0.1
 LAG, LAG_SIZE, LAG_SAMPLES = 500, (4, 1), 750
 TOLERANCE = 1e-4  # of an array's largest entry
 
@@ -24,12 +23,11 @@ def against_dynamax() -> Iterator[Row]:
 
     for size, samples in SAMPLES.items():
         problem = problems.regular(*size, samples)
-        missing = np.random.default_rng(1).random(problem.values.shape) < MISSING
-        with_gaps = problem._replace(values=np.where(missing, np.nan, problem.values))
+        with_gaps = problem._replace(values=problems.with_missing(problem.values))
         job = partial(ours.filter, with_gaps)
         call, peer = _in_float32(job), _in_float32(partial(dynamax.filter, problem))
         _assert_agree(call(), job()())
-        case = f"{size} filter, {MISSING:.0%} missing / dynamax, in float32"
+        case = f"{size} filter, {problems.MISSING:.0%} missing / dynamax, in float32"
         target = if_fused(TARGETS[size]) if size in TARGETS else None
         yield speedup(case, *best_seconds(call, peer) / samples, at_least=target)
 
