@@ -18,10 +18,17 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from cfilt._base.control_flow import with_derivative_of
 from cfilt._base.native_loop import native_scan
+from cfilt._base.pytrees import tree_where
 
 Carry = TypeVar("Carry")
 Entry = TypeVar("Entry")
 Row = TypeVar("Row")
+# A step that is not active must leave the state as it is. None means that all are.
+Active = Bool[Array, "*block"] | None
+
+
+def if_active(active: Active, new: Carry, old: Carry) -> Carry:
+    return new if active is None else tree_where(active, new, old)
 
 
 class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
@@ -33,41 +40,36 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
     remats: bool = False
 
     @abc.abstractmethod
-    def has_shortcut(self, carry: Carry, block: Entry) -> Bool[Array, ""]:
-        """It must be false for the first block."""
+    def has_shortcut(self, carry: Carry, block: Entry) -> Bool[Array, ""]: ...
 
     @abc.abstractmethod
-    def shortcut(self, carry: Carry, block: Entry) -> tuple[Carry, Row]: ...
+    def shortcut(self, carry: Carry, block: Entry, active: Active) -> tuple[Carry, Row]: ...
 
     @abc.abstractmethod
-    def general(
-        self, carry: Carry, block: Entry, active: Bool[Array, " block"] | None
-    ) -> tuple[Carry, Row]:
-        """The usual steps. Those that are not `active` must leave the state as it is."""
+    def general(self, carry: Carry, block: Entry, active: Active) -> tuple[Carry, Row]: ...
 
     def run(self, carry: Carry, entries: Entry, row: Row) -> tuple[Carry, Row]:
         """`row` has the shapes of one step's output. There must be entries for a whole block.
 
-        If the blocks do not divide the entries, the second one overlaps the first and overwrites
-        its surplus rows. Padding would need a copy of the whole result.
+        If the blocks do not divide the entries, the last one overlaps the one before, and
+        overwrites its surplus rows. Padding would need a copy of the whole result.
         """
         size, count = self.size, len(jax.tree.leaves(entries)[0])
         overlap, blocks = -count % size, math.ceil(count / size)
-        in_first = np.arange(size)[:: -1 if self.reverse else 1] < size - overlap
+        is_own = np.arange(size)[:: -1 if self.reverse else 1] < size - overlap
 
         def in_blocks(x: Array) -> Array | None:
             if not eqx.is_inexact_array(x):
                 return None
-            cut = count - size + overlap if self.reverse else size
-            return jnp.concatenate([x[:cut], x[cut - overlap :]]).reshape(
-                blocks, size, *x.shape[1:]
-            )
+            cut = size if self.reverse else count - size + overlap
+            joined = jnp.concatenate([x[:cut], x[cut - overlap :]])
+            return joined.reshape(blocks, size, *x.shape[1:])
 
         def run_block(so_far: tuple[Carry, Row, Array], copies: Entry) -> tuple[PyTree, None]:
             carry, rows, done = so_far
-            start = jnp.maximum(done * size - overlap, 0)
+            start = jnp.minimum(done * size, count - size)
             start = count - size - start if self.reverse else start
-            active = (done > 0) | in_first if overlap else None
+            active = (done != blocks - 2) | is_own if overlap else None
 
             def block() -> Entry:  # each branch slices only what it reads
                 return jax.tree.map(lambda x, copy: self._slice(x, start, copy), entries, copies)
@@ -75,7 +77,7 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
             def either() -> tuple[Carry, Row]:
                 return lax.cond(
                     unvmap_all(self.has_shortcut(carry, block())),
-                    lambda: self.shortcut(carry, block()),
+                    lambda: self.shortcut(carry, block(), active),
                     lambda: self.general(carry, block(), active),
                 )
 

@@ -49,7 +49,8 @@ def native_scan(
     def scan() -> Any:
         return lax.scan(body, start, entries, length, reverse)
 
-    if not _NEEDS_MARK or (length or len(next(iter(jax.tree.leaves(entries)), ()))) < _SHORTEST:
+    steps = length or len(next(iter(jax.tree.leaves(entries)), ()))
+    if not _NEEDS_MARK or steps < _SHORTEST or jax.config.values["jax_disable_jit"]:
         return scan()
     traced, shapes = jax.make_jaxpr(scan, return_shape=True)()
 
@@ -69,7 +70,8 @@ def _mark_if_native(context: mlir.LoweringRuleContext, value: ir.Value) -> list[
     call: Any = value.owner
     module = context.module_context
     # On several devices XLA may put collectives into the loop.
-    if isinstance(call, ir.Block) or getattr(module.axis_context, "num_devices", None) != 1:
+    devices = getattr(module.axis_context, "num_devices", None)
+    if isinstance(call, ir.Block) or devices != 1 or len(module.platforms) > 1:
         return [value]
     call = call.operation
     is_ours = call.name == "func.call" and call.attributes["callee"].value.startswith(_NAME)

@@ -22,7 +22,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.block_scan import BlockScan
+from cfilt._base.block_scan import Active, BlockScan, if_active
 from cfilt._base.control_flow import (
     cond_if_any,
     has_derivative,
@@ -148,7 +148,9 @@ class _Convergence(NamedTuple):
         A, eps = transition.dense(), float(jnp.finfo(before.dtype).eps)
         no_values = jnp.zeros(gain.D.size, A.dtype)
         closed_loop = jax.vmap(lambda column: _corrected(column, gain, no_values)[0], 1, 1)(A)
-        over_block = lax.fori_loop(0, _SQUARINGS, lambda _, M: matmul(M, M), closed_loop)
+        over_block = lax.fori_loop(  # but for its first step
+            1, _SQUARINGS, lambda _, M: matmul(matmul(M, M), closed_loop), closed_loop
+        )
         W, variances = matmul(over_block, self.W), abs(diagonal(end.cov))
 
         # A state that is measured without noise has the scale of its process noise, if it has any.
@@ -183,35 +185,41 @@ class _ForwardScan(BlockScan[_Forward, _Events, StepOutput]):
         return carry.convergence.has_settled & carry.convergence.continues(block)
 
     def general(
-        self, carry: _Forward, block: _Events, active: Bool[Array, " block"] | None
+        self, carry: _Forward, block: _Events, active: Active
     ) -> tuple[_Forward, StepOutput]:
         @remat
-        def step(state: FilterState, data: EventData, is_active: Array | None) -> PyTree:
+        def step(state: FilterState, data: EventData, is_active: Active) -> PyTree:
             done = self.body.step(state, data)
-            state = done.state if is_active is None else tree_where(is_active, done.state, state)
+            state = if_active(is_active, done.state, state)
             return done._replace(state=state), self.body.output(done)
 
         last, outputs = native_scan(
             lambda last, entry: step(last.state, *entry), carry.last, (block.data, active)
         )
-        steps = lax.stop_gradient((carry.last.state.gaussian.cov, last))
-        convergence = cond_if_any(
-            carry.convergence.continues(block),
-            lambda: carry.convergence.after_block(*steps),
-            _Convergence.start(self.filter.problem.layout.size, block.interval[-1]),
-        )
+        # A new run may start with any step, such as the first one or that across a gap.
+        afresh = _Convergence.start(self.filter.problem.layout.size, block.interval[-1])
+        continues, rest = carry.convergence.continues(block), jax.tree.map(lambda x: x[1:], block)
+        is_alike = afresh.continues(rest) & (True if active is None else active[-1])
+
+        def after_block() -> _Convergence:
+            steps = lax.stop_gradient((carry.last.state.gaussian.cov, last))
+            return tree_where(continues, carry.convergence, afresh).after_block(*steps)
+
+        convergence = cond_if_any(is_alike, after_block, afresh)
         return _Forward(last, convergence), outputs
 
-    def shortcut(self, carry: _Forward, block: _Events) -> tuple[_Forward, StepOutput]:
+    def shortcut(
+        self, carry: _Forward, block: _Events, active: Active
+    ) -> tuple[_Forward, StepOutput]:
         state, data = carry.last.state, block.data.measurements
         first = self.filter.measurements.at(jax.tree.map(lambda x: x[0], data))
         settled = _SettledStep(carry.last, first, carry.convergence.steps)
 
-        def step(mean: Float[Array, " n"], data: MeasurementData) -> tuple[Array, StepOutput]:
-            done = settled.step(mean, data)
-            return done.state.gaussian.mean, self.body.output(done)
+        def step(mean: Array, entry: tuple[MeasurementData, Active]) -> tuple[Array, StepOutput]:
+            done = settled.step(mean, entry[0])
+            return if_active(entry[1], done.state.gaussian.mean, mean), self.body.output(done)
 
-        mean, outputs = native_scan(step, state.gaussian.mean, data)
+        mean, outputs = native_scan(step, state.gaussian.mean, (data, active))
         state = state._replace(gaussian=state.gaussian._replace(mean=mean))
         return carry._replace(last=carry.last._replace(state=state)), outputs
 
@@ -322,11 +330,11 @@ class _BackwardScan(BlockScan[_Backward, SmootherInput, Row]):
         return ~any_of((needed == 0) | (carry.steps < 2 * needed))
 
     def general(
-        self, carry: _Backward, block: SmootherInput, active: Bool[Array, " block"] | None
+        self, carry: _Backward, block: SmootherInput, active: Active
     ) -> tuple[_Backward, Row]:
-        def step(state: BackwardState, entry: tuple[SmootherInput, Array | None]) -> PyTree:
+        def step(state: BackwardState, entry: tuple[SmootherInput, Active]) -> PyTree:
             earlier, row = self.body(state, entry[0])
-            return earlier if entry[1] is None else tree_where(entry[1], earlier, state), row
+            return if_active(entry[1], earlier, state), row
 
         state, rows = native_scan(step, carry.state, (block, active), reverse=True)
         counts = ~any_of(jnp.asarray(block.record.settled_after) == 0) & (
@@ -334,14 +342,17 @@ class _BackwardScan(BlockScan[_Backward, SmootherInput, Row]):
         )
         return _Backward(state, jnp.where(counts, carry.steps + _BLOCK, 0)), rows
 
-    def shortcut(self, carry: _Backward, block: SmootherInput) -> tuple[_Backward, Row]:
+    def shortcut(
+        self, carry: _Backward, block: SmootherInput, active: Active
+    ) -> tuple[_Backward, Row]:
         filtered, terms, propagation = self.smoother.recompute(jax.tree.map(lambda x: x[0], block))
 
-        def step(means: list[Array], entry: tuple[Array, Array]) -> tuple[list[Array], Row]:
+        def step(means: list[Array], entry: tuple[Array, Array, Active]) -> tuple[list[Array], Row]:
             later = carry.state.with_means(means)
             own = filtered._replace(mean=entry[0]), terms._replace(S_inv_residual=entry[1])
-            return step_back_means(later, *own, propagation), self.row_of(later)
+            earlier = step_back_means(later, *own, propagation)
+            return if_active(entry[2], earlier, means), self.row_of(later)
 
-        entries = block.record.before.mean, block.terms.S_inv_residual
+        entries = block.record.before.mean, block.terms.S_inv_residual, active
         means, rows = native_scan(step, carry.state.means(), entries, reverse=True)
         return carry._replace(state=carry.state.with_means(means)), rows

@@ -10,7 +10,9 @@ import pytest
 
 import cfilt
 from cfilt._filter.methods import make_estimator, validate
+from cfilt._filter.run import run_smoother
 from cfilt._filter.scan import run_forward
+from cfilt._filter.settled import _BackwardScan
 from cfilt._timeline import data as timeline_data
 from cfilt._timeline.data import Known, is_worth_settling
 from oracles import dense
@@ -74,6 +76,24 @@ def test_it_settles_and_starts_again_at_a_missing_value_and_at_a_gap():
     assert found[-30:].all()
     for start in (0, MISSING, GAP):
         assert not found[start : start + 64].any()
+
+
+@slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_smoother_settles_well_inside_the_filters_stretch(monkeypatch, x64):
+    def marked(self, *arguments, shortcut=_BackwardScan.shortcut):
+        carry, rows = shortcut(self, *arguments)
+        return carry, jax.tree.map(jnp.zeros_like, rows)
+
+    monkeypatch.setattr(_BackwardScan, "shortcut", marked)
+    with jax.enable_x64(x64):
+        model = model_of(regular())
+        checked, method = validate(model, data_of(regular()), None)
+        checked = dataclasses.replace(checked, known=Known(may_settle=True))
+        cov = jax.jit(lambda: run_smoother(make_estimator(model, checked, method)).estimate.cov)()
+    took_shortcut = np.asarray(cov)[:, 0, 0] == 0
+    assert took_shortcut[200]
+    assert not took_shortcut[MISSING - 128 : MISSING + 64].any()
 
 
 def test_the_units_of_the_states_do_not_decide_when_it_settles():
@@ -153,6 +173,22 @@ def test_a_continuous_sensor_with_queries_agrees_with_the_dense_gaussian():
     assert settled(model, data)[200:400].all()
     found = jax.jit(lambda model, data: cfilt.smooth(model, data, at=at))(model, data)
     assert_same(found, dense.smooth(problem, at))
+
+
+@slow
+@pytest.mark.usefixtures("eager_to_settle")
+def test_a_fixed_lag_and_second_derivatives_go_through_settled_steps():
+    count, lag = 600, 3
+    y, steps = np.random.default_rng(0).normal(size=count), np.arange(count)
+    data = {"y": cfilt.Series(steps, y)}
+    found = cfilt.smooth(local_level(0.5, 2.0), data, lag=lag)
+    prior = 2 + 0.5 * np.minimum.outer(*[steps[: 400 + lag + 1]] * 2)
+    gain = np.linalg.solve(prior + np.eye(len(prior)), prior)[400]
+    assert_close(found.mean[400, 0], gain @ y[: len(prior)])
+    assert_close(found.cov[400, 0, 0], gain[400])
+
+    curvature = jax.hessian(lambda Q: cfilt.log_likelihood(local_level(Q, 2.0), data))(0.5)
+    assert_close(curvature, jax.hessian(lambda Q: level_likelihood(Q, 1, 2, y))(0.5))
 
 
 def local_level(Q, cov, R=1.0):

@@ -1,0 +1,93 @@
+"""The scan in blocks, and the mark that makes JAX 0.10 compile a loop natively."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import cfilt
+from cfilt._base.block_scan import BlockScan, if_active
+from cfilt._base.native_loop import native_scan
+
+NEEDS_MARK = jax.__version_info__ < (0, 11)
+
+
+class RunningSum(BlockScan):
+    """Its rows are the sum so far, and whether the shortcut gave it."""
+
+    size = 4
+
+    def has_shortcut(self, carry, block):
+        return (block > 0).all()
+
+    def shortcut(self, carry, block, active):
+        return self.add(carry, block, active, True)
+
+    def general(self, carry, block, active):
+        return self.add(carry, block, active, False)
+
+    def add(self, carry, block, active, is_shortcut):
+        def step(total, entry):
+            return if_active(entry[1], total + entry[0], total), (total + entry[0], is_shortcut)
+
+        return lax.scan(step, carry, (block, active), reverse=self.reverse)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("count", [12, 13])
+def test_a_scan_in_blocks_is_a_scan(count, reverse):
+    scan, order = RunningSum(), slice(None, None, -1 if reverse else 1)
+    scan.reverse = reverse
+    x, weights = np.random.default_rng(0).uniform(1, 2, (2, count))
+    x[6] = -1
+
+    def run(x):
+        total, (sums, shortcuts) = scan.run(jnp.zeros(()), x, (np.zeros(()), np.False_))
+        return weights @ sums, (total, sums, shortcuts)
+
+    gradient, (total, sums, shortcuts) = jax.jit(jax.grad(run, has_aux=True))(x)
+    np.testing.assert_allclose(total, x.sum())
+    np.testing.assert_allclose(sums, x[order].cumsum()[order])
+    np.testing.assert_allclose(gradient, weights[order][::-1].cumsum()[::-1][order])
+    assert (shortcuts[0], shortcuts[6], shortcuts[-1]) == (True, False, True)
+
+
+def marks(function, *arguments):
+    return jax.jit(function).lower(*arguments).as_text().count("xla_cpu_small_call")
+
+
+def test_the_loops_of_a_likelihood_and_its_gradient_are_marked_on_jax_0_10_alone():
+    def likelihood(Q):
+        sensors = {"y": cfilt.DiscreteSensor(np.eye(2, 4), 1)}
+        model = cfilt.Model(cfilt.LinearMap(np.eye(4), Q), sensors, cfilt.Gaussian(np.zeros(4), 1))
+        return cfilt.log_likelihood(model, {"y": cfilt.Series(np.arange(50), np.ones((50, 2)))})
+
+    assert marks(likelihood, 1.0) == NEEDS_MARK
+    assert marks(jax.value_and_grad(likelihood), 1.0) == 2 * NEEDS_MARK
+
+
+def halving(step):
+    def loop(P, unused):
+        # XLA finds that the second argument has no effect only after the loop is marked.
+        return native_scan(lambda P, _: (step(P) / 2 + (unused & False), None), P, None, 40)[0]
+
+    return loop
+
+
+@pytest.mark.parametrize(
+    ("step", "batch", "is_native"),
+    [
+        (lambda P: P.sum(0) * jnp.eye(4), (), True),
+        (lambda P: P.sum(0) * jnp.eye(4), (512,), False),
+        (lambda P: P @ jnp.eye(4), (), False),
+        (lambda P: jnp.linalg.cholesky(P) ** 2, (), False),
+    ],
+    ids=["sums", "sums under a wide vmap", "product", "cholesky"],
+)
+def test_only_a_loop_without_library_calls_is_marked_and_each_runs(step, batch, is_native):
+    with jax.numpy_rank_promotion("allow"):
+        loop = jax.vmap(jax.jit(halving(step)), (0, None)) if batch else halving(step)
+        P = np.broadcast_to(np.eye(4), (*batch, 4, 4))
+        assert marks(loop, P, True) == (NEEDS_MARK and is_native)
+        np.testing.assert_allclose(jax.jit(loop)(P, True), P / 2**40)
