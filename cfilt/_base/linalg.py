@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -24,6 +25,7 @@ Gain = Float[Array, "n m"]
 _LIBRARY_SIZE = 4096
 # XLA splits a longer sum into two kernels; for a matrix and a vector `@` then does better.
 LONGEST_SUM = 32
+_LARGE_MATRIX = 40  # from this many rows, LAPACK factors a matrix much faster
 # LLVM vectorizes a product whose rows fill whole registers. From this many terms, padding pays.
 _LANES, _PADDED_SIZE = 4, 200
 # Fractions of an interval, in the golden ratio so that no periodic function is zero at them all.
@@ -175,11 +177,31 @@ class LDL(NamedTuple):
 
 def ldl(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -> LDL:
     """Factor `S`, skipping each pivot that does not exceed its `floor`."""
-    size = len(S)
+    size, identity = len(S), np.eye(len(S), dtype=S.dtype)
     least = rounding_level(S) * abs(diagonal(S)) if floor is None else floor
-    rows = _eliminate(jnp.concatenate([S, np.eye(size, dtype=S.dtype)], axis=1), least)
-    pivots = diagonal(rows)
-    return LDL(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
+
+    def by_elimination() -> LDL:
+        rows = _eliminate(jnp.concatenate([S, identity], axis=1), least)
+        pivots = diagonal(rows)
+        return LDL(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
+
+    if size < _LARGE_MATRIX:
+        return by_elimination()
+    # LAPACK cannot skip a pivot. A masked component is easily set aside, but no other.
+    kept = diagonal(S) != 0
+    filled = jnp.where(_expand(kept, 1) & _expand(kept, 0), S, identity)
+
+    def by_cholesky() -> LDL:
+        C = lax.linalg.cholesky(filled, symmetrize_input=False)
+        L_inv = lax.linalg.triangular_solve(
+            C / diagonal(C)[None, :], identity, left_side=True, lower=True, unit_diagonal=True
+        )
+        roots = _select(kept, diagonal(C), 0)
+        return LDL(L_inv, roots**2, roots[:, None] * C.T)
+
+    trial = lax.linalg.cholesky(lax.stop_gradient(filled), symmetrize_input=False)
+    is_definite = jnp.where(kept, diagonal(trial) ** 2 > least, ~S.any(1)).all()
+    return lax.cond(unvmap_all(is_definite), by_cholesky, by_elimination)
 
 
 @jax.jit  # a program factors several matrices of one size, and traces this only once
