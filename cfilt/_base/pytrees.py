@@ -1,13 +1,13 @@
-"""Lightweight pytree classes, and the packing of a pytree into a few vectors.
+"""Lightweight pytree classes, a lightweight `filter_jit`, and the packing of a pytree into vectors.
 
-Both cut the host's overhead per call: a jitted call pays for each array that goes in or out.
+All cut the host's overhead per call: a jitted call pays for each array that goes in or out.
 """
 
-import copy
 import dataclasses
 import functools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
@@ -21,6 +21,7 @@ T = TypeVar("T")
 Vectors = tuple[Shaped[Array, " _"], ...]
 
 _FEW_INTEGERS = 16
+_ARRAYS = (np.ndarray, np.generic, jax.Array)
 
 
 def static(**options: Any) -> Any:
@@ -36,14 +37,34 @@ def pytree(cls: type[T]) -> type[T]:
 
 def replace(module: T, **fields: Any) -> T:
     """A copy with some fields replaced. It is not validated again."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    # `copy.copy` would call `eqx.Module.__new__`, which holds on to a module until its `__init__`.
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed
 
 
 def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """As `eqx.filter_jit`, for positional arguments and a result whose leaves are all arrays."""
+
+    def compute(static: tuple[PyTreeDef, tuple], *arrays: Array) -> T:
+        (structure, constants), others = static, iter(arrays)
+        leaves = [next(others) if each is None else each[0] for each in constants]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    compute.__name__ = function.__name__  # of the program, in JAX's logs and profiles
+    compiled = jax.jit(compute, static_argnums=0)
+
+    def call(*arguments: Any) -> T:
+        leaves, structure = jax.tree.flatten(arguments)
+        constants = tuple(None if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
+        arrays = [leaf for leaf, each in zip(leaves, constants, strict=True) if each is None]
+        return compiled((structure, constants), *arrays)
+
+    return call
 
 
 class Layout(Generic[T]):

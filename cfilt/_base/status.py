@@ -293,7 +293,7 @@ class _EagerChecks(Checks):
             values = jax.tree.map(np.asarray, values)
         with np.errstate(all="ignore"):
             wrong = np.atleast_1d(test(np, *values))
-        if wrong.any():
+        if np.count_nonzero(wrong):
             raise exception(ErrorTemplate(message).render(np.argwhere(wrong)[0, 0], np.nan))
 
 
@@ -324,11 +324,13 @@ _verdicts: dict[tuple, bool] = {}
 def _passes(check: Callable[[T, Checks], None], subject: T) -> bool:
     def as_compiled(node: Any) -> Any:
         is_double = isinstance(node, np.ndarray) and node.dtype == np.float64
-        return node.astype(widest_float(), copy=False) if is_double else node
+        return node.astype(np.float32) if is_double else node
 
-    try:
+    if widest_float().itemsize < 8:
         with np.errstate(over="ignore"):
-            check(jax.tree.map(as_compiled, subject, is_leaf=lambda x: isinstance(x, Times)), EAGER)
+            subject = jax.tree.map(as_compiled, subject, is_leaf=lambda x: isinstance(x, Times))
+    try:
+        check(subject, EAGER)
     except ValueError:
         return False
     return True

@@ -5,12 +5,11 @@ import enum
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from cfilt._base.control_flow import is_batched, is_tracing
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import Status, nan_on_failure, passes_on_host, reported, unless_not_finite
 from cfilt._base.times import is_traced
 from cfilt._filter.bank import bank_likelihood, run_bank, validate_bank
@@ -281,11 +280,12 @@ def _call(
     fails, it runs again as it was given, so that the message names the right sample.
     """
     model, data = decoded_on_host(model, data)
-    mode = _vmap_mode(model, data)
-    is_plain = not is_traced((model, data)) and not is_tracing()
+    is_plain = not is_tracing() and not is_traced((model, data))
+    mode = VmapMode.NONE if is_plain else _vmap_mode(model, data)
     known = _known_of_data(model, data) if data.known == Known() else data.known
     if isinstance(model, Model):
-        is_valid = not is_traced(model) and passes_on_host(check_values, linear_part(model))
+        is_concrete = is_plain or not is_traced(model)
+        is_valid = is_concrete and passes_on_host(check_values, linear_part(model))
         may_settle = mode is VmapMode.NONE and is_worth_settling(model, data, is_plain=is_plain)
         known = known._replace(has_valid_model=is_valid, may_settle=may_settle)
     data = dataclasses.replace(data, known=known)
@@ -302,7 +302,7 @@ def _known_of_data(model: Model | Bank, data: FilterData) -> Known:
     return known._replace(has_valid_samples=passes_on_host(check_data_values, data))
 
 
-@eqx.filter_jit
+@filter_jit
 def _compiled(
     function: Callable[..., tuple[T, Status]],
     model: Model | Bank,

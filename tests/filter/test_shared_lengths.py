@@ -1,5 +1,8 @@
 """A plain call is padded to a length that other records share, and nothing of that shows."""
 
+import gc
+import weakref
+
 import jax
 import numpy as np
 import pytest
@@ -67,3 +70,12 @@ def test_a_failure_at_the_end_names_no_sample_of_the_padding():
     assert "sample 3 (t = 3)" in estimate.status.message
     assert np.isnan(estimate.mean).all()
     assert estimate.mean.shape == (4, 2)
+
+
+def test_a_plain_call_holds_on_to_nothing():
+    data = record(1000)
+    estimate = cfilt.filter(LEVEL, data)
+    references = [weakref.ref(x) for x in (estimate, estimate.cov, data["y"].values)]
+    del estimate, data
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 3
