@@ -1,5 +1,6 @@
 """The time to a first answer from plain calls: building the model, compiling and running."""
 
+import importlib
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -31,8 +32,8 @@ def run() -> Iterator[Row]:
 
 def _seconds(x64: bool, lengths: list[int], job) -> float:
     """Without imports, and without starting JAX."""
-    from benchmarks.peers import dynamax  # noqa: F401
-
+    if job is _by_dynamax:
+        importlib.import_module("benchmarks.peers.dynamax")
     jax.config.update("jax_enable_x64", x64)
     records = [problems.regular(*SIZE, length) for length in lengths]
     jax.block_until_ready(jax.numpy.zeros(1) + 1)

@@ -10,16 +10,22 @@ from benchmarks.report import Row, if_fused, speedup
 from benchmarks.timing import best_seconds, compiled, race, race_with_fastest
 
 SAMPLES, SMALL, LARGE = 10_000, (4, 2), (48, 12)
-DYNAMAX_TARGETS = [(SMALL, "filter", 40), (LARGE, "smoother", 5), (LARGE, "gradient", 10)]
+DYNAMAX_TARGETS = [
+    (SMALL, "filter", SAMPLES, 40),
+    (SMALL, "filter", 10 * SAMPLES, 40),
+    (LARGE, "smoother", SAMPLES, 5),
+    (LARGE, "gradient", SAMPLES, 10),
+]
 
 
 def against_dynamax() -> Iterator[Row]:
     from benchmarks.peers import dynamax
 
-    for size, job, target in DYNAMAX_TARGETS:
-        problem = problems.regular(*size, SAMPLES)
-        times = race(getattr(ours, job)(problem), getattr(dynamax, job)(problem)) / SAMPLES
-        yield speedup(f"{size} {job} / dynamax", *times, at_least=if_fused(target))
+    for size, job, samples, target in DYNAMAX_TARGETS:
+        problem = problems.regular(*size, samples)
+        times = race(getattr(ours, job)(problem), getattr(dynamax, job)(problem)) / samples
+        case = f"{size} {job}, {samples:,} samples / dynamax"
+        yield speedup(case, *times, at_least=if_fused(target))
 
 
 def against_statsmodels() -> Iterator[Row]:
