@@ -74,8 +74,8 @@ def test_the_reference_lists_each_public_name_once():
     assert sorted(listed) == sorted(public_names(cfilt))
 
 
-@pytest.mark.parametrize("sensor", [cfilt.DiscreteSensor, cfilt.ContinuousSensor])
-def test_the_reference_spells_out_the_signatures_that_mkdocstrings_cannot_see(sensor):
+def test_the_reference_spells_out_the_signature_that_mkdocstrings_cannot_see():
+    sensor = cfilt.ContinuousSensor
     parameters = list(inspect.signature(sensor.__init__).parameters.values())[1:]
     plain = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
     assert f"`{sensor.__name__}{plain}`" in page("reference.md")

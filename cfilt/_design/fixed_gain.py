@@ -173,6 +173,11 @@ def refuse_anomalies(data: FilterData, filter_name: str) -> None:
                     f"sensor {name!r}: {option} is not supported with {filter_name}. "
                     "Mark a bad sample with NaN."
                 )
+        if series.variance is not None:
+            raise ValueError(
+                f"sensor {name!r}: variance is not supported with {filter_name}, whose gain is "
+                "designed for the model's own R."
+            )
 
 
 def fail_at_first(checks: TracedChecks, wrong: Array, times: Array, error: ErrorTemplate) -> None:

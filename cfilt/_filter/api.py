@@ -30,7 +30,7 @@ from cfilt._filter.results import (
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
-from cfilt._model.model import Model, check_values, linear_part, nonlinear_parts
+from cfilt._model.model import Model, check_values, depends_on_data, linear_part, nonlinear_parts
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, known_from_times
@@ -43,6 +43,7 @@ from cfilt._timeline.data import (
     keeps_own_length,
     with_shared_lengths,
 )
+from cfilt._timeline.sample_data import bound_to
 
 T = TypeVar("T")
 
@@ -247,6 +248,8 @@ def run_estimator(
     else:
         estimator = make_estimator(model, data, method)
         estimate = (run_smoother(estimator) if smooth else run_filter(estimator)).estimate
+    if noise and depends_on_data(model):
+        model = bound_to(model, data, estimate.mean.dtype)
     return checked_for_overflow(drop_shaping_states(estimate, model, noise=noise), model)
 
 
@@ -284,8 +287,8 @@ def _call(
     mode = VmapMode.NONE if is_plain else _vmap_mode(model, data)
     known = _known_of_data(model, data) if data.known == Known() else data.known
     if isinstance(model, Model):
-        is_concrete = is_plain or not is_traced(model)
-        is_valid = is_concrete and passes_on_host(check_values, linear_part(model))
+        is_whole = (is_plain or not is_traced(model)) and not depends_on_data(model)
+        is_valid = is_whole and passes_on_host(check_values, linear_part(model))
         may_settle = mode is VmapMode.NONE and is_worth_settling(model, data, is_plain=is_plain)
         known = known._replace(has_valid_model=is_valid, may_settle=may_settle)
     data = dataclasses.replace(data, known=known)
@@ -358,8 +361,8 @@ def _vmap_mode(model: Model | Bank, data: FilterData) -> VmapMode:
     """It must be called outside cfilt's own `jit`, which hides a `vmap`."""
     if not is_batched((model, data)):
         return VmapMode.NONE
-    timestamps = [series._times for series in data.series.values()]
-    if covariances_depend_on_values(model) or is_batched((model, timestamps)):
+    designs = [(s._times, s.variance, s.args) for s in data.series.values()]
+    if covariances_depend_on_values(model) or is_batched((model, designs)):
         return VmapMode.SEPARATE
     return VmapMode.SHARED_COVARIANCES
 

@@ -37,6 +37,7 @@ class _HeldSample(NamedTuple):
 
     y: Float[Array, "*epochs m"]  # NaN outside its windows
     coefficients: dict[str, Array]  # those that are given per sample, by name
+    variance: Float[Array, "*epochs m"] | None
     has_begun: dict[int, Bool[Array, "*epochs"]]  # for each memory that has a `start`
 
 
@@ -93,6 +94,7 @@ def _held_sample(problem: Problem, sensor: SensorCoefficients) -> _HeldSample:
     return _HeldSample(
         jnp.where(is_open[:, None], take(y, pending), jnp.nan),
         {part.name: take(part.samples, pending) for part in sensor.given if part.per_sample},
+        None if (variances := problem.variances(sensor)) is None else take(variances, pending),
         {
             term: timeline.passed(EventSource(EventKind.BEGIN, sensor.name, term)) > 0
             for term, memory in enumerate(problem.clock.sensors[sensor.name].memories)
@@ -120,7 +122,8 @@ def _information_rate(
         H = H.at[:, place].set(jnp.where(held.has_begun.get(term, True), now(part), 0))
     # The offset is one more column of `H`, for a state that is always 1.
     columns = jnp.concatenate([H, offset[:, None]], axis=1)
-    weighted = ldl(mask_rows_cols(now(sensor.R), present)).solve(columns)
+    R = now(sensor.R) if held.variance is None else now(sensor.R) + jnp.diag(held.variance)
+    weighted = ldl(mask_rows_cols(R, present)).solve(columns)
     return InformationForm(
         vecmat(y - offset, weighted[:, :-1]),
         matmul(H.T, weighted[:, :-1]),
@@ -152,6 +155,9 @@ def _require_noise(problem: Problem, sensor: SensorCoefficients) -> None:
         stack = jax.vmap(lambda t: R.at(t, problem.dtype))(instants)
     else:
         stack = R.at(None, problem.dtype)[None]
+    if (variances := problem.variances(sensor)) is not None:
+        missing = jnp.isnan(problem.values(sensor))
+        stack = stack + jax.vmap(jnp.diag)(jnp.where(missing, 1, variances))
     problem.checks.fail_if(
         lambda _, stack: jax.vmap(is_singular)(stack),
         stack,

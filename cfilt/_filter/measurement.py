@@ -25,6 +25,7 @@ from cfilt._gaussian.manifold import Angles, Point, Tangent, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.state import GaussianState, Moments, leading
+from cfilt._model.augment import Extras
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.sensors import SensorCoefficients, memory_name
 from cfilt._timeline.events import TRACK, EventKind, EventSource
@@ -61,6 +62,7 @@ class Measurement(NamedTuple):
     h: "NonlinearSensors | None"
     offset: Float[Array, " m"] | None = None  # only where its rounding is checked
     decorrelated: Float[Array, " m"] | None = None  # `y`, for sequential processing
+    extras: dict[str, Extras] | None = None  # for each `h` that takes any
 
     def expected(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
         """`H z + h(t, x)`."""
@@ -105,7 +107,7 @@ class NonlinearSensors:
         zero = jnp.zeros(problem.width, problem.dtype)
 
         def h(sensor: SensorCoefficients) -> Array:
-            return pad_to(self._h(sensor, measurement.t, z[: problem.layout.n_states]), len(zero))
+            return pad_to(self._h(sensor, measurement, z[: problem.layout.n_states]), len(zero))
 
         return _zero_if_undefined(self._of_source(measurement, h, zero), measurement.mask)
 
@@ -138,10 +140,22 @@ class NonlinearSensors:
         return LinearMeasurement(H, R, y - intercept, mask), intercept, failure
 
     def _h(
-        self, sensor: SensorCoefficients, t: Float[Array, ""] | None, x: Point
+        self, sensor: SensorCoefficients, measurement: Measurement, x: Point
     ) -> Float[Array, " m"]:
-        assert t is not None
-        return self.problem.nonlinear.sensors[sensor.name](t, x)
+        assert measurement.t is not None
+        extras = (measurement.extras or {}).get(sensor.name, Extras())
+        return self.problem.nonlinear.sensors[sensor.name](measurement.t, x, extras)
+
+    def extras_by_epoch(self) -> dict[str, Extras] | None:
+        """The epochs of other sources get the first sample's, for which `h` is defined."""
+        problem, found = self.problem, {}
+        for sensor in (sensor for sensor in self.sensors if sensor.name in problem.extras):
+            spread = functools.partial(self._by_epoch, measurements_of(sensor))
+            found[sensor.name] = jax.tree.map(spread, problem.extras[sensor.name])
+        return found or None
+
+    def _by_epoch(self, source: EventSource, per_sample: Array) -> Array:
+        return self.problem.timeline.interleave({source: per_sample}, per_sample[0])
 
     def _linearize_h(
         self,
@@ -153,7 +167,7 @@ class NonlinearSensors:
         problem, width, m = self.problem, self.problem.width, sensor.size
         no_noise = jnp.zeros((m, m), problem.dtype)
         fit = problem.method._linearize(
-            lambda x: (self._h(sensor, measurement.t, to_point(x)), no_noise),
+            lambda x: (self._h(sensor, measurement, to_point(x)), no_noise),
             around,
             with_angles(sensor.angles, m),
         )
@@ -194,6 +208,8 @@ class MeasurementData(NamedTuple):
     projection: Projection | None
     t: Float[Array, "*epochs"] | None
     offset: Float[Array, "*epochs m"] | None
+    variance: Float[Array, "*epochs m"] | None
+    extras: dict[str, Extras] | None
     decorrelated: Float[Array, "*epochs m"] | None = None
 
 
@@ -223,9 +239,11 @@ class MeasurementModel:
             rows, places = jnp.indices((width, slots * size), jnp.int32)
             columns.append(((places == slot * size + rows) & (rows < size)).astype(problem.dtype))
         H = pad_to(jnp.concatenate(columns, axis=1), layout.size)
+        if data.variance is not None:
+            R = R + jnp.where(np.eye(width, dtype=bool), data.variance[None, :], 0)
         if data.weight is not None:
             H, R = data.weight * H, data.weight * R
-        own = data.projection, source, data.t, self.h, data.offset, data.decorrelated
+        own = data.projection, source, data.t, self.h, data.offset, data.decorrelated, data.extras
         return Measurement(H, R, data.y, self.mask(data), *own)
 
     def mask(self, data: MeasurementData) -> Bool[Array, " m"]:
@@ -239,12 +257,14 @@ class MeasurementModel:
 def make_measurement_model(problem: Problem) -> MeasurementModel:
     timeline, dtype, width = problem.timeline, problem.dtype, problem.width
     columns, masks_given = problem.layout.n_fixed_columns, problem.data.missing is not None
-    Hs, Rs, ys, weights, ignored, projections, cleaned, offsets = ({} for _ in range(8))
+    Hs, Rs, ys, weights, ignored, projections, cleaned, offsets, variances = ({} for _ in range(9))
     for sensor in problem.sensors:
         source, (H, R, y, weight, missing) = measurements_of(sensor), _samples_of(problem, sensor)
         Hs[source], Rs[source] = pad_to(H, width, columns), pad_to(R, width, width)
         ys[source] = pad_to(y, width, fill=jnp.nan)
-        if sensor.offset is not None and problem.is_single_precision:
+        if (own_variances := problem.variances(sensor)) is not None:
+            variances[source] = pad_to(own_variances, width)
+        if (sensor.offset or sensor.D) and problem.is_single_precision:
             offsets[source] = pad_to(jnp.nan_to_num(problem.values(sensor) - y), width)
         if weight is not None:
             weights[source] = weight
@@ -292,6 +312,8 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
         projection,
         timeline.instants(timeline.times) if h.sensors else None,
         by_epoch(offsets, jnp.zeros(width, dtype)),
+        by_epoch(variances, jnp.zeros(width, dtype)),
+        h.extras_by_epoch(),
     )
     is_nonlinear = h.sensors or h.is_angle.any()
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)
@@ -322,9 +344,20 @@ def _without_outliers(
 def _less_offset(
     problem: Problem, sensor: SensorCoefficients, y: Float[Array, "samples m"]
 ) -> Float[Array, "samples m"]:
-    if sensor.offset is None:
-        return y
-    return y - jnp.atleast_2d(by_sample(problem, sensor, sensor.offset))
+    offsets = offsets_of(problem, sensor)
+    return y if offsets is None else y - offsets
+
+
+def offsets_of(problem: Problem, sensor: SensorCoefficients) -> Float[Array, "#samples m"] | None:
+    """The known terms of each sample: `offset + D u`."""
+    offset = None
+    if sensor.offset is not None:
+        offset = jnp.atleast_2d(by_sample(problem, sensor, sensor.offset))
+    if sensor.D is None:
+        return offset
+    D, u = by_sample(problem, sensor, sensor.D), problem.extras[sensor.name].u
+    Du = jax.vmap(matvec, (0 if D.ndim == 3 else None, 0))(D, u)
+    return Du if offset is None else offset + Du
 
 
 class _Samples(NamedTuple):

@@ -30,6 +30,7 @@ from cfilt._gaussian.state import Moments
 from cfilt._model.coerce import as_count, as_scalar, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model, nonlinear_parts, require_proper
+from cfilt._model.sensors import ContinuousSensor, functions_of_args
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, check_clock, with_capacities
@@ -192,6 +193,12 @@ class KalmanBucy(AbstractRecursive):
                 f"KalmanBucy is not supported with a {kind}: it needs continuous time."
             )
         require_proper(model.prior, "KalmanBucy")
+        for name, sensor in model.sensors.items():
+            if isinstance(sensor, ContinuousSensor) and "R" in functions_of_args(sensor):
+                raise ValueError(
+                    f"sensor {name!r}: a PerSample function as R is not supported with KalmanBucy, "
+                    "whose R must be known. Give the Series a variance, or use Kalman."
+                )
 
     def _estimator(self, problem: Problem) -> GaussianFilter:
         propagator, measurements = KalmanBucyPropagator(problem), make_measurement_model(problem)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PyTree
 from cfilt._base.status import Status
 from cfilt._filter.gating import GatedUpdate
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
-from cfilt._filter.measurement import Measurement, by_sample, measurements_of
+from cfilt._filter.measurement import Measurement, measurements_of, offsets_of
 from cfilt._filter.problem import Problem
 from cfilt._filter.results import Estimate, Innovations, Tracked
 from cfilt._filter.run import Run, innovations_of
@@ -251,8 +251,8 @@ def member_result(member: Member, run: Run) -> MemberResult:
     def predictions(sensor: SensorCoefficients) -> PredictedMeasurements:
         select = functools.partial(problem.timeline.select, measurements_of(sensor))
         expected = select(run.forward.records.expected[:, : sensor.size])
-        if sensor.offset is not None:
-            expected += jnp.atleast_2d(by_sample(problem, sensor, sensor.offset))
+        if (offsets := offsets_of(problem, sensor)) is not None:
+            expected += offsets
         return PredictedMeasurements(expected, jax.tree.map(select, before))
 
     by_sensor = {sensor.name: predictions(sensor) for sensor in problem.sensors}

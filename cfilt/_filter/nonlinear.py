@@ -6,6 +6,7 @@ an affine transition, which the linear filter and smoother use unchanged. See SÃ
 in `measurement.py`.
 """
 
+import functools
 import math
 
 import jax
@@ -31,6 +32,7 @@ from cfilt._gaussian.linearize import Affine
 from cfilt._gaussian.manifold import with_angles
 from cfilt._gaussian.moment_odes import Unwrapped, solve_linearized
 from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
+from cfilt._model.augment import Extras
 from cfilt._timeline.events import EventKind, EventSource
 
 
@@ -64,7 +66,7 @@ class AugmentedDrift:
             f, noise = problem.nonlinear.dynamics(t, x, inputs_at(problem, held, t))
             value, Q = value + pad_to(f, size), Q + pad_to(noise, size, size)
         for sensor in problem.nonlinear_signals:
-            signal = problem.nonlinear.sensors[sensor.name](t, x)
+            signal = self._signal(sensor.name, t, x)
             place = self._integral_of(sensor.name)
             if sensor.angles:
                 signal = self.spaces[sensor.name].unwrap_about(angles[sensor.name], signal)
@@ -77,20 +79,19 @@ class AugmentedDrift:
         )
 
     def angles_at(self, t: Float[Array, ""], x: Float[Array, " n"], near: Unwrapped) -> Unwrapped:
-        signals = self.problem.nonlinear.sensors
         return {
-            name: self._only_angles(name, space.unwrap_about(near[name], signals[name](t, x)))
+            name: self._only_angles(name, space.unwrap_about(near[name], self._signal(name, t, x)))
             for name, space in self.spaces.items()
         }
 
     def angle_rates(
         self, t: Float[Array, ""], x: Float[Array, " n"], velocity: Float[Array, " n"]
     ) -> Unwrapped:
-        signals, tangents = self.problem.nonlinear.sensors, (jnp.ones_like(t), velocity)
-        return {
-            name: self._only_angles(name, jax.jvp(signals[name], (t, x), tangents)[1])
-            for name in self.spaces
-        }
+        def rate(name: str) -> Float[Array, " m"]:
+            signal = functools.partial(self._signal, name)
+            return jax.jvp(signal, (t, x), (jnp.ones_like(t), velocity))[1]
+
+        return {name: self._only_angles(name, rate(name)) for name in self.spaces}
 
     def branch_failure(self, added: Float[Array, " dynamic"], angles: Unwrapped) -> Int[Array, ""]:
         """Whether the next interval would resume on another branch than this one ends on.
@@ -112,6 +113,10 @@ class AugmentedDrift:
         for name, window in self.interval.windows.items():
             used = used.at[self._integral_of(name)].set(window.used)
         return fit.failure(end, fit.noise_cov, used & (self.interval.length > 0))
+
+    def _signal(self, name: str, t: Float[Array, ""], x: Float[Array, " n"]) -> Float[Array, " m"]:
+        u = inputs_at(self.problem, self.interval.inputs, t)
+        return self.problem.nonlinear.sensors[name](t, x, Extras(u, self.interval.args.get(name)))
 
     def _only_angles(self, name: str, signal: Float[Array, " m"]) -> Float[Array, " m"]:
         is_angle = np.isin(np.arange(len(signal)), self.problem.sensor(name).angles)

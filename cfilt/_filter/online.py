@@ -52,9 +52,11 @@ from cfilt._filter.results import Estimate, Innovations, checked_for_overflow, d
 from cfilt._filter.run import Run, run_filter
 from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
 from cfilt._model.bank import Bank, first_of
+from cfilt._model.binding import bind
 from cfilt._model.coefficients import Value, as_value
 from cfilt._model.coerce import (
     AnyArray,
+    as_args,
     as_count,
     as_floats,
     as_scalar,
@@ -71,8 +73,16 @@ from cfilt._model.fingerprints import (
 )
 from cfilt._model.kernels import Kernel
 from cfilt._model.model import Model, linear_part, sensor_coefficients
-from cfilt._model.sensors import AbstractSensor, ContinuousSensor, memory_name
+from cfilt._model.sensors import (
+    AbstractSensor,
+    ContinuousSensor,
+    extras_of,
+    memory_name,
+    per_sample_arrays,
+    reads_inputs,
+)
 from cfilt._model.types import (
+    Args,
     ArrayLike,
     FunctionOfTime,
     ScalarLike,
@@ -84,9 +94,10 @@ from cfilt._timeline.clock import rounding_of
 from cfilt._timeline.data import (
     Buffer,
     FilterData,
-    input_size,
+    Sample,
     packed,
     require_sensor,
+    size_of_inputs,
     unpacked,
     working_precision,
 )
@@ -213,6 +224,7 @@ def init(
     inputs: ArrayLike | FunctionOfTime | None = None,
     method: Method | None = None,
     throw: bool = True,
+    args: Mapping[str, Args] | None = None,
 ) -> State:
     """The state of a stream before its first sample.
 
@@ -227,13 +239,15 @@ def init(
         inputs: `u` at `t0`, of shape (inputs,), which `set_inputs` changes; or a function of `t`.
         method: `Kalman()`, `Extended()` or `Unscented()`.
         throw: Raise if the model's values are invalid. If false, every step is refused instead.
+        args: For each sensor whose samples have `args`, by its name, those of a typical sample.
+            They fix the shapes, and which entries are integers.
 
     Returns:
         The state to pass to the first `step`.
 
     Raises:
         ValueError: If an argument is invalid, `t0` is given twice or not at all, or the method or
-            a `PerSample` coefficient is not supported with streams.
+            a `PerSample` array is not supported with streams.
 
     Examples:
         >>> import cfilt
@@ -260,8 +274,9 @@ def init(
     message = "horizon must be finite and not negative."
     EAGER.fail_if(lambda xp, h: ~(xp.isfinite(h) & (h >= 0)), horizon, message=message)
     require_kind(window, Mapping, "window", "a dict with sensor names as keys")
-    stated = capacity if isinstance(capacity, Mapping) else {}
-    for argument, names in (("window", window), ("capacity", stated)):
+    stated, args = capacity if isinstance(capacity, Mapping) else {}, {} if args is None else args
+    require_kind(args, Mapping, "args", "a dict with sensor names as keys")
+    for argument, names in (("window", window), ("capacity", stated), ("args", args)):
         for name in names:
             require_sensor(first, name, argument)
     windows = {name: as_scalar(length, f"window[{name!r}]") for name, length in window.items()}
@@ -272,7 +287,8 @@ def init(
         as_count(stated.get(name, usual), "capacity") + _SPARE_ROWS for name in [*first.sensors, ""]
     )
     u = None if inputs is None else (as_value if callable(inputs) else as_floats)(inputs, "inputs")
-    state, status = _init(model, start, horizon, windows, u, rows, method, reaches_back)
+    examples = {name: as_args(args.get(name), f"args[{name!r}]") for name in first.sensors}
+    state, status = _init(model, start, horizon, windows, u, examples, rows, method, reaches_back)
     return raise_on_failure(state, status) if throw else state
 
 
@@ -314,6 +330,8 @@ def step(
     value: ArrayLike,
     *,
     throw: bool = True,
+    variance: ArrayLike | None = None,
+    args: Args | None = None,
 ) -> tuple[State, Update]:
     """Predict and update with one sample, which may be out of sequence.
 
@@ -329,13 +347,15 @@ def step(
         value: The measurement, of shape (m,), or a scalar for one component. NaN means missing.
         throw: Raise if the sample is refused. If false, `.status` says why, and the state comes
             back as it was.
+        variance: Shaped like `value`. It is added to the diagonal of `R` for this sample.
+        args: This sample's, shaped like the example that `init` was given.
 
     Returns:
         The next state, and the estimate at the latest timestamp.
 
     Raises:
-        ValueError: If the sensor or the value's shape is wrong. With `throw`, also if the sample
-            is invalid, older than the horizon or past the capacity, or the model's change is
+        ValueError: If the sensor or a shape is wrong. With `throw`, also if the sample is
+            invalid, older than the horizon or past the capacity, or the model's change is
             refused.
         RuntimeError: If `throw` is true and the computation fails.
 
@@ -354,7 +374,9 @@ def step(
         the problem. cfilt solves it by replay from a checkpoint.
     """
     require_sensor(first_of(model), name, "step")
-    return _step(model, state, name, t, value, throw)
+    variance = None if variance is None else _as_value(variance, "variance")
+    args = None if args is None else as_args(args, "args")
+    return _step(model, state, name, t, Sample(_as_value(value, "value"), variance, args), throw)
 
 
 def set_inputs(
@@ -390,7 +412,7 @@ def set_inputs(
     """
     if not isinstance(state, State) or not state._static[1]:
         raise ValueError("set_inputs needs a state that init was given the first inputs for.")
-    return _step(model, state, None, t, value, throw)
+    return _step(model, state, None, t, Sample(_as_value(value, "value")), throw)
 
 
 def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = True) -> Estimate:
@@ -456,20 +478,28 @@ def _init(
     horizon: AnyArray,
     windows: dict[str, AnyArray],
     inputs: Any,
+    examples: dict[str, PyTree],
     rows: tuple[int, ...],
     method: AbstractMethod,
     reaches_back: bool,
 ) -> tuple[State, Status]:
     first, buffers = first_of(model), {}
     dtype = working_precision(first, FilterData({}, None, inputs, None, None))
-    for sensor, count in zip(sensor_coefficients(linear_part(first)), rows, strict=False):
-        for part in (part for part in sensor.given if part.per_sample):
-            raise ValueError(
-                f"{part.name}: PerSample is not supported with cfilt.online. Give a function of t."
-            )
-        buffers[sensor.name] = Buffer.filled(count, t0, jnp.full(sensor.size, jnp.nan, dtype), 0)
-    if inputs is not None and not callable(inputs):
-        inputs = Buffer.filled(rows[-1], t0, jnp.asarray(inputs, dtype).reshape(-1), 1)
+    _refuse_what_streams_lack(first)
+    size, holds_inputs = size_of_inputs(inputs), inputs is not None and not callable(inputs)
+    if holds_inputs:
+        u = jnp.asarray(inputs, dtype).reshape(-1)
+        inputs, size = Buffer.filled(rows[-1], t0, Sample(u), 1), len(u)
+    # With nothing to reach back, only what is simultaneous is replayed: the samples of several
+    # sensors, and a sample with the inputs that it reads.
+    reads_held = holds_inputs and any(map(reads_inputs, first.sensors.values()))
+    replays = reaches_back or len(first.sensors) > 1 or reads_held
+    examples = jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, examples)
+    bound = bind(first, jax.tree.map(lambda leaf: leaf[None], examples), size, dtype)
+    for sensor, count in zip(sensor_coefficients(linear_part(bound)), rows, strict=False):
+        variance = jnp.zeros(sensor.size, dtype) if replays else None
+        blank = Sample(jnp.full(sensor.size, jnp.nan, dtype), variance, examples[sensor.name])
+        buffers[sensor.name] = Buffer.filled(count, t0, blank, 0)
     kind = dataclasses.replace(t0.kind, unit=first._unit) if t0.kind.dated else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
     contents = Contents(
@@ -487,24 +517,68 @@ def _init(
     else:
         saved, status = initial(make_estimator(model, data, method))
     settled = None if reaches_back else Settled(saved, zero[0], jnp.array(True))
-    # With nothing to reach back, only simultaneous samples of several sensors are replayed.
-    replays = reaches_back or len(buffers) > 1
     contents = replace(contents, saved=saved if replays else None, settled=settled)
     return _pack(replace(contents, fingerprints=_fingerprints(model, contents))), status
 
 
+def _refuse_what_streams_lack(model: Model) -> None:
+    for name, sensor in model.sensors.items():
+        for place in per_sample_arrays(sensor):
+            raise ValueError(
+                f"sensor {name!r}: {place}: PerSample is not supported with cfilt.online if it "
+                "holds an array. Give it a function of args, or give a function of t."
+            )
+        if isinstance(sensor, ContinuousSensor) and "args" in extras_of(sensor):
+            raise ValueError(
+                f"sensor {name!r}: args in the h of a ContinuousSensor is not supported with "
+                "cfilt.online, since h is integrated before its sample arrives. Pass them as u."
+            )
+
+
+def _as_value(value: ArrayLike, name: str) -> AnyArray:
+    # The sample takes the stream's precision, so a Python float need not become a JAX array.
+    return as_floats(np.array(value) if type(value) is float else value, name)
+
+
+def _like_buffered(sample: Sample, buffered: Sample, owner: str) -> Sample:
+    """The sample in the shapes and types of one of a buffer's rows."""
+    shape, dtype = buffered.value.shape[1:], buffered.value.dtype
+
+    def as_vector(given: AnyArray, name: str) -> Array:
+        if given.shape != shape and (given.ndim, shape) != (0, (1,)):
+            raise ValueError(f"{owner}: {name} must have shape {shape}, not {given.shape}.")
+        return jnp.asarray(given, dtype).reshape(-1)
+
+    wanted = jax.tree.map(lambda rows: str(rows.shape[1:]), buffered.args)
+    if (found := jax.tree.map(lambda leaf: str(leaf.shape), sample.args)) != wanted:
+        raise ValueError(
+            f"{owner}: args must be shaped like the example that init was given as args=, which "
+            f"is {wanted}, but are {found}."
+        )
+
+    def as_stored(leaf: AnyArray, rows: Array) -> Array:
+        if not np.can_cast(leaf.dtype, rows.dtype, "same_kind"):
+            raise ValueError(
+                f"{owner}: args hold {leaf.dtype} where the example that init was given has "
+                f"{rows.dtype}. Write that example with floats."
+            )
+        return jnp.asarray(leaf, rows.dtype)
+
+    variance = None if sample.variance is None else as_vector(sample.variance, "variance")
+    args = jax.tree.map(as_stored, sample.args, buffered.args)
+    return Sample(as_vector(sample.value, "value"), variance, args)
+
+
 def _step(
-    model: Model | Bank, state: State, name: str | None, t: TimeLike, value: ArrayLike, throw: bool
+    model: Model | Bank, state: State, name: str | None, t: TimeLike, sample: Sample, throw: bool
 ) -> tuple[State, Update]:
     """`name` is None for a change of the inputs."""
     require_kind(state, State, "state", "what init or step returned")
     t = _as_timestamp(t)
-    # The sample takes the stream's precision, so a Python float need not become a JAX array.
-    value = as_floats(np.array(value) if type(value) is float else value, "value")
     if is_tracing():
-        state, update = _advance(model, state, name, t, value)
+        state, update = _advance(model, state, name, t, sample)
         return reported((state, update), update.status, throw=throw)
-    state, mean, cov, rest = call_compiled(_advance_packed, model, state, name, t, value)
+    state, mean, cov, rest = call_compiled(_advance_packed, model, state, name, t, sample)
     update = object.__new__(Update)
     vars(update).update(mean=mean, cov=cov, _packed=rest)
     if np.asarray(rest.vectors[0])[0]:  # the first leaf says whether there is anything to report
@@ -514,16 +588,16 @@ def _step(
 
 @eqx.filter_jit
 def _advance(
-    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
+    model: Model | Bank, state: State, name: str | None, t: Times, sample: Sample
 ) -> tuple[State, Update]:
-    return fused(lambda: _next(model, state, name, t, value))
+    return fused(lambda: _next(model, state, name, t, sample))
 
 
 def _advance_packed(
-    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
+    model: Model | Bank, state: State, name: str | None, t: Times, sample: Sample
 ) -> tuple[State, Array, Array, Packed[tuple[Array, Update]]]:
     """`_advance`, with few results: each array that a call returns costs microseconds."""
-    state, update = _next(model, state, name, t, value)
+    state, update = _next(model, state, name, t, sample)
     status = update.status
     needs_report = ~status.ok | (False if status._warned is None else status._warned > 0)
     rest = pack((needs_report, replace(update, mean=None, cov=None)))
@@ -536,10 +610,10 @@ def _unpack_update(rest: Packed[tuple[Array, Update]]) -> Update:
 
 
 def _next(
-    model: Model | Bank, state: State, name: str | None, t: Times, value: AnyArray
+    model: Model | Bank, state: State, name: str | None, t: Times, sample: Sample
 ) -> tuple[State, Update]:
     old = _unpack(state)
-    step = functools.partial(_with_sample, model, old, name, t, value)
+    step = functools.partial(_with_sample, model, old, name, t, sample)
     # Unrolling pays where the call costs more than the work. A gate is left out, since with
     # its sums unrolled a value near the largest float overflows.
     is_light = old.settled is not None and isinstance(model, Model)
@@ -549,18 +623,18 @@ def _next(
 
 
 def _with_sample(
-    model: Model | Bank, old: Contents, name: str | None, t: Times, value: AnyArray
+    model: Model | Bank, old: Contents, name: str | None, t: Times, sample: Sample
 ) -> tuple[Contents, Update]:
     owner = "inputs" if name is None else f"sensor {name!r}"
     before = old.inputs if name is None else old.buffers[name]
     assert isinstance(before, Buffer)
-    shape = before.values.shape[1:]
-    if value.shape != shape and (value.ndim, shape) != (0, (1,)):
-        raise ValueError(f"{owner}: value must have shape {shape}, not {value.shape}.")
+    sample = _like_buffered(sample, before.samples, owner)
     (t0, checkpoint, latest), first, checks = old.times(), first_of(model), TracedChecks()
     t, slack = Times(t.words, t.kind | old.kind), (step_of(first.dynamics) or 0.0) / 2
-    value = jnp.asarray(value, before.values.dtype).reshape(-1)
-    buffer, row = before.with_sample(t, value)
+    variance = before.samples.variance  # a stream that never replays keeps none
+    if variance is not None:
+        variance = jnp.zeros_like(variance[0]) if sample.variance is None else sample.variance
+    buffer, row = before.with_sample(t, sample._replace(variance=variance))
     _check_within_horizon(old, t, slack, f"{owner}: sample {{index}}", checks)
     checks.fail_if(
         lambda _, covered: ~covered,
@@ -579,8 +653,12 @@ def _with_sample(
     replayed = new
     if name is not None and old.saved is None and not _needs_earlier_samples(first.sensors[name]):
         # They would all be blanked, and each would only lengthen the timeline.
-        alone = Buffer(packed(t)[None], value[None], buffer.taken)
+        alone = Buffer.filled(1, t, sample, buffer.taken)
         replayed, rows = replace(new, buffers={name: alone}), {name: jnp.int32(0)}
+    elif name is not None and variance is None and sample.variance is not None:
+        for_all = jnp.broadcast_to(sample.variance, buffer.samples.value.shape)
+        buffer = buffer._replace(samples=buffer.samples._replace(variance=for_all))
+        replayed = replace(new, buffers={name: buffer})
     replay = replay_from_checkpoint(model, replayed, checkpoint, latest[None], rows, resumes)
     estimate, gained = replay.estimate, replay.log_likelihood_gained
 
@@ -678,32 +756,33 @@ def _watched_parts(model: Model | Bank, contents: Contents) -> dict[str, _Part]:
     """By their names in messages. A function of `t` is read at a time that is replayed."""
     first, (t0, checkpoint, latest) = first_of(model), contents.times()
     step, span = step_of(first.dynamics) or 0.0, lax.stop_gradient(latest - checkpoint)
-    spans_time, parts = span > step / 2, {}
+    spans_time, parts, u = span > step / 2, {}, _input_size(contents)
     if contents.settled is None:
-        t, u = latest.as_instants(t0) - (step or span / 2), _input_size(contents)
+        t = latest.as_instants(t0) - (step or span / 2)
         parts["the dynamics"] = _Part(dynamics_fingerprint(model, t, u), spans_time)
     for name, sensor in first.sensors.items():
         buffer = contents.buffers[name]
         last = unpacked(buffer.words[-1], contents.kind)
+        args = jax.tree.map(lambda rows: rows[-1], buffer.samples.args)
         if contents.saved is not None:
             is_replayed = (buffer.taken > 0) & (checkpoint - last <= step / 2)
             if isinstance(sensor, ContinuousSensor) or isinstance(sensor.R, Kernel):
                 is_replayed |= spans_time
-            fingerprint = sensor_fingerprint(model, name, last.as_instants(t0))
+            fingerprint = sensor_fingerprint(model, name, last.as_instants(t0), u, args)
             parts[f"sensor {name!r}"] = _Part(fingerprint, is_replayed)
         for term, memory in enumerate(sensor.memory):
             is_cloned = latest - t0 > step / 2
             if memory._at is not None:
                 is_cloned = checkpoint - Times(memory._at.words, contents.kind) > step / 2
-            fingerprint = memory_fingerprint(model, name, term, checkpoint.as_instants(t0))
+            fingerprint = memory_fingerprint(model, name, term, checkpoint.as_instants(t0), u, args)
             parts[memory_name(name, term)] = _Part(fingerprint, is_cloned, is_remembered=True)
     return parts
 
 
 def _input_size(contents: Contents) -> int:
     if isinstance(contents.inputs, Buffer):
-        return contents.inputs.values.shape[1]
-    return input_size(FilterData({}, None, contents.inputs, None, None))
+        return contents.inputs.samples.value.shape[1]
+    return size_of_inputs(contents.inputs)
 
 
 def _fingerprints(model: Model | Bank, contents: Contents) -> dict[str, Int[Array, " _"]]:

@@ -34,7 +34,12 @@ from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
 from cfilt._gaussian.ode import Integrator
 from cfilt._gaussian.sqrt import SqrtCov, spare_columns
 from cfilt._gaussian.state import DiffusePart, GaussianState, Moments
-from cfilt._model.augment import NonlinearTerms, augment_with_shaping_filters, nonlinear_terms
+from cfilt._model.augment import (
+    Extras,
+    NonlinearTerms,
+    augment_with_shaping_filters,
+    nonlinear_terms,
+)
 from cfilt._model.coerce import require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, step_of
 from cfilt._model.model import (
@@ -42,6 +47,7 @@ from cfilt._model.model import (
     check_shapes,
     check_values,
     coefficients_of,
+    depends_on_data,
     linear_part,
     nonlinear_parts,
     prior_coefficients,
@@ -60,6 +66,7 @@ from cfilt._timeline.data import (
     working_precision,
 )
 from cfilt._timeline.events import EventKind, Timeline, check_instants, make_timeline
+from cfilt._timeline.sample_data import are_inputs_only_sampled, bound_to, extras_at_samples
 
 
 class AbstractMethod(eqx.Module):
@@ -108,6 +115,7 @@ class Problem:
     timeline: Timeline
     layout: Layout
     checks: TracedChecks
+    extras: dict[str, Extras]  # at each sample, for the sensors whose `h` or `D` takes them
 
     @property
     def integrator(self) -> Integrator:
@@ -164,6 +172,13 @@ class Problem:
         values = self.data.series[sensor.name].values
         return jnp.asarray(values, self.dtype).reshape(-1, sensor.size)
 
+    def variances(self, sensor: SensorCoefficients) -> Float[Array, "samples m"] | None:
+        """What each sample adds to the diagonal of `R`."""
+        if (given := self.data.series[sensor.name].variance) is None:
+            return None
+        variances = jnp.asarray(given, self.dtype).reshape(-1, sensor.size)
+        return jnp.where(jnp.isfinite(variances), variances, 0)
+
     def outlier_mask(self, sensor: SensorCoefficients) -> Bool[Array, "samples m"] | None:
         mask = self.data.series[sensor.name].anomalous
         return None if mask is None else jnp.reshape(mask, (-1, sensor.size))
@@ -180,6 +195,8 @@ def make_problem(
 ) -> Problem:
     """The precision is that of the model and the data, unless `dtype` states it."""
     dtype = working_precision(model, data) if dtype is None else dtype
+    given, reads_data = model, depends_on_data(model)
+    model = bound_to(model, data, dtype) if reads_data else model
     linear = linear_part(model, input_size(data))
     check_shapes(linear)
     check_data_shapes(linear, data)
@@ -194,6 +211,11 @@ def make_problem(
     with checks.unless(known.has_valid_times):
         check_clock(clock, checks)
 
+    as_given = data
+    extras = extras_at_samples(model, linear, data, clock, dtype, checks) if reads_data else {}
+    if reads_data and are_inputs_only_sampled(given):  # their changes then need no epochs
+        linear = replace(linear, dynamics=replace(linear.dynamics, B=None))
+        data, clock = replace(data, inputs=None), replace(clock, inputs=None)
     nonlinear = NonlinearTerms(None, {})
     if nonlinear_parts(model):
         nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
@@ -202,11 +224,10 @@ def make_problem(
     sensors = [sensor for sensor in sensor_coefficients(linear) if sensor.name in data.series]
     dynamics = DynamicsCoefficients.of(linear.dynamics)
     timeline = make_timeline(clock, has_no_ties=known.has_no_ties)
-    check_instants(model, data, timeline, checks)
+    check_instants(model, as_given, timeline, checks)
     layout = make_layout(state_size(linear), sensors, data, timeline, not method._uses_kalman_bucy)
-    return Problem(
-        linear, nonlinear, data, method, dtype, dynamics, sensors, clock, timeline, layout, checks
-    )
+    laid_out = clock, timeline, layout, checks, extras
+    return Problem(linear, nonlinear, data, method, dtype, dynamics, sensors, *laid_out)
 
 
 def _without_constant_folding(data: FilterData) -> FilterData:

@@ -32,7 +32,7 @@ from cfilt._gaussian.state import Moments, Transition, compose, identity_transit
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.model import shared_noise_coefficients
 from cfilt._timeline.data import input_function
-from cfilt._timeline.events import EventSource
+from cfilt._timeline.events import EventSource, take
 
 D = TypeVar("D")
 
@@ -69,6 +69,7 @@ class TimeInterval(NamedTuple):
     length: Float[Array, "*epochs"]  # in steps, for a map
     inputs: Float[Array, "*epochs inputs"]  # held from a `Series`
     windows: dict[str, Window]
+    args: dict[str, PyTree]  # of the next sample of each nonlinear signal that takes them
 
 
 def time_intervals(problem: Problem) -> TimeInterval:
@@ -87,8 +88,12 @@ def time_intervals(problem: Problem) -> TimeInterval:
             timestamps.times[pending] - timeline.times > 0,
             is_open[:, None] & present[pending],
         )
+    args = {}
+    for name in (s.name for s in problem.nonlinear_signals if s.name in problem.extras):
+        held = functools.partial(take, positions=timeline.open_windows(name)[0])
+        args[name] = jax.tree.map(held, problem.extras[name].args)
     lengths = timeline.intervals.astype(problem.dtype)
-    return TimeInterval(timeline.interval_starts(), lengths, _held_inputs(problem), windows)
+    return TimeInterval(timeline.interval_starts(), lengths, _held_inputs(problem), windows, args)
 
 
 class _Clone(NamedTuple):

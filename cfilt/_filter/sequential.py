@@ -127,7 +127,7 @@ def sequential_if_faster(
         return measurements, SequentialUpdate(group, None)
     H, R = measurements.H_by_source, measurements.R_by_source
     varies = measurements.h is not None or data.weight is not None or problem.layout.clones
-    if H is None or R is None or varies:
+    if H is None or R is None or varies or data.variance is not None:
         return measurements, None
 
     sizes = {measurements_of(sensor): sensor.size for sensor in problem.sensors}

@@ -74,7 +74,8 @@ def can_settle(propagator: Propagator, measurements: MeasurementModel, rule: Upd
     return (
         isinstance(propagator, LTIMap | LTISDE)
         and isinstance(rule, KalmanUpdate | SequentialUpdate)
-        and all(part is None for part in (measurements.h, data.H, data.R, data.projection))
+        and all(part is None for part in (measurements.h, data.H, data.R, data.variance))
+        and data.projection is None
         and not problem.layout.clones
         and not any(problem.model.prior.diffuse)
     )

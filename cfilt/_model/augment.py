@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from cfilt._base.linalg import matmul, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
@@ -164,11 +164,18 @@ def _apply(function: Callable[..., Array], dtype: np.dtype, *parts: Coefficient)
     return as_value(at, "") if any(part.varies for part in parts) else at(None)
 
 
+class Extras(NamedTuple):
+    """What a sensor's `h` is offered besides `t` and `x`. What it does not take may be None."""
+
+    u: Float[Array, "*epochs inputs"] | None = None
+    args: PyTree = None
+
+
 class NonlinearTerms(NamedTuple):
     """Terms to add to the linear part. `dynamics` also returns a covariance to add to `L Q L'`."""
 
     dynamics: Callable[[Time, State, Array], tuple[Array, Array]] | None
-    sensors: dict[str, Callable[[Time, State], Array]]
+    sensors: dict[str, Callable[[Time, State, Extras], Array]]
 
 
 def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -> NonlinearTerms:
@@ -177,11 +184,11 @@ def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -
     for part in nonlinear_parts(model):
         require_proper(model.prior, f"{part}, which must be linearized about something known")
 
-    def call(function: Callable[..., Any], t: Time, z: State, *u: Any) -> Array:
-        return jnp.asarray(function(t, z[:n], *u), dtype)
+    def call(function: Callable[..., Any], t: Time, z: State, *extras: Any) -> Array:
+        return jnp.asarray(function(t, z[:n], *extras), dtype)
 
-    def measurement(H: Nonlinear) -> Callable[[Time, State], Array]:
-        return lambda t, z: call(H.h, t, z).reshape(-1)
+    def measurement(H: Nonlinear) -> Callable[[Time, State, Extras], Array]:
+        return lambda t, z, extras: call(H._call, t, z, *extras).reshape(-1)
 
     sensors = {k: measurement(s.H) for k, s in model.sensors.items() if isinstance(s.H, Nonlinear)}
     if not isinstance(dynamics, SDE | Map):
@@ -193,7 +200,7 @@ def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -
         value = call(dynamics_function(dynamics), t, z, u if inputs else None).reshape(n)
         if not isinstance(dynamics.L, Nonlinear):
             return value, jnp.zeros((n, n), dtype)
-        L = call(dynamics.L.h, t, z).reshape(n, -1)
+        L = call(dynamics.L._call, t, z, u).reshape(n, -1)
         if not Q.colored:
             return value, sandwich(L, Q.at(t, dtype))
         colored = matvec(jnp.asarray(noise_outputs(linear)[Q.name], dtype), z)

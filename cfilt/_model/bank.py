@@ -18,10 +18,11 @@ from jaxtyping import Array, Float, Int
 from typing_extensions import TypeAliasType
 
 from cfilt._base.control_flow import is_batched
+from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, inside_tree_at, is_traced, pin_duration
 from cfilt._model.coefficients import Diagonal, PerSample, as_matrix, shape_of
-from cfilt._model.coerce import AnyArray, Nonlinear, as_floats, as_numbers, require_kind
+from cfilt._model.coerce import AnyArray, Nonlinear, as_arrays, as_floats, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.kernels import describe_kernel
 from cfilt._model.model import (
@@ -32,7 +33,7 @@ from cfilt._model.model import (
     nonlinear_parts,
     state_size,
 )
-from cfilt._model.sensors import memory_name
+from cfilt._model.sensors import extras_of, functions_of_args, memory_name
 from cfilt._model.types import ArrayLike
 
 Axes = tuple[int | None, ...]  # for each leaf: 0, or None where the members share it
@@ -195,11 +196,7 @@ def first_of(model: Model | Bank) -> Model:
 
 def as_grid(grid: Any, name: str) -> tuple[Any, int]:
     """Arrays with one entry per member on the leading axis, and the number of members."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) or (type(node) is tuple and all(map(np.isscalar, node)))
-
-    points = jax.tree.map(lambda leaf: as_numbers(leaf, name), grid, is_leaf=is_array)
+    points = as_arrays(grid, name)
     shapes = [leaf.shape for leaf in jax.tree.leaves(points)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
@@ -317,7 +314,7 @@ def _compared(first: Model, other: Model) -> Iterator[tuple[str, Any, Any]]:
     yield from ((trait, ours, theirs.get(trait, ours)) for trait, ours in _traits(first))
     both = parts_of(first), parts_of(other)
     for place in sorted(both[0].keys() | both[1].keys()):
-        if place.rpartition(".")[2] not in ("offset", "B", "L"):  # these have defaults
+        if place.rpartition(".")[2] not in ("offset", "B", "D", "L"):  # these have defaults
             a, b = ("absent" if parts.get(place) is None else "given" for parts in both)
             yield place, a, b
 
@@ -332,9 +329,12 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the list of angles", list(model.angles)
     yield "what is nonlinear", list(nonlinear_parts(model))
     yield "whether L depends on the state", isinstance(model.dynamics.L, Nonlinear)
+    yield "what L takes besides", list(getattr(model.dynamics.L, "_extras", ()))
     yield "the list of sensors", sorted(model.sensors)
     for name, sensor in model.sensors.items():
         yield f"the kind of sensor {name!r}", type(sensor).__name__
+        yield f"what h takes besides t and x in sensor {name!r}", extras_of(sensor)
+        yield f"what is computed from args in sensor {name!r}", list(functions_of_args(sensor))
         gate = sensor.gate and f"Gate({sensor.gate.false_alarm}, patience={sensor.gate.patience})"
         yield f"the angles of sensor {name!r}", sensor.angles
         yield f"the gate of sensor {name!r}", gate
@@ -356,11 +356,11 @@ class PerMemberFunction(eqx.Module):
 
     index: Int[AnyArray, ""]
     options: tuple[Any, ...]
-    shape: tuple[int, ...] | None = eqx.field(static=True)  # None for functions of the state
+    shape: tuple[int, ...] | None = eqx.field(static=True)  # None unless they are of `t` alone
 
-    def __call__(self, t: Float[Array, ""], *others: Any) -> Array:
+    def __call__(self, /, *given: Any, **named: Any) -> Array:
         def value(option: Any) -> Array:
-            array = jnp.asarray(option(t, *others) if callable(option) else option, float)
+            array = jnp.asarray(option(*given, **named) if callable(option) else option, float)
             return array if self.shape is None else _expand(array, self.shape)
 
         return lax.switch(self.index, [lambda each=each: value(each) for each in self.options])
@@ -382,7 +382,8 @@ def _stack(models: Sequence[Model]) -> _Stack:
         shared = is_time_like(place, parts[0]) and all(_same(parts[0], each) for each in parts)
         part = parts[0] if shared else _stacked(place, parts)
         count = len(jax.tree.leaves(part))
-        batched = 0 if shared else 1 if isinstance(part, PerMemberFunction) else count
+        is_indexed = isinstance(getattr(part, "_function", part), PerMemberFunction)
+        batched = 0 if shared else 1 if is_indexed else count
         stacked.append(part)
         axes += [0] * batched + [None] * (count - batched)
     structure = jax.tree.structure(models[0], _is_part)
@@ -415,6 +416,9 @@ def _same(a: Any, b: Any) -> bool:
 def _stacked(place: str, parts: list[Any]) -> Any:
     if isinstance(parts[0], Times):
         return Pinned.of(Times.join(parts))
+    if isinstance(parts[0], PerSample) and parts[0]._is_unbound:
+        functions = [part._function for part in parts]
+        return replace(parts[0], _function=_stacked(f"{place}.function", functions))
     if not all(isinstance(part, Diagonal) for part in parts):
         parts = [as_matrix(part) for part in parts]
     if any(callable(part) for part in parts) and len(set(map(_signature, parts))) > 1:
@@ -433,7 +437,7 @@ def _per_member_function(place: str, parts: list[Any]) -> PerMemberFunction:
 
     options = {identity(part): part for part in parts}
     index = np.array([list(options).index(identity(part)) for part in parts], np.int32)
-    of_state = place.endswith((".drift", ".transition", ".h"))
+    of_state = place.endswith((".drift", ".transition", ".h", ".function"))
     shape = None if of_state else max((shape_of(f, place) for f in options.values()), key=len)
     return PerMemberFunction(index, tuple(options.values()), shape)
 

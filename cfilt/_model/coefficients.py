@@ -24,16 +24,17 @@ from cfilt._model.coerce import (
     takes_two_arguments,
 )
 from cfilt._model.kernels import Covariance, Kernel, KernelLike
-from cfilt._model.types import ArrayLike, CoefficientLike
+from cfilt._model.types import ArrayLike, CoefficientLike, FunctionOfArgs
 
 
 class PerSample(eqx.Module):
-    """In place of a sensor's `H`, `R` or `offset`: one value for each sample.
+    """In place of a sensor's `H`, `R`, `offset` or `D`: one value for each sample.
 
     Args:
         array: The values, with the samples on the leading axis: shape (samples, m, n) for `H`,
             (samples, m, m) for `R` and (samples, m) for `offset`. Shape (samples,) gives one scalar
-            for each sample.
+            for each sample. Or else a function that gives one sample's value from its `args`. It
+            then follows the samples through sorting, batches and streams.
 
     Raises:
         ValueError: If `array` does not hold real numbers, or has no leading axis.
@@ -45,16 +46,32 @@ class PerSample(eqx.Module):
         >>> print(cfilt.filter(model, {"y": cfilt.Series([0, 1], [1, 9])}).mean[:, 0].round(2))
         [0.5 0.5]
 
+        A regression on the `args` of the samples.
+
+        >>> sensors = {"y": cfilt.DiscreteSensor(H=cfilt.PerSample(lambda args: args), R=1)}
+        >>> model = cfilt.Model(cfilt.LinearSDE(F=0, Q=0), sensors, cfilt.Gaussian(0, 1))
+        >>> data = {"y": cfilt.Series([0, 1], [2, 8], args=[1.0, 2.0])}
+        >>> print(cfilt.filter(model, data).mean[:, 0].round(2))
+        [1. 3.]
+
     References:
         The manual's page docs/models.md.
     """
 
-    array: Float[AnyArray, "samples ..."]
+    array: Any  # None in place of a function
+    _function: Callable[[Any], Any] | None
 
-    def __init__(self, array: ArrayLike):
-        self.array = as_floats(array, "PerSample: array")
+    def __init__(self, array: ArrayLike | FunctionOfArgs):
+        if callable(array):
+            self.array, self._function = None, as_function(array)
+            return
+        self.array, self._function = as_floats(array, "PerSample: array"), None
         if self.array.ndim == 0:
             raise ValueError("PerSample: array needs a leading axis with one entry per sample.")
+
+    @property
+    def _is_unbound(self) -> bool:
+        return self._function is not None
 
 
 class Diagonal(eqx.Module):
@@ -132,6 +149,11 @@ def as_optional_value(value: Any, name: str) -> Value | None:
 def shape_of(value: Value, name: str) -> tuple[int, ...]:
     """The shape at one instant or sample."""
     if isinstance(value, PerSample):
+        if value._is_unbound:
+            raise ValueError(
+                f"{name}: a PerSample function is not supported with this place or call, which has "
+                "no samples with args."
+            )
         return np.shape(value.array)[1:]
     if isinstance(value, Diagonal):
         return np.shape(value.variances) * 2
@@ -145,7 +167,10 @@ def shape_of(value: Value, name: str) -> tuple[int, ...]:
 def _signatures(name: str) -> str:
     """Which functions may stand at the place that `name` describes."""
     if name.endswith(": L"):
-        return "It may be L(t), or L(t, x) if the dynamics are an SDE or a Map, and not linear."
+        return (
+            "It may be L(t), or L(t, x) if the dynamics are an SDE or a Map, and not linear. A "
+            "third parameter must be named u."
+        )
     if name.endswith((": F", ": A")):
         return "It may depend only on t. For dynamics that depend on x, use an SDE or a Map."
     if name.endswith("': H"):

@@ -70,6 +70,29 @@ def as_floats(value: Any, name: str) -> AnyArray:
     return array.astype(float)
 
 
+def as_arrays(tree: Any, name: str) -> Any:
+    """`as_numbers` for each leaf of a pytree, in which a list or a tuple of numbers is one leaf."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) or (type(node) is tuple and all(map(np.isscalar, node)))
+
+    return jax.tree.map(lambda leaf: as_numbers(leaf, name), tree, is_leaf=is_array)
+
+
+def as_args(args: Any, name: str) -> Any:
+    """Integers stay integers, so that they can index."""
+    arrays = as_arrays(args, name)
+    for leaf in jax.tree.leaves(arrays):
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu":
+            narrowed = jax.dtypes.canonicalize_dtype(leaf.dtype)
+            if (leaf.astype(narrowed) != leaf).any():
+                raise ValueError(
+                    f"{name} has integers too large for {narrowed}, in which JAX would hold them. "
+                    'Number them from zero, or set "jax_enable_x64".'
+                )
+    return arrays
+
+
 def as_scalar(value: Any, name: str) -> AnyArray:
     """One float, in NumPy unless it is traced, so that it can be compared inside `jit`."""
     array = as_floats(as_numbers(value, name), name)
@@ -114,8 +137,8 @@ class _PlainFunction(eqx.Module):
 
     function: Callable[..., Any] = eqx.field(static=True)
 
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
+    def __call__(self, /, *given: Any, **named: Any) -> Any:
+        return self.function(*given, **named)
 
 
 def as_function(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,10 +151,12 @@ class Nonlinear(eqx.Module):
     Args:
         h: A function of `t`, of shape (), and `x`, of shape (n,), that returns shape (m,) or a
             scalar. JAX must be able to trace it. Make it an `eqx.Module` if it has parameters to
-            tune.
+            tune. If a further required parameter is named `u`, it gets the inputs at `t`, and if
+            one is named `args`, it gets those of the sample.
 
     Raises:
-        ValueError: If `h` is not callable. Its result is checked when the sensor joins a `Model`.
+        ValueError: If `h` is not callable. Its result is checked when the sensor joins a `Model`,
+            or in the first call if it takes `u` or `args`.
 
     Examples:
         >>> import cfilt
@@ -145,20 +170,46 @@ class Nonlinear(eqx.Module):
     """
 
     h: Callable[..., Any]
+    _extras: tuple[str, ...] = eqx.field(static=True)  # which of `u` and `args` it takes
+    _shape: tuple[int, ...] | None = eqx.field(static=True)  # of its result, once `bind` has run
 
     def __init__(self, h: FunctionOfState):
         require_kind(h, Callable, "Nonlinear: h", "a function of t and x")
-        self.h = as_function(h)
+        self.h, self._extras, self._shape = as_function(h), extra_arguments(h), None
+
+    @property
+    def _is_unbound(self) -> bool:
+        return bool(self._extras) and self._shape is None
+
+    def _call(self, t: Array, x: Array, u: Array | None = None, args: Any = None) -> Any:
+        offered = {"u": u, "args": args}
+        return self.h(t, x, **{name: offered[name] for name in self._extras})
+
+    def _result_shape(self, states: int, name: str) -> tuple[int, ...]:
+        if self._shape is not None:
+            return self._shape
+        return shape_from(self.h, [(), (states,)], name, "t and x")
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The list is empty if the function does not tell."""
+    function = function.function if isinstance(function, _PlainFunction) else function
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return []
 
 
 def required_arguments(function: Callable[..., Any]) -> int:
-    """How many positional arguments a function requires, or 0 if it does not tell."""
-    function = function.function if isinstance(function, _PlainFunction) else function
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 0
-    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in parameters)
+    """How many positional arguments a function requires."""
+    return sum(p.default is p.empty and p.kind < p.VAR_POSITIONAL for p in _parameters(function))
+
+
+def extra_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    """Which of `u` and `args` a function requires by name, after its first two parameters."""
+    named = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    later = [p.name for p in _parameters(function)[2:] if p.default is p.empty and p.kind in named]
+    return tuple(name for name in ("u", "args") if name in later)
 
 
 def takes_two_arguments(function: Callable[..., Any]) -> bool:
@@ -173,7 +224,7 @@ def shape_from(
     try:
         with jax.numpy_dtype_promotion("standard"):
             result = jax.eval_shape(lambda *args: jnp.asarray(function(*args)), *arguments)
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise ValueError(
             f"{name} must be a function of {wanted} that JAX can trace and that returns an array "
             f"(use jax.numpy, and jnp.where for branches). Calling it raised: {error}"

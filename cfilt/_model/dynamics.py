@@ -31,6 +31,7 @@ from cfilt._model.coerce import (
     Nonlinear,
     as_function,
     as_scalar,
+    extra_arguments,
     require_kind,
     shape_from,
     takes_two_arguments,
@@ -161,7 +162,8 @@ class SDE(eqx.Module):
         drift: Returns shape (n,), like `x`. `u` is the `inputs` of a call, of shape (inputs,), or
             None. Make it an `eqx.Module` if it has parameters to tune.
         Q: The intensity of the process noise, of shape (k, k), as in `LinearSDE`.
-        L: Of shape (n, k), as in `LinearSDE`, or a function `L(t, x)`, in Ito's sense.
+        L: Of shape (n, k), as in `LinearSDE`, or a function `L(t, x)` or `L(t, x, u)`, in Ito's
+            sense.
 
     Raises:
         ValueError: If `drift` is not callable, or `Q` or `L` does not hold real numbers. Shapes and
@@ -192,7 +194,7 @@ class Map(eqx.Module):
     Args:
         transition: Returns shape (n,), like `x`. It is called as the `drift` of an `SDE` is.
         Q: The covariance of the process noise, of shape (k, k), as in `LinearMap`.
-        L: Of shape (n, k), as in `LinearMap`, or a function `L(t, x)`.
+        L: Of shape (n, k), as in `LinearMap`, or a function `L(t, x)` or `L(t, x, u)`.
         step: The duration of one step, as in `LinearMap`.
 
     Raises:
@@ -313,9 +315,11 @@ def linear_dynamics(dynamics: Dynamics, states: int, inputs: int) -> LinearSDE |
     if isinstance(dynamics, LinearSDE | LinearMap):
         return dynamics
     kind, L = type(dynamics).__name__, dynamics.L
-    if isinstance(L, Nonlinear):
-        L = _zeros(*shape_from(L.h, [(), (states,)], f"{kind}: L", "t and x"))
     Q: Any = dynamics.Q  # not validated yet: the constructors below do that
+    if isinstance(L, Nonlinear) and L._is_unbound:
+        L, Q = None, np.zeros((), np.float32)
+    elif isinstance(L, Nonlinear):
+        L = _zeros(*L._result_shape(states, f"{kind}: L"))
     letter, zeros = "F" if isinstance(dynamics, SDE) else "A", _zeros(states, states)
     options: dict[str, Any] = {"L": L, "B": _zeros(states, inputs) if inputs else None}
     linear: LinearSDE | LinearMap
@@ -334,7 +338,7 @@ def linear_sensor(name: str, sensor: AbstractSensor, states: int) -> AbstractSen
     """The sensor, with zeros in place of a nonlinear `H`."""
     if not isinstance(sensor.H, Nonlinear):
         return sensor
-    shape = shape_from(sensor.H.h, [(), (states,)], f"sensor {name!r}: h", "t and x")
+    shape = sensor.H._result_shape(states, f"sensor {name!r}: h")
     if len(shape) > 1 or 0 in shape:
         raise ValueError(f"sensor {name!r}: h must return a vector, but returns shape {shape}.")
     return replace(sensor, H=_zeros(*shape or (1,), states))
@@ -353,7 +357,10 @@ def _check(dynamics: LinearSDE | LinearMap) -> None:
 
 def _nonlinear_fields(kind: str, name: str, function: Any, Q: Any, L: Any) -> tuple[Any, Any, Any]:
     require_kind(function, Callable, f"{kind}: {name}", "a function of t, x and u")
-    of_state = callable(L) and takes_two_arguments(L)
+    extras = extra_arguments(L) if callable(L) else ()
+    if "args" in extras:
+        raise ValueError(f"{kind}: L cannot take args, which belong to a sensor's samples. Use u.")
+    of_state = callable(L) and (takes_two_arguments(L) or extras)
     L = Nonlinear(L) if of_state else as_optional_value(L, f"{kind}: L")
     return as_function(function), as_noise(Q, f"{kind}: Q"), L
 

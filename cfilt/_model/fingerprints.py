@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.times import Times, widest_float
 from cfilt._model.bank import Bank, split_members
+from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import Nonlinear
 from cfilt._model.dynamics import SDE, DynamicsCoefficients, Map, dynamics_function, step_of
@@ -31,6 +32,7 @@ def dynamics_fingerprint(model: Model | Bank, t: Time, inputs: int) -> Fingerpri
     """It covers the shared noises and a bank's rates too."""
 
     def values(model: Model) -> list[Any]:
+        model, u = _bound(model, {}, inputs), _probe(inputs) if inputs else None
         linear, dynamics, n = linear_part(model, inputs), model.dynamics, state_size(model)
         F, Q, L, B, offset = DynamicsCoefficients.of(linear.dynamics)
         shared = [part for noise in shared_noise_coefficients(linear) for part in noise.given]
@@ -39,19 +41,29 @@ def dynamics_fingerprint(model: Model | Bank, t: Time, inputs: int) -> Fingerpri
         found.append(_value(offset, t, np.zeros(n)))
         if not isinstance(dynamics, SDE | Map):
             return [*found, _value(F, t)]
-        found.append(dynamics_function(dynamics)(t, _probe(n), _probe(inputs) if inputs else None))
-        return [*found, dynamics.L.h(t, _probe(n))] if isinstance(dynamics.L, Nonlinear) else found
+        found.append(dynamics_function(dynamics)(t, _probe(n), u))
+        if isinstance(dynamics.L, Nonlinear):
+            found.append(dynamics.L._call(t, _probe(n), u))
+        return found
 
     rates = model.rates if isinstance(model, Bank) else None
     return _flat([_of_each_member(values, model), rates])
 
 
-def sensor_fingerprint(model: Model | Bank, name: str, t: Time) -> Fingerprint:
+def sensor_fingerprint(
+    model: Model | Bank, name: str, t: Time, inputs: int, args: PyTree
+) -> Fingerprint:
+    """`args` are those of one sample."""
+
     def values(model: Model) -> list[Any]:
+        model = _bound(model, {name: args}, inputs)
         sensor, parts = model.sensors[name], _coefficients(model, name)
-        x = _probe(state_size(model))
-        found = [sensor.H.h(t, x) if isinstance(sensor.H, Nonlinear) else _value(parts.H, t)]
+        H, x = sensor.H, _probe(state_size(model))
+        found = [
+            H._call(t, x, _probe(inputs), args) if isinstance(H, Nonlinear) else _value(parts.H, t)
+        ]
         found += [_value(parts.R, t), _value(parts.offset, t, np.zeros(parts.size))]
+        found.append(_value(parts.D, t))
         found += [0, 0] if sensor.gate is None else [sensor.gate.false_alarm, sensor.gate.patience]
         found.append(np.isin(np.arange(parts.size), sensor.angles))
         found += [_value(H, t) for H in parts.memory]
@@ -60,14 +72,17 @@ def sensor_fingerprint(model: Model | Bank, name: str, t: Time) -> Fingerprint:
     return _of_each_member(values, model)
 
 
-def memory_fingerprint(model: Model | Bank, name: str, term: int, t: Time) -> Fingerprint:
+def memory_fingerprint(
+    model: Model | Bank, name: str, term: int, t: Time, inputs: int, args: PyTree
+) -> Fingerprint:
     """What decides a memory's clones: the instant, or else the lag and the `H` that they carry."""
 
     def values(model: Model) -> list[Any]:
         memory = model.sensors[name].memory[term]
         if memory._at is not None:
             return [_exact(memory._at)]
-        return [memory.lag, _value(_coefficients(model, name).memory[term], t)]
+        parts = _coefficients(_bound(model, {name: args}, inputs), name)
+        return [memory.lag, _value(parts.memory[term], t)]
 
     return _of_each_member(values, model)
 
@@ -80,6 +95,10 @@ def differs(new: Fingerprint, old: Fingerprint | None) -> Bool[Array, ""]:
     return ~(close | (new == old) | (jnp.isnan(new) & jnp.isnan(old))).all()
 
 
+def _bound(model: Model, args: dict[str, PyTree], inputs: int) -> Model:
+    return bind(model, jax.tree.map(lambda leaf: leaf[None], args), inputs, widest_float())
+
+
 def _coefficients(model: Model, name: str) -> SensorCoefficients:
     return SensorCoefficients.of(name, linear_part(model).sensors[name], state_size(model))
 
@@ -89,7 +108,7 @@ def _value(part: Coefficient | None, t: Time, default: Any = None) -> Any:
         return default
     if part.colored:
         return part.value._shaping(part.shape[0], widest_float(), part.name)
-    return part.at(t, widest_float())
+    return part.samples if part.per_sample else part.at(t, widest_float())
 
 
 def _exact(time: Times | None) -> Array | None:

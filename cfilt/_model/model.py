@@ -41,7 +41,10 @@ from cfilt._model.sensors import (
     DiscreteSensor,
     SensorCoefficients,
     check_memory,
+    is_unbound,
     memory_name,
+    reads_args,
+    reads_inputs,
     with_pinned_lags,
 )
 from cfilt._model.types import ArrayLike, TimeLike, TimesAsGiven, TimeUnit
@@ -276,13 +279,33 @@ def nonlinear_parts(model: Model) -> dict[str, Any]:
     return parts
 
 
+def depends_on_data(model: Model) -> bool:
+    """Whether a sensor or `L` takes `u` or `args`, so that a call must `bind` the model."""
+    return bool(getattr(model.dynamics.L, "_extras", ())) or any(
+        reads_inputs(sensor) or reads_args(sensor) for sensor in model.sensors.values()
+    )
+
+
 def linear_part(model: Model, inputs: int = 0) -> Model:
-    """The model with zeros for whatever is nonlinear, as the functions below require."""
-    if not nonlinear_parts(model):
+    """The model with zeros for whatever is nonlinear, as the functions below require.
+
+    It has no sensor that is unbound, and no process noise if `L` is.
+    """
+    unbound = {name for name, sensor in model.sensors.items() if is_unbound(sensor)}
+    if not unbound and not nonlinear_parts(model):
         return model
     n = state_size(model)
-    sensors = {name: linear_sensor(name, sensor, n) for name, sensor in model.sensors.items()}
-    return replace(model, dynamics=linear_dynamics(model.dynamics, n, inputs), sensors=sensors)
+    sensors = {k: linear_sensor(k, s, n) for k, s in model.sensors.items() if k not in unbound}
+    shared = (
+        replace(noise, sensors={k: D for k, D in noise.sensors.items() if k not in unbound})
+        for noise in model.shared
+    )
+    return replace(
+        model,
+        dynamics=linear_dynamics(model.dynamics, n, inputs),
+        sensors=sensors,
+        shared=tuple(noise for noise in shared if noise.sensors or noise.process is not None),
+    )
 
 
 def prior_coefficients(prior: Gaussian, owner: str = "prior") -> tuple[Coefficient, Coefficient]:

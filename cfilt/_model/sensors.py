@@ -3,9 +3,9 @@
 A sensor's shapes and values are checked when it joins a model, which knows its name.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Float
@@ -173,7 +173,7 @@ class AbstractSensor(eqx.Module):
 
 
 class DiscreteSensor(AbstractSensor):
-    """A sensor that measures at instants: `y = H x(t) + offset + e`, with `Cov e = R`.
+    """A sensor that measures at instants: `y = H x(t) + D u(t) + offset + e`, with `Cov e = R`.
 
     Args:
         H: The measurement matrix, of shape (m, n), a function of `t`, `PerSample` or `Nonlinear`.
@@ -185,6 +185,8 @@ class DiscreteSensor(AbstractSensor):
         gate: A `Gate`, to find and drop outliers.
         angles: The indices of the components that are angles in radians. Their innovations are
             wrapped, so that a whole turn makes no difference.
+        D: The feedthrough of the `inputs` of a call, of shape (m, inputs), a function of `t` or
+            `PerSample`. An input that changes at the time of a sample has its new value.
 
     Raises:
         ValueError: If an argument is of the wrong type. Shapes and values are checked when the
@@ -201,7 +203,21 @@ class DiscreteSensor(AbstractSensor):
         Jazwinski, "Stochastic Processes and Filtering Theory" (continuous-discrete filtering).
     """
 
-    __init__ = AbstractSensor.__init__  # or a type checker would make one from the fields
+    D: Value | None
+
+    def __init__(
+        self,
+        H: CoefficientLike | PerSample | Nonlinear,
+        R: NoiseLike | PerSample,
+        *,
+        offset: CoefficientLike | PerSample | None = None,
+        memory: Memory | Sequence[Memory] = (),
+        gate: Gate | None = None,
+        angles: int | Sequence[int] = (),
+        D: CoefficientLike | PerSample | None = None,
+    ):
+        AbstractSensor.__init__(self, H, R, offset=offset, memory=memory, gate=gate, angles=angles)
+        self.D = as_optional_value(D, "DiscreteSensor: D")
 
 
 class ContinuousSensor(AbstractSensor):
@@ -233,7 +249,49 @@ class ContinuousSensor(AbstractSensor):
         Kalman and Bucy, "New results in linear filtering and prediction theory".
     """
 
-    __init__ = AbstractSensor.__init__
+    __init__ = AbstractSensor.__init__  # or a type checker would make one from the fields
+
+
+def parts_of_sensor(sensor: AbstractSensor) -> dict[str, Any]:
+    """The matrices, functions and kernels that a sensor was given, by their places."""
+    parts = {place: getattr(sensor, place, None) for place in ("H", "R", "offset", "D")}
+    parts |= {f"memory[{term}].H": memory.H for term, memory in enumerate(sensor.memory)}
+    return {place: part for place, part in parts.items() if part is not None}
+
+
+def with_parts(sensor: AbstractSensor, function: Callable[[str, Any], Any]) -> AbstractSensor:
+    """The sensor with `function(place, part)` for each of its parts."""
+    parts = {place: function(place, part) for place, part in parts_of_sensor(sensor).items()}
+    memory = tuple(replace(m, H=parts.pop(f"memory[{k}].H")) for k, m in enumerate(sensor.memory))
+    return replace(sensor, **parts, memory=memory)
+
+
+def per_sample_arrays(sensor: AbstractSensor) -> dict[str, PerSample]:
+    parts = parts_of_sensor(sensor).items()
+    return {k: part for k, part in parts if isinstance(part, PerSample) and not part._is_unbound}
+
+
+def functions_of_args(sensor: AbstractSensor) -> dict[str, PerSample]:
+    parts = parts_of_sensor(sensor).items()
+    return {k: part for k, part in parts if isinstance(part, PerSample) and part._is_unbound}
+
+
+def extras_of(sensor: AbstractSensor) -> tuple[str, ...]:
+    """Which of `u` and `args` the sensor's `h` takes."""
+    return sensor.H._extras if isinstance(sensor.H, Nonlinear) else ()
+
+
+def reads_inputs(sensor: AbstractSensor) -> bool:
+    return getattr(sensor, "D", None) is not None or "u" in extras_of(sensor)
+
+
+def reads_args(sensor: AbstractSensor) -> bool:
+    return "args" in extras_of(sensor) or bool(functions_of_args(sensor))
+
+
+def is_unbound(sensor: AbstractSensor) -> bool:
+    """Whether the sensor's shapes are unknown until `bind` gives it a call's data."""
+    return any(getattr(part, "_is_unbound", False) for part in parts_of_sensor(sensor).values())
 
 
 class SensorCoefficients(NamedTuple):
@@ -247,6 +305,7 @@ class SensorCoefficients(NamedTuple):
     memory: list[Coefficient]
     gate: Gate | None
     angles: tuple[int, ...]
+    D: Coefficient | None
 
     @staticmethod
     def of(name: str, sensor: AbstractSensor, states: int) -> "SensorCoefficients":
@@ -263,8 +322,10 @@ class SensorCoefficients(NamedTuple):
         b = None if sensor.offset is None else Coefficient(f"{owner}: offset", sensor.offset, (m,))
         terms = enumerate(sensor.memory)
         memory = [Coefficient(f"{memory_name(name, k)}: H", term.H, H.shape) for k, term in terms]
+        if (D := getattr(sensor, "D", None)) is not None:
+            D = Coefficient(f"{owner}: D", D, (m, extent(D, f"{owner}: D", -1)))
         continuous = isinstance(sensor, ContinuousSensor)
-        return SensorCoefficients(name, continuous, H, R, b, memory, sensor.gate, sensor.angles)
+        return SensorCoefficients(name, continuous, H, R, b, memory, sensor.gate, sensor.angles, D)
 
     @property
     def size(self) -> int:
@@ -272,7 +333,8 @@ class SensorCoefficients(NamedTuple):
 
     @property
     def given(self) -> list[Coefficient]:
-        return [part for part in (self.H, self.R, self.offset, *self.memory) if part is not None]
+        parts = self.H, self.R, self.offset, self.D, *self.memory
+        return [part for part in parts if part is not None]
 
 
 def threshold_of(gate: Gate) -> float:

@@ -1,12 +1,13 @@
 """`Series`, the timestamps and values of one sensor or of the inputs, and its validation."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
@@ -14,6 +15,7 @@ from cfilt._base.status import EAGER, Checks, dependent_columns, warn
 from cfilt._base.times import Pinned, Sealed, Times, duration_of, is_traced, pin_duration
 from cfilt._model.coerce import (
     AnyArray,
+    as_args,
     as_floats,
     as_numbers,
     as_scalar,
@@ -23,7 +25,9 @@ from cfilt._model.coerce import (
 )
 from cfilt._model.tables import read_table, take_rows
 from cfilt._model.types import (
+    Args,
     ArrayLike,
+    Columns,
     FunctionOfTime,
     ScalarLike,
     Table,
@@ -31,6 +35,7 @@ from cfilt._model.types import (
     TimesLike,
 )
 
+SENSOR_OPTIONS = ("anomalous", "anomaly_directions", "window", "variance", "args")
 _LONG_STRETCH = 256  # samples; a covariance takes about half as many to settle, at the least
 
 
@@ -60,11 +65,17 @@ class Series(eqx.Module):
             `C` per sample, a column of zeros stands for no anomaly.
         window: For a continuous sensor, the longest averaging window of a sample. It gives the
             first sample a window too, and keeps a dropout from being taken for one long average.
+        variance: Shaped like `values`. Each row is added to the diagonal of `R` for its sample, so
+            for a continuous sensor it is an intensity. It may be NaN where the value is.
+        args: What else the sensor needs to know of each sample, such as a satellite's position: an
+            array with the samples on its leading axis, or a dict or another pytree of such arrays.
+            A `Nonlinear` or `PerSample` function gets one sample's. They may be NaN where the whole
+            sample is missing.
 
     Raises:
         ValueError: If the shapes do not agree, the times are out of order or not finite, a value is
-            infinite, `C` lacks full column rank, `window` is not positive, or both `anomalous` and
-            `anomaly_directions` are given.
+            infinite, `C` lacks full column rank, `window` is not positive, a variance is negative,
+            or both `anomalous` and `anomaly_directions` are given.
 
     Examples:
         >>> import cfilt
@@ -81,6 +92,8 @@ class Series(eqx.Module):
     values: Float[AnyArray, "samples *components"]
     anomalous: Bool[AnyArray, "samples *components"] | None
     anomaly_directions: Float[AnyArray, "*samples m r"] | None
+    variance: Float[AnyArray, "samples *components"] | None
+    args: PyTree
     _window: Float[AnyArray, ""] | Pinned | None
     # If it is padded: the number of the sample in row 0, and how many samples there are in all.
     _extent: Int[AnyArray, " 2"] | None
@@ -94,6 +107,8 @@ class Series(eqx.Module):
         anomalous: ArrayLike | None = None,
         anomaly_directions: ArrayLike | None = None,
         window: ScalarLike | None = None,
+        variance: ArrayLike | None = None,
+        args: Args | None = None,
     ):
         self._times = Sealed.of(as_times(times, "Series: times", ndim=1))
         self.values = as_floats(values, "Series: values")
@@ -101,6 +116,8 @@ class Series(eqx.Module):
         C = anomaly_directions
         self.anomaly_directions = None if C is None else as_floats(C, "Series: anomaly_directions")
         self._window = None if window is None else pin_duration(as_scalar(window, "Series: window"))
+        self.variance = None if variance is None else as_floats(variance, "Series: variance")
+        self.args = as_args(args, "Series: args")
         self._extent = None
         self._origin = Origin(False, _is_regular(self._times), _is_complete(self.values))
 
@@ -116,12 +133,15 @@ class Series(eqx.Module):
         anomalous: ArrayLike | None = None,
         anomaly_directions: ArrayLike | None = None,
         window: ScalarLike | None = None,
+        values: Columns | None = None,
+        variance: Columns | None = None,
+        args: Columns | Mapping[str, Columns] | None = None,
     ) -> "Series":
         """Read a pandas Series, or a DataFrame with one column per component.
 
         Rows are sorted by time. A row that repeats another exactly is left out, and so is one with
-        neither a time nor a value. A `PerSample` array does not follow its rows, so a call warns
-        if it pairs one with a series whose rows were moved or left out.
+        neither a time nor a value. The variances and `args` follow their rows. A `PerSample` array
+        does not, so a call warns if it pairs one with a series whose rows were moved or left out.
 
         Args:
             table: The samples.
@@ -129,23 +149,29 @@ class Series(eqx.Module):
             anomalous: As in `Series`, with the table's rows.
             anomaly_directions: As in `Series`. If there is one per sample, it has the table's rows.
             window: As in `Series`.
+            values: The name of the column of values, or a list of names. By default they are all
+                the columns that no other argument names.
+            variance: The name of the column of variances, or one for each column of values.
+            args: A column's name, which gives each sample a scalar; a list of names, which gives it
+                a vector; or a dict of either. Columns of integers stay integers.
 
         Returns:
             A `Series`, whose times come back from a call in the table's type.
 
         Raises:
-            ValueError: If a column does not hold numbers, a row has values but no time, or the
-                result is not a valid `Series`.
+            ValueError: If a column is absent or does not hold numbers, a row has values but no
+                time, or the result is not a valid `Series`.
             ImportError: If pandas is not installed.
         """
-        times, values, rows = read_table(table, time)
+        times, (y, variances, own), rows = read_table(table, time, values, variance, args)
 
         if anomalous is not None:
             anomalous = take_rows(anomalous, table, rows, "anomalous")
         C: Any = anomaly_directions
         if np.ndim(C) == 3:
             C = take_rows(C, table, rows, "anomaly_directions")
-        series = Series(times, values, anomalous=anomalous, anomaly_directions=C, window=window)
+        options = {"anomalous": anomalous, "anomaly_directions": C, "window": window}
+        series = Series(times, y, **options, variance=variances, args=own)
         rearranged = not np.array_equal(rows, np.arange(np.shape(table)[0]))
         return replace(series, _origin=replace(series._origin, rearranged=rearranged))
 
@@ -201,7 +227,7 @@ def _is_complete(values: AnyArray) -> bool | None:
     if is_traced(values) or not values.ndim:
         return None
     missing = np.isnan(np.asarray(values))
-    return _has_long_stretch((missing[1:] != missing[:-1]).any(tuple(range(1, missing.ndim))))
+    return _has_long_stretch(np.asarray(_any_in_rows(missing[1:] != missing[:-1])))
 
 
 def _has_long_stretch(changes: Bool[np.ndarray, " samples"]) -> bool:
@@ -229,12 +255,27 @@ def check_series_shape(series: Series, owner: str) -> None:
             f"{owner}: anomalous must be a Boolean mask with the values' shape {shape}, "
             f"but is {mask.dtype} of shape {mask.shape}."
         )
+    if series.variance is not None and series.variance.shape != shape:
+        raise ValueError(
+            f"{owner}: variance must have the values' shape {shape}, but has shape "
+            f"{series.variance.shape}."
+        )
+    for path, leaf in jax.tree.leaves_with_path(series.args):
+        if leaf.shape[:1] != (count,):
+            raise ValueError(
+                f"{owner}: args{jax.tree_util.keystr(path)} must have one entry for each of the "
+                f"{count} samples on its leading axis, but has shape {leaf.shape}."
+            )
     m = shape[1] if len(shape) == 2 else 1
     if C is not None and (C.shape[:-1] not in ((m,), (shape[0], m)) or not C.shape[-1]):
         raise ValueError(
             f"{owner}: anomaly_directions must have shape ({m}, r) or ({shape[0]}, {m}, r), "
             f"but has shape {C.shape}."
         )
+
+
+def _any_in_rows(mask: Bool[AnyArray, "samples ..."]) -> Bool[AnyArray, " samples"]:
+    return mask.any(tuple(range(1, mask.ndim)))
 
 
 def check_series(series: Series, owner: str, checks: Checks) -> None:
@@ -253,6 +294,23 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
         message=f"{owner}: values must be finite, but sample {{index}} is infinite. "
         "Mark a missing value with NaN.",
     )
+    if series.variance is not None:
+        checks.fail_if(
+            lambda xp, v, y: ~(xp.isfinite(v) & (v >= 0)) & ~(xp.isnan(y) & ~(v < 0)),
+            series.variance,
+            series.values,
+            message=f"{owner}: the variance of sample {{index}} must be finite and not negative. "
+            "It may be NaN only where the value is missing.",
+        )
+    for path, leaf in jax.tree.leaves_with_path(series.args):
+        checks.fail_if(
+            lambda xp, x, y: _any_in_rows(~xp.isfinite(x)) & _any_in_rows(~xp.isnan(y)),
+            leaf,
+            series.values,
+            message=f"{owner}: args{jax.tree_util.keystr(path)} of sample {{index}} must be "
+            "finite, unless the whole sample is missing. For a missing component, give any valid "
+            "number.",
+        )
     if (C := series.anomaly_directions) is not None:
         name = f"{owner}: anomaly_directions" + " of sample {index}" * (C.ndim == 3)
         checks.finite(C, name)

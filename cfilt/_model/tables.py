@@ -1,10 +1,11 @@
 """Conversion from and to pandas, for `Series.from_pandas` and `Estimate.to_pandas`."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -12,32 +13,65 @@ from cfilt._base.times import is_traced
 from cfilt._model.coerce import import_extra, require_kind
 
 
-def read_table(table: Any, time: Any) -> tuple[Any, np.ndarray, Int[np.ndarray, " samples"]]:
-    """The timestamps and values in order of time, and the rows of the table that they come from."""
+def read_table(
+    table: Any, time: Any, values: Any, variance: Any, args: Any
+) -> tuple[Any, tuple[np.ndarray, np.ndarray | None, Any], Int[np.ndarray, " samples"]]:
+    """The timestamps in order; the values, variances and `args` there; and the table's rows.
+
+    The arguments after `table` name columns, as in `Series.from_pandas`.
+    """
     pd = import_extra("pandas", "pandas", "Series.from_pandas")
     wanted = "a pandas Series or DataFrame"
     require_kind(table, pd.Series | pd.DataFrame, "from_pandas: table", wanted)
     frame = table.to_frame(table.name or "values") if isinstance(table, pd.Series) else table
-    timestamps = frame.index
-    if time is not None:
-        if list(frame.columns).count(time) != 1:
-            raise ValueError(f"time must name one of the columns {list(frame.columns)}: {time!r}.")
-        timestamps, frame = pd.Index(frame[time]), frame.drop(columns=[time])
-    if not frame.shape[1]:
-        raise ValueError("from_pandas: the table has no column of values.")
-    columns = [_numbers(pd, column, f"column {name!r}") for name, column in frame.items()]
-    values, timestamps = np.column_stack(columns), _timestamps(pd, timestamps)
+    unread = set(range(frame.shape[1]))
 
-    undated, blank = np.asarray(timestamps.isna()), np.isnan(values).all(1)
+    def places(names: Any, argument: str) -> list[int]:
+        found, known = [], list(frame.columns)
+        for name in names if isinstance(names, list | pd.Index) else [names]:
+            if not isinstance(name, Hashable) or known.count(name) != 1:
+                raise ValueError(f"{argument} must name one of the columns {known}: {name!r}.")
+            found.append(known.index(name))
+        unread.difference_update(found)
+        return found
+
+    def read(own: list[int], argument: str, *, as_vector: bool) -> np.ndarray:
+        if not own:
+            raise ValueError(f"from_pandas: the table has no column of {argument}.")
+        convert = _numbers_or_integers if argument == "args" else _numbers
+        columns = [convert(pd, frame.iloc[:, k], f"column {frame.columns[k]!r}") for k in own]
+        return columns[0] if as_vector else np.column_stack(columns)
+
+    def named(names: Any, argument: str) -> Any:
+        if names is None:
+            return None
+        if isinstance(names, Mapping) and argument == "args":
+            return {key: named(own, argument) for key, own in names.items()}
+        as_vector = not isinstance(names, list | pd.Index)
+        return read(places(names, argument), argument, as_vector=as_vector)
+
+    timestamps = frame.index if time is None else pd.Index(frame.iloc[:, places([time], "time")[0]])
+    y, variances, own = named(values, "values"), named(variance, "variance"), named(args, "args")
+    if y is None:
+        y, unread = read(sorted(unread), "values", as_vector=isinstance(table, pd.Series)), set()
+    if variances is not None:
+        if variances.size != y.size:
+            raise ValueError("variance must name one column for each column of values.")
+        variances = variances.reshape(y.shape)
+    timestamps = _timestamps(pd, timestamps)
+
+    undated, blank = np.asarray(timestamps.isna()), np.isnan(np.column_stack([y])).all(1)
     if (undated & ~blank).any():
         raise ValueError(f"from_pandas: row {np.argmax(undated & ~blank)} has values but no time.")
-    repeated = pd.DataFrame(values).assign(time=timestamps).duplicated().to_numpy()
+    whole = pd.DataFrame(np.column_stack(jax.tree.leaves((y, variances, own))))
+    others = {f"unread {k}": frame.iloc[:, k].astype(str).to_numpy() for k in unread}
+    repeated = whole.assign(time=timestamps, **others).duplicated().to_numpy()
     rows = np.flatnonzero(~undated & ~repeated)
     rows = rows[timestamps[rows].argsort(kind="stable")]
     timestamps = timestamps[rows]
     if timestamps.dtype.kind not in "mM":
         timestamps = timestamps.to_numpy(getattr(timestamps.dtype, "numpy_dtype", timestamps.dtype))
-    return timestamps, values[rows, 0] if isinstance(table, pd.Series) else values[rows], rows
+    return timestamps, jax.tree.map(lambda array: array[rows], (y, variances, own)), rows
 
 
 def take_rows(given: Any, table: Any, rows: Int[np.ndarray, " samples"], name: str) -> np.ndarray:
@@ -66,6 +100,12 @@ def _timestamps(pd: ModuleType, index: Any) -> Any:
         return pd.DatetimeIndex(pd.to_datetime(index, utc=zoned.pop()))
     name = "the index" if index.name is None else f"column {index.name!r}"
     return pd.Index(_numbers(pd, index.to_series(), name, " For dates, use pd.to_datetime."))
+
+
+def _numbers_or_integers(pd: ModuleType, column: Any, name: str) -> np.ndarray:
+    if column.dtype.kind in "iub" and not column.isna().any():
+        return column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype))
+    return _numbers(pd, column, name)
 
 
 def _numbers(pd: ModuleType, column: Any, name: str, hint: str = "") -> Float[np.ndarray, " rows"]:

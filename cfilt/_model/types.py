@@ -1,8 +1,8 @@
 """The types of the public arguments. `help()` shows each by its name."""
 
 import datetime
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from jax import Array
@@ -39,8 +39,13 @@ FunctionOfTime = TypeAliasType("FunctionOfTime", Callable[[Array], ArrayLike])
 CoefficientLike = TypeAliasType("CoefficientLike", ArrayLike | FunctionOfTime)
 # Of `t` and `s`.
 CovarianceFunction = TypeAliasType("CovarianceFunction", Callable[[Array, Array], ArrayLike])
-# Of `t` and `x`.
-FunctionOfState = TypeAliasType("FunctionOfState", Callable[[Array, Array], ArrayLike])
+# Of `t` and `x`, and of `u` and `args` if it has parameters with those names.
+FunctionOfState = TypeAliasType("FunctionOfState", Callable[..., ArrayLike])
+# An array, or a dict or another pytree of arrays. A list counts as one array.
+Args = TypeAliasType("Args", ArrayLike | Mapping[str, Any] | tuple)
+FunctionOfArgs = TypeAliasType("FunctionOfArgs", Callable[[Any], ArrayLike])
+# The name of a table's column, or a list of names.
+Columns = TypeAliasType("Columns", Hashable | list[Hashable])
 # The `L` of nonlinear dynamics, which may depend on the state.
 NoiseGain = TypeAliasType("NoiseGain", CoefficientLike | FunctionOfState)
 # Of `t`, `x` and `u`, which is None in a call without inputs.

@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Int
 
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import Checks, TracedChecks
@@ -94,6 +96,17 @@ def rounding_of(times: Times, shift: Any) -> Any:
     """A bound on the rounding error in `times - shift`."""
     eps = float(np.finfo(shift.dtype).eps)
     return 4 * eps * abs(shift) + 2 * times.resolution * abs(times.value)
+
+
+def last_not_after(ordered: Times, times: Times, reach: Any) -> Int[Array, " rows"]:
+    """The last of `ordered` that is at most `reach` after each time, or 0, found by bisection."""
+
+    def refine(found: Array, stride: Array) -> tuple[Array, None]:
+        tried = jnp.minimum(found + stride, len(ordered) - 1)
+        return jnp.where(ordered[tried] - times <= reach, tried, found), None
+
+    strides = 2 ** jnp.arange(len(ordered).bit_length(), dtype=jnp.int32)[::-1]
+    return lax.scan(refine, jnp.zeros(len(times), jnp.int32), strides)[0]
 
 
 @pytree

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import EAGER, Checks, warn
@@ -39,8 +39,14 @@ from cfilt._model.model import (
     sensor_coefficients,
     state_size,
 )
-from cfilt._model.sensors import AbstractSensor, ContinuousSensor
-from cfilt._model.series import Origin, Series, check_series, check_series_shape
+from cfilt._model.sensors import (
+    AbstractSensor,
+    ContinuousSensor,
+    is_unbound,
+    parts_of_sensor,
+    per_sample_arrays,
+)
+from cfilt._model.series import SENSOR_OPTIONS, Origin, Series, check_series, check_series_shape
 
 T = TypeVar("T")
 
@@ -151,15 +157,12 @@ def warn_if_rearranged(model: Model, data: Mapping[str, Series], record: str = "
     for name, series in data.items():
         if not (isinstance(series, Series) and series._origin.rearranged and name in model.sensors):
             continue
-        sensor = model.sensors[name]
-        parts = {"H": sensor.H, "R": sensor.R, "offset": sensor.offset}
-        parts |= {f"memory[{term}].H": memory.H for term, memory in enumerate(sensor.memory)}
-        if found := [place for place, part in parts.items() if isinstance(part, PerSample)]:
+        if found := per_sample_arrays(model.sensors[name]):
             warn(
                 f"{record}sensor {name!r}: from_pandas sorted or dropped rows of the table, but "
                 f"the PerSample entries of {' and '.join(found)} go by position, and did not "
                 "follow their rows. Sort the table by time and drop its repeated and blank rows "
-                "first, and take both the series and the PerSample arrays from the result."
+                "first, or have from_pandas read them as variance= or args=."
             )
 
 
@@ -177,8 +180,12 @@ def require_sensor(model: Model, name: Any, argument: str) -> None:
 
 
 def input_size(data: FilterData) -> int:
-    inputs = data.inputs
-    if inputs is None:
+    return size_of_inputs(data.inputs)
+
+
+def size_of_inputs(inputs: Any) -> int:
+    """Of a `Series` or a function. Anything else has none."""
+    if not (isinstance(inputs, Series) or callable(inputs)):
         return 0
     shape = inputs.values.shape[1:] if isinstance(inputs, Series) else shape_of(inputs, "inputs")
     return math.prod(shape)
@@ -219,7 +226,10 @@ def check_data_shapes(model: Model, data: FilterData) -> None:
 def _check_input_shape(model: Model, data: FilterData) -> None:
     B, inputs = DynamicsCoefficients.of(model.dynamics).B, data.inputs
     if B is None and inputs is not None:
-        raise ValueError("inputs were given, but the dynamics have no B for them to act through.")
+        raise ValueError(
+            "inputs were given, but the dynamics have no B for them to act through, and no sensor "
+            "takes them."
+        )
     if B is None:
         return
     if inputs is None:
@@ -227,7 +237,7 @@ def _check_input_shape(model: Model, data: FilterData) -> None:
     if isinstance(inputs, Series):
         if not len(inputs.values):
             raise ValueError("inputs has no samples.")
-        for option in ("anomalous", "anomaly_directions", "window"):
+        for option in SENSOR_OPTIONS:
             if getattr(inputs, option) is not None:
                 raise ValueError(f"inputs: {option} is for a sensor's series; inputs are exact.")
         _check_width(inputs, B.shape[1], "inputs", f"B has {B.shape[1]} columns")
@@ -262,7 +272,10 @@ def working_precision(model: Model, data: FilterData, *, with_values: bool = Tru
     """The dtype that JAX gives the model and the values together. Times do not affect it."""
     inputs = data.inputs.values if isinstance(data.inputs, Series) else data.inputs
     values = [series.values for series in data.series.values()] if with_values else []
-    return model_precision(linear_part(model), nonlinear_parts(model), values, inputs)
+    extras = [(series.variance, series.args) for series in data.series.values()]
+    unbound = [parts_of_sensor(sensor) for sensor in model.sensors.values() if is_unbound(sensor)]
+    others = nonlinear_parts(model), unbound, values, extras, inputs
+    return model_precision(linear_part(model), *others)
 
 
 def batch(records: Sequence[Mapping[str, Series]] | Sequence[Series]) -> dict[str, Series] | Series:
@@ -328,7 +341,7 @@ def _stacked(
     if len({_structure(series) for series in given}) > 1:
         raise ValueError(
             f"batch: the series of {owner} differ in their number of components, or in whether "
-            "they have a window, a mask or directions."
+            "they have a window, a mask, directions or variances, or in the shapes of their args."
         )
     for series in given:
         check_intact(series._times, f"batch: a timestamp of {owner}", EAGER)
@@ -341,11 +354,12 @@ def _stacked(
         times, end = Times.join([series._times]), Times.join([end])[0]
         times = Times(times.words, times.kind | end.kind)
         series = _padded(replace(series, _times=times), count, length, end, hold=hold)
-        mask, window = series.anomalous, series.window
+        mask, variance, window = series.anomalous, series.variance, series.window
         return replace(
             series,
             values=series.values.reshape(length, -1),
             anomalous=None if mask is None else mask.reshape(length, -1),
+            variance=None if variance is None else variance.reshape(length, -1),
             _window=None if window is None else pin_duration(window.astype(float)),
             _extent=None if hold else np.array([0, count], np.int32),
             _origin=origin,
@@ -360,7 +374,9 @@ def _stacked(
 def _structure(series: Series) -> tuple[Any, ...]:
     C = series.anomaly_directions
     options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
-    return series.values[0].size, *options
+    leaves, structure = jax.tree.flatten(series.args)
+    extras = series.variance is None, structure, *(leaf.shape[1:] for leaf in leaves)
+    return series.values[0].size, *options, *extras
 
 
 def is_worth_settling(model: Model, data: FilterData, *, is_plain: bool) -> bool:
@@ -409,14 +425,10 @@ def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | 
     """
     first, each = model if isinstance(model, Model) else first_of(model), data.series.values()
     formats = {(len(s._times.words), s._times.words[0].dtype) for s in each}
-    per_sample = {
-        sensor.name: [part for part in sensor.given if part.per_sample]
-        for sensor in (sensor_coefficients(linear_part(first)) if _has_per_sample(first) else [])
-    }
+    per_sample = [(k, x) for k, s in first.sensors.items() for x in per_sample_arrays(s).values()]
     fit = all(
-        name in data.series and len(part.value.array) == len(data.series[name].values)
-        for name, parts in per_sample.items()
-        for part in parts
+        name in data.series and len(part.array) == len(data.series[name].values)
+        for name, part in per_sample
     )
     if len(formats) != 1 or not fit or any(s._extent is not None for s in each):
         return model, data
@@ -438,7 +450,7 @@ def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | 
         inputs = _padded(inputs, count, padded_length(count), inputs._times[-1], hold=True)
 
     def extended(node: Any) -> Any:
-        if not isinstance(node, PerSample):
+        if not isinstance(node, PerSample) or node._is_unbound:
             return node
         rows = np.minimum(np.arange(padded_length(len(node.array))), len(node.array) - 1)
         return replace(node, array=np.asarray(node.array)[rows])
@@ -446,14 +458,6 @@ def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | 
     if per_sample:
         model = jax.tree.map(extended, model, is_leaf=lambda node: isinstance(node, PerSample))
     return model, replace(data, series=series, at=at, inputs=inputs)
-
-
-def _has_per_sample(model: Model) -> bool:
-    return any(
-        isinstance(part, PerSample)
-        for s in model.sensors.values()
-        for part in (s.H, s.R, s.offset, *(memory.H for memory in s.memory))
-    )
 
 
 def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool = False) -> Series:
@@ -476,11 +480,13 @@ def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool =
         values=extended(values, values[count - 1] if hold else np.nan),
         anomalous=None if mask is None else extended(mask, False),
         anomaly_directions=extended(C, 0) if C is not None and C.ndim == 3 else C,
+        variance=None if series.variance is None else extended(series.variance, 0),
+        args=jax.tree.map(lambda leaf: extended(leaf, np.asarray(leaf)[count - 1]), series.args),
     )
 
 
 def blank_data(
-    model: Model, times: Mapping[str, Any], window: Mapping[str, Any]
+    model: Model, times: Mapping[str, Any], window: Mapping[str, Any], *, takes_series: bool = False
 ) -> dict[str, Series]:
     """A series of zeros for each sensor that `times` names."""
     for argument, given in (("times", times), ("window", window)):
@@ -488,15 +494,36 @@ def blank_data(
         for name in given:
             require_sensor(model, name, argument)
     blank = {}
-    for sensor in sensor_coefficients(linear_part(model)):
-        if (name := sensor.name) in times:
-            timestamps = as_times(times[name], f"times[{name!r}]", ndim=1)
-            zeros = np.zeros((len(timestamps), sensor.size), np.float32)
-            try:
-                blank[name] = Series(timestamps, zeros, window=window.get(name))
-            except ValueError as error:
-                raise ValueError(str(error).replace("Series", f"sensor {name!r}", 1)) from None
+    # An unbound sensor's size is unknown. It lacks something, which the call will report.
+    sizes = {sensor.name: sensor.size for sensor in sensor_coefficients(linear_part(model))}
+    for name in sorted(times):
+        if takes_series and isinstance(times[name], Series):
+            blank[name] = _blank_like(times[name], f"times[{name!r}]", window.get(name))
+            continue
+        timestamps = as_times(times[name], f"times[{name!r}]", ndim=1)
+        zeros = np.zeros((len(timestamps), sizes.get(name, 1)), np.float32)
+        try:
+            blank[name] = Series(timestamps, zeros, window=window.get(name))
+        except ValueError as error:
+            raise ValueError(str(error).replace("Series", f"sensor {name!r}", 1)) from None
     return blank
+
+
+def _blank_like(series: Series, owner: str, window: Any) -> Series:
+    """Zeros with the series' gaps, and all else that it has but for its known outliers."""
+    check_series_shape(series, owner)
+    if window is not None:
+        raise ValueError(f"{owner} is a Series, so state its window as Series(..., window=).")
+    xp = jnp if is_traced(series.values) else np
+    shape = len(series.values), math.prod(series.values.shape[1:])
+    zeros = xp.where(xp.isnan(xp.asarray(series.values)), np.nan, 0).astype(np.float32)
+    return replace(
+        without_origin(series),
+        values=zeros.reshape(shape),
+        variance=None if series.variance is None else series.variance.reshape(shape),
+        anomalous=None,
+        anomaly_directions=None,
+    )
 
 
 _BLANK = Series(np.zeros(0), np.zeros(0))
@@ -511,34 +538,45 @@ def unpacked(words: Float[Array, "*shape 3"], kind: Kind) -> Times:
     return Times(tuple(words[..., k] for k in range(words.shape[-1])), kind)
 
 
+class Sample(NamedTuple):
+    """One sample of a stream, or several on a leading axis."""
+
+    value: Float[AnyArray, "*rows m"]
+    variance: Float[AnyArray, "*rows m"] | None = None
+    args: PyTree = None
+
+
 class Buffer(NamedTuple):
     """The latest samples, in time order. Until it is full, it starts with padding at `t0`."""
 
     words: Float[Array, "rows 3"]
-    values: Float[Array, "rows m"]
+    samples: Sample
     taken: Int[Array, ""]  # how many samples, in all
 
     @staticmethod
-    def filled(rows: int, t0: Times, value: Float[Array, " m"], count: int) -> "Buffer":
-        words, values = (jnp.tile(row[None], (rows, 1)) for row in (packed(t0), value))
-        return Buffer(words, values, jnp.int32(count))
+    def filled(rows: int, t: Times, sample: Sample, taken: Int[Array, ""] | int) -> "Buffer":
+        words, samples = jax.tree.map(
+            lambda row: jnp.broadcast_to(row, (rows, *row.shape)), (packed(t), sample)
+        )
+        return Buffer(words, samples, jnp.int32(taken))
 
-    def with_sample(self, t: Times, value: Float[Array, " m"]) -> tuple["Buffer", Int[Array, ""]]:
+    def with_sample(self, t: Times, sample: Sample) -> tuple["Buffer", Int[Array, ""]]:
         """Drop the oldest row, and insert a sample after any with the same timestamp."""
         place = (unpacked(self.words[1:], t.kind) - t <= 0).sum(dtype=jnp.int32)
-        rows = jnp.arange(len(self.words), dtype=jnp.int32)[:, None]
 
         def inserted(old: Array, new: Array) -> Array:
+            rows = jnp.expand_dims(jnp.arange(len(old), dtype=jnp.int32), range(1, old.ndim))
             moved = jnp.where(rows < place, jnp.roll(old, -1, axis=0), old)
             return jnp.where(rows == place, new[None], moved)
 
-        words, values = inserted(self.words, packed(t)), inserted(self.values, value)
-        return Buffer(words, values, self.taken + 1), place
+        words, samples = jax.tree.map(inserted, (self.words, self.samples), (packed(t), sample))
+        return Buffer(words, samples, self.taken + 1), place
 
     def blanked(self, where: Bool[Array, ""], but: Int[Array, ""] | int) -> "Buffer":
         """If `where` holds, every value is missing but that in the row `but`."""
         others = jnp.arange(len(self.words), dtype=jnp.int32)[:, None] != but
-        return self._replace(values=jnp.where(where & others, jnp.nan, self.values))
+        values = jnp.where(where & others, jnp.nan, self.samples.value)
+        return self._replace(samples=self.samples._replace(value=values))
 
     def covers(self, mark: Times, slack: float) -> Bool[Array, ""]:
         """Whether it still holds every sample from `mark` on, and the one before."""
@@ -546,10 +584,11 @@ class Buffer(NamedTuple):
 
     def as_samples(self, kind: Kind, window: Any) -> Series:
         extent = jnp.stack([self.taken - len(self.words), self.taken])
-        times = unpacked(self.words, kind)
-        return replace(_BLANK, _times=times, values=self.values, _window=window, _extent=extent)
+        times, (values, variance, args) = unpacked(self.words, kind), self.samples
+        own = {"values": values, "variance": variance, "args": args}
+        return replace(_BLANK, _times=times, **own, _window=window, _extent=extent)
 
     def as_inputs(self, t0: Times) -> Series:
         """The buffer as inputs. Its first row holds from `t0`, as earlier ones no longer matter."""
         times = Times.join([t0, unpacked(self.words[1:], t0.kind)])
-        return replace(_BLANK, _times=times, values=self.values)
+        return replace(_BLANK, _times=times, values=self.samples.value)

@@ -26,7 +26,7 @@ from cfilt._model.coerce import AnyArray, Nonlinear, uses_time
 from cfilt._model.dynamics import SDE, Map, dynamics_function
 from cfilt._model.model import Model, coefficients_of, linear_part, state_size
 from cfilt._model.series import Series
-from cfilt._timeline.clock import Clock, MemoryTimes, Timestamps, rounding_of
+from cfilt._timeline.clock import Clock, MemoryTimes, Timestamps, last_not_after, rounding_of
 from cfilt._timeline.data import FilterData, input_size
 
 T = TypeVar("T")
@@ -171,15 +171,8 @@ class Timeline:
         return jax.tree.map(lambda array: take(array, epochs), per_epoch)
 
     def last_within(self, times: Times, lag: AnyArray) -> Int[Array, " rows"]:
-        """The last epoch that is at most `lag` after each time, found by bisection."""
-        reach = lag + rounding_of(times, lag)
-
-        def refine(found: Array, stride: Array) -> tuple[Array, None]:
-            tried = jnp.minimum(found + stride, len(self) - 1)
-            return jnp.where(self.times[tried] - times <= reach, tried, found), None
-
-        strides = 2 ** jnp.arange(len(self).bit_length(), dtype=jnp.int32)[::-1]
-        return lax.scan(refine, jnp.zeros(len(times), jnp.int32), strides)[0]
+        """The last epoch that is at most `lag` after each time."""
+        return last_not_after(self.times, times, lag + rounding_of(times, lag))
 
     def _last_tied_sample(self, is_sample: Array) -> Int[Array, " epochs"]:
         """For each epoch, the last sample at the same time, or itself if none follows."""
@@ -348,9 +341,14 @@ def check_instants(model: Model, data: FilterData, timeline: Timeline, checks: C
 
 def _depends_on_time(model: Model, data: FilterData) -> bool:
     x, size = jnp.zeros(state_size(model)), input_size(data)
-    of_state = [model.dynamics.L, *(sensor.H for sensor in model.sensors.values())]
-    calls: list[tuple[Any, ...]] = [(f.h, x) for f in of_state if isinstance(f, Nonlinear)]
+    u, of_state = jnp.zeros(size) if size else None, [(model.dynamics.L, None)]
+    for name, series in data.series.items():
+        example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], series.args)
+        of_state.append((model.sensors[name].H, example))
+    calls: list[tuple[Any, ...]] = [
+        (f._call, x, u, args) for f, args in of_state if isinstance(f, Nonlinear)
+    ]
     if isinstance(model.dynamics, SDE | Map):
-        calls.append((dynamics_function(model.dynamics), x, jnp.zeros(size) if size else None))
+        calls.append((dynamics_function(model.dynamics), x, u))
     calls += [(part.value,) for part in coefficients_of(linear_part(model)) if part.varies]
     return callable(data.inputs) or any(uses_time(*call) for call in calls)

@@ -40,11 +40,12 @@ from cfilt._model.coerce import as_limit, require_kind
 from cfilt._model.model import (
     Model,
     coefficients_of,
+    depends_on_data,
     nonlinear_parts,
     sensor_coefficients,
     state_size,
 )
-from cfilt._model.sensors import Memory
+from cfilt._model.sensors import ContinuousSensor, Memory
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike
 from cfilt._solvers.backend import namespace
@@ -338,7 +339,9 @@ def _work(model: Model | Bank, batches: list[Batch], method: Method | None) -> f
     first = first_of(model)
     if getattr(method, "integrator", None) is not None:
         return np.inf
-    if nonlinear_parts(first) or any(sensor.memory for sensor in first.sensors.values()):
+    if nonlinear_parts(first) or depends_on_data(first):
+        return np.inf
+    if any(sensor.memory for sensor in first.sensors.values()):
         return np.inf
     if first.shared or any(part.varies or part.colored for part in coefficients_of(first)):
         return np.inf
@@ -420,10 +423,12 @@ def _size_depends_on_times(model: Model | Bank) -> bool:
 
 
 def _static_times(node: Any) -> Any:
-    """Make all of a series static but its values."""
+    """Make all of a series static but its values, variances and `args`."""
     if not isinstance(node, Series):
         return node
-    return jax.tree.map(lambda x: x if x is node.values or is_traced(x) else _Static(x), node)
+    kept = {"values": node.values, "variance": node.variance, "args": node.args}
+    rest = replace(node, **dict.fromkeys(kept))
+    return replace(jax.tree.map(lambda x: x if is_traced(x) else _Static(x), rest), **kept)
 
 
 def _total_likelihood(
@@ -461,11 +466,10 @@ def _refuse_fitted_intensities(build: Build, coordinates: Coordinates, names: se
         built = build(coordinates.params(x))
         for model in built.models if isinstance(built, Bank) else [built]:
             require_kind(model, Model, "The result of build", "a cfilt.Model or a cfilt.Bank")
-            for sensor in sensor_coefficients(model):
-                if sensor.continuous and sensor.name in names:
-                    R = sensor.R
-                    value = R.raw(jnp.zeros((), widest_float())) if R.varies else R.value
-                    nondifferentiable(value, f"sensor {sensor.name!r}: {_FITTED_R}")
+            for name, sensor in model.sensors.items():
+                if isinstance(sensor, ContinuousSensor) and name in names:
+                    R = sensor.R(jnp.zeros((), widest_float())) if callable(sensor.R) else sensor.R
+                    nondifferentiable(R, f"sensor {name!r}: {_FITTED_R}")
 
     jax.eval_shape(lambda x: jax.jvp(watch, (x,), (x,)), coordinates.start)
 

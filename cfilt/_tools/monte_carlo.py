@@ -156,7 +156,7 @@ class Study(eqx.Module):
 def monte_carlo(
     key: PRNGKeyArray,
     model: Model | Bank,
-    times: Mapping[str, TimesLike],
+    times: Mapping[str, TimesLike | Series],
     *,
     runs: int,
     truth: Model | Bank | None = None,
@@ -180,7 +180,8 @@ def monte_carlo(
     Args:
         key: A JAX random key. It alone determines the draws, whatever the chunks and devices.
         model: The system that the filter assumes, with `n` states, or a `Bank`.
-        times: The timestamps of each sensor that is sampled, of shape (samples,), by its name.
+        times: The timestamps of each sensor that is sampled, of shape (samples,), by its name, or a
+            `Series` as in `simulate`.
         runs: The number of runs.
         truth: The system that is simulated, by default `model`. It must have the same states.
         method: As in `filter`.
@@ -321,7 +322,7 @@ class Trial(eqx.Module):
         missing: Any = None
         shares = self.corrupt is None and not covariances_depend_on_values(self.model)
         if shares:
-            missing = {name: jnp.zeros(series.values.shape, bool) for name, series in own.items()}
+            missing = {name: jnp.isnan(blank.values) for name, blank in self.record.series.items()}
         record = dataclasses.replace(
             self.record, series=own, missing=missing, mapped=self.sequential and not shares
         )

@@ -29,14 +29,15 @@ from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank, first_of, member, split_members
+from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient, PerSample
 from cfilt._model.coerce import AnyArray, as_count, require_kind
-from cfilt._model.model import Model, linear_part, nonlinear_parts, sensor_coefficients, state_size
-from cfilt._model.sensors import DiscreteSensor, SensorCoefficients
+from cfilt._model.model import Model, depends_on_data, nonlinear_parts, state_size
+from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, SensorCoefficients
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.clock import Clock
-from cfilt._timeline.data import FilterData, blank_data, working_precision
+from cfilt._timeline.data import FilterData, blank_data, size_of_inputs, working_precision
 from cfilt._timeline.events import EventKind, EventSource, make_timeline, take
 from cfilt._tools.sample_prior import Draws, sample_prior, select_mode
 
@@ -85,7 +86,7 @@ class Truth(eqx.Module):
 def simulate(
     key: PRNGKeyArray,
     model: Model | Bank,
-    times: Mapping[str, TimesLike],
+    times: Mapping[str, TimesLike | Series],
     *,
     at: TimesLike | None = None,
     inputs: Inputs | None = None,
@@ -102,7 +103,8 @@ def simulate(
         key: A JAX random key.
         model: The system, with `n` states. From a `Bank`, one member is drawn, or with `rates` a
             path of them.
-        times: The timestamps of each sensor that is sampled, of shape (samples,), by its name.
+        times: The timestamps of each sensor that is sampled, of shape (samples,), by its name. A
+            `Series` gives its timestamps, `window`, `variance`, `args` and missing values.
         at: The times of the truth's rows, of shape (rows,). By default there is one row per sample.
         inputs: The `u` of the dynamics, as in `filter`.
         window: The `window` of a continuous sensor's `Series`, by the sensor's name. Without one,
@@ -168,7 +170,7 @@ class Simulation(eqx.Module):
 
 def plan_simulation(
     model: Model | Bank,
-    times: Mapping[str, TimesLike],
+    times: Mapping[str, TimesLike | Series],
     at: TimesLike | None,
     inputs: Inputs | None,
     window: Mapping[str, ScalarLike] | None,
@@ -177,7 +179,10 @@ def plan_simulation(
 ) -> Simulation:
     require_kind(model, Model | Bank, "model", "a cfilt.Model or a cfilt.Bank")
     first = first_of(model)
-    blank = blank_data(first, times, {} if window is None else window)
+    sized = first
+    if (size := size_of_inputs(inputs)) and depends_on_data(first):
+        sized = bind(first, {}, size, widest_float())
+    blank = blank_data(sized, times, {} if window is None else window, takes_series=True)
     method = Extended(form="covariance", integrator=integrator)
     data, _ = validate_model_or_bank(model, blank, method, at=at, inputs=inputs)
     max_jumps = 0 if max_jumps is None else as_count(max_jumps, "max_jumps")
@@ -236,12 +241,12 @@ def _sample_bank(
 def _check_window_matrices(bank: Bank, data: FilterData, checks: Checks) -> None:
     """Some matrices multiply a whole averaging window at once, so no jump may change them."""
     reason = "simulating rates, since a jump may fall inside an averaging window"
-    for sensor in sensor_coefficients(linear_part(member(bank, 0))):
-        if sensor.continuous and sensor.name in data.series:
-            places = ["H"] * sensor.H.per_sample
+    for name, sensor in member(bank, 0).sensors.items():
+        if isinstance(sensor, ContinuousSensor) and name in data.series:
+            places = ["H"] * isinstance(sensor.H, PerSample)
             places += [f"memory[{term}].H" for term in range(len(sensor.memory))]
             for place in places:
-                require_equal(bank, f"sensors[{sensor.name!r}].{place}", reason, checks)
+                require_equal(bank, f"sensors[{name!r}].{place}", reason, checks)
 
 
 def _average_over_modes(

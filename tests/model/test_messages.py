@@ -32,7 +32,7 @@ DRIVEN, DAY = cfilt.LinearSDE(0, 1, B=1), np.datetime64("2030-01-01")
         (lambda: run(cfilt.Map(lambda t, x, u: x, 1), [0, 0.5]), "the map's step is 1.*an SDE"),
         (lambda: cfilt.LinearSDE(0, 1, L=lambda t, x: x), r"L\(t, x\) if the dynamics are an SDE"),
         (
-            lambda: model(cfilt.SDE(lambda t, x, u: x, 1, L=lambda t, x, u: x)),
+            lambda: model(cfilt.SDE(lambda t, x, u: x, 1, L=lambda t, x, v: x)),
             r"^SDE: L is a function of 3 arguments. It may be L\(t\), or L\(t, x\)",
         ),
         (lambda: cfilt.LinearMap(lambda t, x: x, 1), "depend on x, use an SDE or a Map"),

@@ -52,7 +52,7 @@ from cfilt._model.bank import Bank, member
 from cfilt._model.coefficients import Coefficient, Value, as_value
 from cfilt._model.coerce import require_kind
 from cfilt._model.model import Model, coefficients_of, gain_shape, output_places
-from cfilt._model.series import Inputs, Series, check_series, check_series_shape
+from cfilt._model.series import SENSOR_OPTIONS, Inputs, Series, check_series, check_series_shape
 from cfilt._model.types import ArrayLike, FunctionOfTime, TimesLike
 from cfilt._timeline.clock import Clock, starts_late
 from cfilt._timeline.data import FilterData
@@ -129,7 +129,7 @@ def filter(
             f"modes must hold one number per timestamp, but has shape {modes.values.shape}."
         )
     refuse_anomalies(checked, "the jump filter")
-    for option in ("anomalous", "anomaly_directions", "window"):
+    for option in SENSOR_OPTIONS:
         if getattr(modes, option) is not None:
             raise ValueError(f"modes: {option} is not supported with the jump filter.")
     _check_mode_series(modes, len(bank), Clock.of(model, checked), EAGER)

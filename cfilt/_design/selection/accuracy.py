@@ -35,6 +35,7 @@ from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
 from cfilt._model.model import Model, nonlinear_parts, sensor_coefficients, state_size
+from cfilt._model.sensors import with_parts
 from cfilt._model.types import ArrayLike, ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.data import FilterData, blank_data, working_precision
 from cfilt._timeline.events import EventKind, sorting_order, take
@@ -284,7 +285,14 @@ def make_plan(
 
 def _zero_mean(model: Model) -> Model:
     """Remove the prior mean, the inputs, the offsets and the gates."""
-    sensors = {name: replace(s, offset=None, gate=None) for name, s in model.sensors.items()}
+
+    def without_known_terms(place: str, part: Any) -> Any:
+        return None if place in ("offset", "D") else part
+
+    sensors = {
+        name: replace(with_parts(sensor, without_known_terms), gate=None)
+        for name, sensor in model.sensors.items()
+    }
     xp = jnp if is_traced(model.prior.mean) else np
     mean = xp.zeros(np.shape(model.prior.mean), np.result_type(model.prior.mean.dtype))
     dynamics, prior = replace(model.dynamics, B=None, offset=None), replace(model.prior, mean=mean)
