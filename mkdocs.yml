@@ -18,6 +18,7 @@ nav:
   - Methods:
       - Memory: memory.md
       - Anomalies: anomalies.md
+      - Likelihoods: likelihoods.md
       - Banks: banks.md
       - Colored noise: colored.md
       - Nonlinear models: nonlinear.md

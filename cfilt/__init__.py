@@ -1,6 +1,6 @@
 """Differentiable state estimation in JAX."""
 
-from cfilt import colored, jump, online, plot, selection
+from cfilt import colored, jump, likelihoods, online, plot, selection
 from cfilt._base.public import publish as _publish
 from cfilt._base.status import Status
 from cfilt._design.steady_state import SteadyState, steady_state
@@ -66,6 +66,7 @@ __all__ = [
     "filter",
     "fit",
     "jump",
+    "likelihoods",
     "log_likelihood",
     "monte_carlo",
     "online",

@@ -33,18 +33,19 @@ _LARGE_MATRIX = 24  # from this many rows, LAPACK checks a covariance, and not a
 _NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
-# The first three leave a result, and only give a warning.
+# The first four leave a result, and only give a warning.
 ILL_CONDITIONED = 1
 TOO_LARGE = 2
-UNKNOWN_BRANCH = LAST_WARNING = 3
-IMPOSSIBLE_MEASUREMENT = 4
-PRECISION_LOST = 5
-NOT_FINITE = 6
-INTERVAL_TOO_LONG = 7
-SOLVE_FAILED = 8
-NEEDS_THE_PAST = 9
-INDEFINITE_FIT = 10
-TURNED_TOO_FAR = 11
+UNKNOWN_BRANCH = 3
+STEP_TOO_LONG = LAST_WARNING = 4
+IMPOSSIBLE_MEASUREMENT = 5
+PRECISION_LOST = 6
+NOT_FINITE = 7
+INTERVAL_TOO_LONG = 8
+SOLVE_FAILED = 9
+NEEDS_THE_PAST = 10
+INDEFINITE_FIT = 11
+TURNED_TOO_FAR = 12
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:

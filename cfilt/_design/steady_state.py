@@ -29,6 +29,7 @@ from cfilt._model.model import (
     sensor_coefficients,
     shared_noise_coefficients,
 )
+from cfilt._model.sensors import check_noise_is_stated
 from cfilt._model.types import ScalarLike
 from cfilt._solvers.riccati import CARE, DARE, absolute_radius, newton_kleinman
 
@@ -176,6 +177,9 @@ def _validate(model: Model, has_interval: bool) -> None:
             kind = "PerSample" if part.per_sample else "a function of time"
             refuse(f"{kind} ({part.name})", "the matrices must be constant")
     for sensor in sensors:
+        check_noise_is_stated(sensor.name, model.sensors[sensor.name], has_variance=False)
+        if sensor.likelihood is not None:
+            refuse(f"a likelihood (sensor {sensor.name!r})", "its covariance depends on the data")
         if sensor.memory:
             refuse(f"Memory (sensor {sensor.name!r})", "filter a long record instead")
 

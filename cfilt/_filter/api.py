@@ -31,6 +31,7 @@ from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.model import Model, check_values, depends_on_data, linear_part, nonlinear_parts
+from cfilt._model.sensors import likelihood_of
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, known_from_times
@@ -371,4 +372,5 @@ def covariances_depend_on_values(model: Model | Bank) -> bool:
     """Apart from which of the values are missing."""
     if isinstance(model, Bank):
         return model.rates is not None or covariances_depend_on_values(model._members)
-    return bool(nonlinear_parts(model)) or any(s.gate is not None for s in model.sensors.values())
+    adaptive = (s.gate is not None or likelihood_of(s) is not None for s in model.sensors.values())
+    return bool(nonlinear_parts(model)) or any(adaptive)

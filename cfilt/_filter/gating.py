@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from cfilt._filter.kalman_filter import UpdateInput, UpdateOutput, UpdateRule
+from cfilt._filter.kalman_filter import UpdateInput, UpdateOutput, UpdateRule, WrappingRule
 from cfilt._filter.measurement import measurements_of
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.outliers import OutlierFlags, detect_outliers
@@ -24,10 +24,9 @@ Vote = Callable[[OutlierFlags, Float[Array, ""]], OutlierFlags]
 
 
 @dataclasses.dataclass(frozen=True)
-class GatedUpdate(UpdateRule):
+class GatedUpdate(WrappingRule):
     """The arrays hold the settings of each event source's gate. A patience of 0 means no gate."""
 
-    inner: UpdateRule
     width: int
     thresholds: Float[np.ndarray, " sources"]
     false_alarms: Float[np.ndarray, " sources"]

@@ -8,18 +8,14 @@ import dataclasses
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from cfilt._filter.kalman_filter import UpdateInput, UpdateOutput, UpdateRule
+from cfilt._filter.kalman_filter import UpdateInput, UpdateOutput, WrappingRule
 from cfilt._filter.measurement import Linearization
 from cfilt._gaussian.kalman import innovation_of
 
 
 @dataclasses.dataclass(frozen=True)
-class IteratedUpdate(UpdateRule):
-    inner: UpdateRule
+class IteratedUpdate(WrappingRule):
     iterations: int
-
-    def initial_state(self) -> PyTree:
-        return self.inner.initial_state()
 
     def update(self, given: UpdateInput, rule_state: PyTree) -> UpdateOutput:
         def update_with(linearized: Linearization) -> UpdateOutput:

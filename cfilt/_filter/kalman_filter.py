@@ -1,7 +1,7 @@
 """The Gaussian filter: the Kalman filter (KF), the EKF, the UKF and the Kalman-Bucy filter.
 
 They differ only in their propagator, and in how a measurement is linearized. An update rule then
-conditions on that measurement. Gating and iteration are rules that wrap the plain one.
+conditions on that measurement. Gating and iteration are rules that wrap another.
 """
 
 import abc
@@ -75,6 +75,25 @@ class UpdateRule(abc.ABC):
 
     @abc.abstractmethod
     def update(self, given: UpdateInput, rule_state: PyTree) -> UpdateOutput: ...
+
+    def reported(
+        self, measurement: Measurement, innovation: InnovationRecord, expected: Float[Array, " m"]
+    ) -> tuple[InnovationRecord, Float[Array, " m"]]:
+        """The innovation and the predicted measurement, from those that Gaussian noise gives."""
+        return innovation, expected
+
+
+@dataclasses.dataclass(frozen=True)
+class WrappingRule(UpdateRule):
+    inner: UpdateRule
+
+    def initial_state(self) -> PyTree:
+        return self.inner.initial_state()
+
+    def reported(
+        self, measurement: Measurement, innovation: InnovationRecord, expected: Float[Array, " m"]
+    ) -> tuple[InnovationRecord, Float[Array, " m"]]:
+        return self.inner.reported(measurement, innovation, expected)
 
 
 class KalmanUpdate(UpdateRule):
@@ -167,11 +186,12 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         terms = result.smoother_terms
         if terms is not None and gaussian.sqrt is None and measurement.h is None:
             terms = terms._replace(H=None)  # type: ignore[arg-type]
+        record = InnovationRecord(innovation.residual, S, result.standardized, rejected)
+        expected = matvec(raw.H, predicted) + intercept
         return FilterState(result.posterior, rule_state), Updated(
             result.log_density,
             failure,
-            InnovationRecord(innovation.residual, S, result.standardized, rejected),
-            expected=matvec(raw.H, predicted) + intercept,
+            *self.rule.reported(measurement, record, expected),
             used=used,
             for_smoother=terms,
             gain=gain,

@@ -60,7 +60,8 @@ class Measurement(NamedTuple):
     source: Int[Array, ""]  # a position in `Timeline.sizes`
     t: Float[Array, ""] | None
     h: "NonlinearSensors | None"
-    offset: Float[Array, " m"] | None = None  # only where its rounding is checked
+    # Only where its rounding is checked, or where a likelihood keeps it from being subtracted.
+    offset: Float[Array, " m"] | None = None
     decorrelated: Float[Array, " m"] | None = None  # `y`, for sequential processing
     extras: dict[str, Extras] | None = None  # for each `h` that takes any
 
@@ -264,7 +265,12 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
         ys[source] = pad_to(y, width, fill=jnp.nan)
         if (own_variances := problem.variances(sensor)) is not None:
             variances[source] = pad_to(own_variances, width)
-        if (sensor.offset or sensor.D) and problem.is_single_precision:
+        if sensor.likelihood is not None and not sensor.R.is_diagonal:
+            _check_diagonal(problem, sensor, R)
+        if not sensor.is_additive:
+            known = offsets_of(problem, sensor)
+            offsets[source] = jnp.zeros(width, dtype) if known is None else pad_to(known, width)
+        elif (sensor.offset or sensor.D) and problem.is_single_precision:
             offsets[source] = pad_to(jnp.nan_to_num(problem.values(sensor) - y), width)
         if weight is not None:
             weights[source] = weight
@@ -319,6 +325,17 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)
 
 
+def _check_diagonal(
+    problem: Problem, sensor: SensorCoefficients, R: Float[Array, "*samples m m"]
+) -> None:
+    problem.checks.fail_if(
+        lambda xp, R: (R != 0) & ~xp.eye(sensor.size, dtype=bool)[None],
+        R.reshape(-1, sensor.size, sensor.size),
+        message=f"{sensor.R.name} must be diagonal, since the likelihood "
+        f"{type(sensor.likelihood).__name__} takes each component by itself.",
+    )
+
+
 def measurements_of(sensor: SensorCoefficients) -> EventSource:
     return EventSource(EventKind.MEASUREMENT, sensor.name)
 
@@ -344,7 +361,7 @@ def _without_outliers(
 def _less_offset(
     problem: Problem, sensor: SensorCoefficients, y: Float[Array, "samples m"]
 ) -> Float[Array, "samples m"]:
-    offsets = offsets_of(problem, sensor)
+    offsets = offsets_of(problem, sensor) if sensor.is_additive else None
     return y if offsets is None else y - offsets
 
 
@@ -356,6 +373,7 @@ def offsets_of(problem: Problem, sensor: SensorCoefficients) -> Float[Array, "#s
     if sensor.D is None:
         return offset
     D, u = by_sample(problem, sensor, sensor.D), problem.extras[sensor.name].u
+    assert u is not None
     Du = jax.vmap(matvec, (0 if D.ndim == 3 else None, 0))(D, u)
     return Du if offset is None else offset + Du
 

@@ -14,6 +14,7 @@ from cfilt._filter.gating import GatedUpdate
 from cfilt._filter.iterated import IteratedUpdate
 from cfilt._filter.kalman_bucy import KalmanBucyPropagator
 from cfilt._filter.kalman_filter import GaussianFilter, KalmanUpdate, UpdateRule
+from cfilt._filter.likelihoods import LikelihoodUpdate
 from cfilt._filter.measurement import MeasurementModel, make_measurement_model
 from cfilt._filter.nonlinear import nonlinear_propagator
 from cfilt._filter.parallel import ParallelFilter
@@ -30,7 +31,7 @@ from cfilt._gaussian.state import Moments
 from cfilt._model.coerce import as_count, as_scalar, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model, nonlinear_parts, require_proper
-from cfilt._model.sensors import ContinuousSensor, functions_of_args
+from cfilt._model.sensors import ContinuousSensor, functions_of_args, likelihood_of
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, check_clock, with_capacities
@@ -88,7 +89,7 @@ class AbstractConditioning(AbstractRecursive):
         return kind(problem, propagator, measurements, rule)
 
     def _update_rule(self, measurements: MeasurementModel) -> UpdateRule:
-        return KalmanUpdate()
+        return _innermost_rule(measurements.problem)
 
 
 class Kalman(AbstractConditioning):
@@ -136,10 +137,15 @@ class Kalman(AbstractConditioning):
             return
         require_proper(model.prior, "parallel=True")
         for name, sensor in model.sensors.items():
-            if sensor.gate is not None or sensor.angles:
+            uses = {
+                "angles": sensor.angles,
+                "a Gate": sensor.gate,
+                "a likelihood": likelihood_of(sensor),
+            }
+            for option in (option for option, used in uses.items() if used):
                 raise ValueError(
-                    f"sensor {name!r}: {'angles' if sensor.angles else 'a Gate'} is not supported "
-                    "with parallel=True, since each update then depends on the estimate before it."
+                    f"sensor {name!r}: {option} is not supported with parallel=True, since each "
+                    "update then depends on the estimate before it."
                 )
 
     def _uses_sqrt_form(self, dtype: np.dtype) -> bool:
@@ -202,9 +208,8 @@ class KalmanBucy(AbstractRecursive):
 
     def _estimator(self, problem: Problem) -> GaussianFilter:
         propagator, measurements = KalmanBucyPropagator(problem), make_measurement_model(problem)
-        return GaussianFilter(
-            problem, propagator, measurements, _with_gates(KalmanUpdate(), problem)
-        )
+        rule = _with_gates(_innermost_rule(problem), problem)
+        return GaussianFilter(problem, propagator, measurements, rule)
 
 
 class Extended(AbstractConditioning):
@@ -246,9 +251,9 @@ class Extended(AbstractConditioning):
         self.form, self.iterations = form, as_count(iterations, "Extended: iterations")
 
     def _update_rule(self, measurements: MeasurementModel) -> UpdateRule:
-        if self.iterations > 1 and measurements.h is not None:
-            return IteratedUpdate(KalmanUpdate(), self.iterations)
-        return KalmanUpdate()
+        rule = super()._update_rule(measurements)
+        iterates = self.iterations > 1 and measurements.h is not None
+        return IteratedUpdate(rule, self.iterations) if iterates else rule
 
 
 class Unscented(AbstractConditioning):
@@ -316,6 +321,11 @@ def _require_linear(method: AbstractMethod, model: Model) -> None:
     for part in nonlinear_parts(model):
         name = type(method).__name__
         raise ValueError(f"{name} is not supported with {part}. Use Extended() or Unscented().")
+
+
+def _innermost_rule(problem: Problem) -> UpdateRule:
+    is_gaussian = all(sensor.likelihood is None for sensor in problem.sensors)
+    return KalmanUpdate() if is_gaussian else LikelihoodUpdate(problem)
 
 
 def _with_gates(rule: UpdateRule, problem: Problem) -> UpdateRule:

@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cfilt._base.control_flow import cond_if_any, has_derivative
 from cfilt._base.linalg import matvec, pad_to
-from cfilt._base.status import TURNED_TOO_FAR, failure_if, no_failure
+from cfilt._base.status import LAST_WARNING, TURNED_TOO_FAR, failure_if, no_failure
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import (
     AugmentingPropagator,
@@ -30,7 +31,7 @@ from cfilt._filter.propagation import (
 )
 from cfilt._gaussian.linearize import Affine
 from cfilt._gaussian.manifold import with_angles
-from cfilt._gaussian.moment_odes import Unwrapped, solve_linearized
+from cfilt._gaussian.moment_odes import Unwrapped, empty_transition, solve_linearized
 from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
 from cfilt._model.augment import Extras
 from cfilt._timeline.events import EventKind, EventSource
@@ -134,6 +135,17 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
 
     def propagate_dynamics(self, interval: TimeInterval, start: Moments | None) -> Propagation:
         assert start is not None
+        problem, layout = self.problem, self.problem.layout
+        if interval.windows or not any(s._origin.tied for s in problem.data.series.values()):
+            return self._solve(interval, start)
+        # Most intervals are empty where each row of a table is one of several simultaneous samples.
+        none = empty_transition(layout.n_dynamic, layout.n_states, problem.dtype)
+        needed = (interval.length != 0) | has_derivative(interval.length)
+        return cond_if_any(
+            needed, lambda: self._solve(interval, start), Propagation(none, no_failure())
+        )
+
+    def _solve(self, interval: TimeInterval, start: Moments) -> Propagation:
         problem, n = self.problem, self.problem.layout.n_states
         drift, x = AugmentedDrift(problem, interval, start.mean), leading(start, n)
         transition, angles, failure = solve_linearized(
@@ -145,7 +157,7 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
             if problem.method._uses_sigma_points:
                 t = interval.start + interval.length.astype(interval.start.dtype)
                 unfit = jnp.maximum(unfit, drift.fit_failure(t, leading(end, n), angles))
-            failure = jnp.where(failure > 0, failure, unfit)
+            failure = jnp.where(failure > LAST_WARNING, failure, jnp.maximum(failure, unfit))
         return Propagation(transition, failure)
 
 

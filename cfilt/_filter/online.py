@@ -76,6 +76,7 @@ from cfilt._model.model import Model, linear_part, sensor_coefficients
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
+    check_noise_is_stated,
     extras_of,
     memory_name,
     per_sample_arrays,
@@ -373,7 +374,11 @@ def step(
         Bar-Shalom, "Update with out-of-sequence measurements in tracking: exact solution", states
         the problem. cfilt solves it by replay from a checkpoint.
     """
-    require_sensor(first_of(model), name, "step")
+    first = first_of(model)
+    require_sensor(first, name, "step")
+    sensor = first.sensors[name]
+    if sensor.R is None:
+        check_noise_is_stated(name, sensor, has_variance=variance is not None)
     variance = None if variance is None else _as_value(variance, "variance")
     args = None if args is None else as_args(args, "args")
     return _step(model, state, name, t, Sample(_as_value(value, "value"), variance, args), throw)

@@ -312,4 +312,6 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         "The branch of an angle at a sigma point cannot be told, so the result may be wrong. On "
         "the way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot "
         "be followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
+        "The Integrator's steps are longer than a time constant of the dynamics, as across a gap "
+        "in the data, so the result may be wrong. Give it more steps, or leave steps out.",
     )

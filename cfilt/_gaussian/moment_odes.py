@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -180,6 +181,12 @@ def _widened_to(typical: Transition, initial: Moments) -> Transition:
         typical.b + matvec(typical.A, abs(initial.mean)),
         typical.Q + _NEGLIGIBLE**2 * outer(after, after),
     )
+
+
+def empty_transition(dynamic: int, n: int, dtype: np.dtype) -> Transition:
+    """What `solve_linearized` gives for an interval of no length."""
+    still = Drift(*(jnp.zeros((dynamic, columns), dtype) for columns in (n, 1, dynamic)))
+    return _identity(still)._replace(keep=still.keep())
 
 
 def _identity(drift: Drift) -> Transition:

@@ -29,7 +29,7 @@ from cfilt._base.control_flow import (
 )
 from cfilt._base.lazy import LazyModule
 from cfilt._base.linalg import dynamic_index, dynamic_update, pad_to_simd_width, vecmat
-from cfilt._base.status import SOLVE_FAILED, failure_if
+from cfilt._base.status import SOLVE_FAILED, STEP_TOO_LONG, failure_if
 from cfilt._base.times import is_traced
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ T = TypeVar("T")
 _DEFAULT_TOLERANCES = {4: (1e-5, 1e-6), 8: (1e-9, 1e-10)}  # by bytes per number
 # A first step of this many time constants, times the tolerance's root, is mostly accepted.
 _FIRST_STEP_FACTOR = 3.8
+_STABLE = 1.0  # time constants in a step. A variance decays twice as fast, and Euler fails at 2
 
 
 class Integrator(eqx.Module):
@@ -64,9 +65,13 @@ class Integrator(eqx.Module):
         max_steps: The most steps for one interval. A solve that needs more is a failure.
         max_step_size: The longest step, in units of time. State it where a coefficient has
             features much shorter than an interval, which a solver could step over.
+        steps: Take this many equal steps in each interval, with no error control. That is far
+            quicker where the intervals are short, as between the samples of an inertial unit. The
+            solver is then an explicit Runge-Kutta one, or `diffrax.Euler()`.
 
     Raises:
-        ValueError: If the solver is not adaptive, or a number is not a positive constant.
+        ValueError: If the solver is not of the kind needed, a number is not a positive constant,
+            or `steps` is given with a tolerance or `max_step_size`.
 
     Examples:
         >>> import cfilt
@@ -85,6 +90,7 @@ class Integrator(eqx.Module):
     atol: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_step_size: float | None = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -94,9 +100,10 @@ class Integrator(eqx.Module):
         atol: float | None = None,
         max_steps: int = 4096,
         max_step_size: float | None = None,
+        steps: int | None = None,
     ):
         self.solver = diffrax.Tsit5() if solver is None else solver
-        if not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
+        if steps is None and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
             raise ValueError(
                 "Integrator: solver must be an adaptive diffrax solver, such as diffrax.Tsit5(), "
                 f"but is {solver!r}."
@@ -105,7 +112,20 @@ class Integrator(eqx.Module):
         self.atol = _positive("atol", atol)
         self.max_step_size = _positive("max_step_size", max_step_size)
         _positive("max_steps", max_steps)
-        self.max_steps = int(max_steps)
+        self.max_steps, self.steps = int(max_steps), steps
+
+    def __check_init__(self) -> None:
+        if (steps := self.steps) is None:
+            return
+        if isinstance(steps, bool) or not isinstance(steps, int | np.integer) or steps < 1:
+            raise ValueError(f"Integrator: steps must be a positive integer, but is {steps!r}.")
+        for name in (x for x in ("rtol", "atol", "max_step_size") if getattr(self, x) is not None):
+            raise ValueError(f"Integrator: {name} is not supported with steps, which are fixed.")
+        if not isinstance(self.solver, diffrax.AbstractERK | diffrax.Euler):
+            raise ValueError(
+                f"Integrator: steps is not supported with {type(self.solver).__name__}. It needs "
+                "an explicit Runge-Kutta solver, such as diffrax.Heun(), or diffrax.Euler()."
+            )
 
 
 def _positive(name: str, value: float | None) -> float | None:
@@ -174,6 +194,12 @@ def integrate(
     def field(fraction: Array, y: Array) -> Array:
         t = start + (fraction * length).astype(start.dtype)
         return ravel_pytree((rate(t, unravel(y)[0]), padding))[0] * length
+
+    if integrator.steps is not None:
+        end = _solve_in_equal_steps(integrator.solver, integrator.steps, field, flat)
+        is_unstable = lax.stop_gradient(max_rate * abs(length)) > _STABLE * integrator.steps
+        failure = failure_if(~jnp.isfinite(end).all(), SOLVE_FAILED)
+        return unravel(end)[0], jnp.maximum(failure, failure_if(is_unstable, STEP_TOO_LONG))
 
     lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), max_rate)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
@@ -303,6 +329,44 @@ def with_sensitivity_error_control(field: VectorField) -> Callable[[Array, Pair]
     return joined
 
 
+def _rk_step(
+    tableau: Any, field: VectorField, first: Float[Array, ""], last: Float[Array, ""], y: Array
+) -> Float[Array, " k"]:
+    """One explicit Runge-Kutta step between two times, without its error estimate."""
+    count = len(np.trim_zeros(tableau.b_sol, "b"))
+    rows = [
+        np.zeros(count),
+        *(np.pad(row, (0, count - len(row))) for row in tableau.a_lower[: count - 1]),
+    ]
+    a, b, c = (
+        jnp.asarray(np.asarray(part, y.dtype)[:count])
+        for part in (rows, tableau.b_sol, np.append(0, tableau.c))
+    )
+
+    def stage(slopes: Array, own: Any) -> tuple[Array, None]:
+        # The gradient is slower where XLA fuses the field with the sums around it.
+        weights, fraction, j = own
+        trial = lax.optimization_barrier(y + vecmat(weights, slopes))
+        slope = lax.optimization_barrier(field(first + fraction * (last - first), trial))
+        return dynamic_update(slopes, j, (last - first) * slope), None
+
+    none = jnp.zeros((count, len(y)), y.dtype)
+    return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])
+
+
+def _solve_in_equal_steps(
+    solver: AbstractSolver, steps: int, field: VectorField, start: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """diffrax's own loop would cost more than so few steps, above all under `grad`."""
+
+    def step(y: Array, first: Array) -> tuple[Array, None]:
+        if isinstance(solver, diffrax.AbstractERK):
+            return _rk_step(solver.tableau, field, first, first + 1 / steps, y), None
+        return y + field(first, y) / steps, None
+
+    return lax.scan(step, start, jnp.asarray(np.arange(steps) / steps, start.dtype))[0]
+
+
 def replay_rk_steps(
     tableau: Any,
     first_ends: Float[Array, " few"],
@@ -315,30 +379,11 @@ def replay_rk_steps(
     The steps end at the given times, which are infinite for steps that were not taken.
     `first_ends` has one more than `FEW_STEPS`, and `all_ends` is called only if that one is finite.
     """
-    count = len(np.trim_zeros(tableau.b_sol, "b"))
-    rows = [
-        np.zeros(count),
-        *(np.pad(row, (0, count - len(row))) for row in tableau.a_lower[: count - 1]),
-    ]
-    a, b, c = (
-        jnp.asarray(np.asarray(part, start.dtype)[:count])
-        for part in (rows, tableau.b_sol, np.append(0, tableau.c))
-    )
 
     @remat
     def step(ends: Array, k: Array, y: Array) -> Array:
         first, last = (jnp.minimum(dynamic_index(ends, jnp.maximum(j, 0)), 1) for j in (k - 1, k))
-        first = jnp.where(k > 0, first, 0)
-
-        def stage(slopes: Array, own: Any) -> tuple[Array, None]:
-            # The gradient is slower where XLA fuses the field with the sums around it.
-            weights, fraction, j = own
-            trial = lax.optimization_barrier(y + vecmat(weights, slopes))
-            slope = lax.optimization_barrier(field(first + fraction * (last - first), trial))
-            return dynamic_update(slopes, j, (last - first) * slope), None
-
-        none = jnp.zeros((count, len(y)), y.dtype)
-        return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])
+        return _rk_step(tableau, field, jnp.where(k > 0, first, 0), last, y)
 
     def taken(ends: Array) -> Array:
         return unvmap_max(jnp.isfinite(ends).sum(dtype=jnp.int32))

@@ -25,6 +25,7 @@ from cfilt._model.coefficients import Diagonal, PerSample, as_matrix, shape_of
 from cfilt._model.coerce import AnyArray, Nonlinear, as_arrays, as_floats, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.kernels import describe_kernel
+from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.model import (
     Model,
     check_values,
@@ -33,7 +34,7 @@ from cfilt._model.model import (
     nonlinear_parts,
     state_size,
 )
-from cfilt._model.sensors import extras_of, functions_of_args, memory_name
+from cfilt._model.sensors import extras_of, functions_of_args, likelihood_of, memory_name
 from cfilt._model.types import ArrayLike
 
 Axes = tuple[int | None, ...]  # for each leaf: 0, or None where the members share it
@@ -335,6 +336,7 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
         yield f"the kind of sensor {name!r}", type(sensor).__name__
         yield f"what h takes besides t and x in sensor {name!r}", extras_of(sensor)
         yield f"what is computed from args in sensor {name!r}", list(functions_of_args(sensor))
+        yield f"the likelihood of sensor {name!r}", _describe(likelihood_of(sensor))
         gate = sensor.gate and f"Gate({sensor.gate.false_alarm}, patience={sensor.gate.patience})"
         yield f"the angles of sensor {name!r}", sensor.angles
         yield f"the gate of sensor {name!r}", gate
@@ -349,6 +351,13 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
             yield part.name, describe_kernel(part.value)
         else:
             yield part.name, "not PerSample or a kernel"
+
+
+def _describe(likelihood: AbstractLikelihood | None) -> str:
+    if likelihood is None:
+        return "Gaussian"
+    parts = [x for x in jax.tree.leaves(likelihood, is_leaf=callable) if not callable(x)]
+    return f"{type(likelihood).__name__}({', '.join(f'shape {np.shape(x)}' for x in parts)})"
 
 
 class PerMemberFunction(eqx.Module):
@@ -437,7 +446,7 @@ def _per_member_function(place: str, parts: list[Any]) -> PerMemberFunction:
 
     options = {identity(part): part for part in parts}
     index = np.array([list(options).index(identity(part)) for part in parts], np.int32)
-    of_state = place.endswith((".drift", ".transition", ".h", ".function"))
+    of_state = place.endswith((".drift", ".transition", ".h", ".f", ".function"))
     shape = None if of_state else max((shape_of(f, place) for f in options.values()), key=len)
     return PerMemberFunction(index, tuple(options.values()), shape)
 

@@ -4,6 +4,7 @@ They hold values, and a function's result at one point. So a model that is built
 or inside `jit`, has the same fingerprints as long as it means the same.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import Nonlinear
 from cfilt._model.dynamics import SDE, DynamicsCoefficients, Map, dynamics_function, step_of
+from cfilt._model.likelihoods import LogDensity
 from cfilt._model.model import Model, linear_part, shared_noise_coefficients, state_size
 from cfilt._model.sensors import SensorCoefficients
 
@@ -63,7 +65,7 @@ def sensor_fingerprint(
             H._call(t, x, _probe(inputs), args) if isinstance(H, Nonlinear) else _value(parts.H, t)
         ]
         found += [_value(parts.R, t), _value(parts.offset, t, np.zeros(parts.size))]
-        found.append(_value(parts.D, t))
+        found += [_value(parts.D, t), _likelihood_values(parts)]
         found += [0, 0] if sensor.gate is None else [sensor.gate.false_alarm, sensor.gate.patience]
         found.append(np.isin(np.arange(parts.size), sensor.angles))
         found += [_value(H, t) for H in parts.memory]
@@ -109,6 +111,13 @@ def _value(part: Coefficient | None, t: Time, default: Any = None) -> Any:
     if part.colored:
         return part.value._shaping(part.shape[0], widest_float(), part.name)
     return part.samples if part.per_sample else part.at(t, widest_float())
+
+
+def _likelihood_values(sensor: SensorCoefficients) -> Any:
+    if (likelihood := sensor.likelihood) is None:
+        return None
+    kind = zlib.crc32(type(likelihood).__name__.encode()) % 1000
+    return kind, likelihood.f(*_probe(2)) if isinstance(likelihood, LogDensity) else likelihood
 
 
 def _exact(time: Times | None) -> Array | None:

@@ -42,6 +42,7 @@ from cfilt._model.sensors import (
     SensorCoefficients,
     check_memory,
     is_unbound,
+    likelihood_of,
     memory_name,
     reads_args,
     reads_inputs,
@@ -357,7 +358,8 @@ def coefficients_of(model: Model) -> list[Coefficient]:
 
 def model_precision(model: Model, *others: Any) -> np.dtype:
     """The `common_precision` of a linear model's coefficients and of `others`."""
-    return common_precision([part.value for part in coefficients_of(model)], others)
+    likelihoods = [likelihood_of(sensor) for sensor in model.sensors.values()]
+    return common_precision([part.value for part in coefficients_of(model)], likelihoods, others)
 
 
 def require_proper(prior: Gaussian, use: str) -> None:
@@ -376,12 +378,17 @@ def check_shapes(model: Model) -> None:
         )
     for coefficient in coefficients_of(model):
         coefficient.check_shape()
+    for sensor in sensor_coefficients(model):
+        if sensor.likelihood is not None:
+            sensor.likelihood._check_shape(sensor.size, f"sensor {sensor.name!r}: likelihood")
 
 
 def check_values(model: Model, checks: Checks) -> None:
     for coefficient in coefficients_of(model):
         coefficient.check_values(checks)
     for name, sensor in model.sensors.items():
+        if (likelihood := likelihood_of(sensor)) is not None:
+            likelihood._check_values(checks, f"sensor {name!r}: likelihood")
         for term, memory in enumerate(sensor.memory):
             check_memory(memory, memory_name(name, term), checks)
     if model._t0 is not None:

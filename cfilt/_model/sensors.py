@@ -8,7 +8,9 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
+from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
@@ -35,7 +37,12 @@ from cfilt._model.coerce import (
     require_kind,
 )
 from cfilt._model.kernels import Kernel
+from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.types import CoefficientLike, ScalarLike, TimeLike, TimesAsGiven
+
+Likelihood = TypeAliasType("Likelihood", AbstractLikelihood)
+
+_NO_NOISE = np.zeros((), bool)  # a Boolean does not affect the working precision
 
 
 class Gate(eqx.Module):
@@ -144,7 +151,7 @@ class Memory(eqx.Module):
 
 class AbstractSensor(eqx.Module):
     H: Value | Nonlinear
-    R: Value | Kernel
+    R: Value | Kernel | None
     offset: Value | None
     memory: tuple[Memory, ...]
     gate: Gate | None
@@ -179,7 +186,8 @@ class DiscreteSensor(AbstractSensor):
         H: The measurement matrix, of shape (m, n), a function of `t`, `PerSample` or `Nonlinear`.
         R: The covariance of the noise, of shape (m, m), `Diagonal`, a function of `t` or
             `PerSample`. It may be singular, and a scalar is that multiple of the identity. For
-            colored noise, give a kernel from `cfilt.colored`.
+            colored noise, give a kernel from `cfilt.colored`. It may be left out if the samples
+            have a `variance`, or the `likelihood` needs none.
         offset: A known bias, of shape (m,), a function of `t` or `PerSample`.
         memory: One `Memory` or several, each of which adds a past state to the measurement.
         gate: A `Gate`, to find and drop outliers.
@@ -187,10 +195,12 @@ class DiscreteSensor(AbstractSensor):
             wrapped, so that a whole turn makes no difference.
         D: The feedthrough of the `inputs` of a call, of shape (m, inputs), a function of `t` or
             `PerSample`. An input that changes at the time of a sample has its new value.
+        likelihood: One of `cfilt.likelihoods`, in place of the Gaussian. Each component then has
+            that density by itself, about its `z = H x + D u + offset`, and `R` must be diagonal.
 
     Raises:
-        ValueError: If an argument is of the wrong type. Shapes and values are checked when the
-            sensor joins a `Model`.
+        ValueError: If an argument is of the wrong type, or is not supported with the likelihood.
+            Shapes and values are checked when the sensor joins a `Model`.
 
     Examples:
         >>> import cfilt
@@ -204,20 +214,40 @@ class DiscreteSensor(AbstractSensor):
     """
 
     D: Value | None
+    likelihood: AbstractLikelihood | None
 
     def __init__(
         self,
         H: CoefficientLike | PerSample | Nonlinear,
-        R: NoiseLike | PerSample,
+        R: NoiseLike | PerSample | None = None,
         *,
         offset: CoefficientLike | PerSample | None = None,
         memory: Memory | Sequence[Memory] = (),
         gate: Gate | None = None,
         angles: int | Sequence[int] = (),
         D: CoefficientLike | PerSample | None = None,
+        likelihood: Likelihood | None = None,
     ):
-        AbstractSensor.__init__(self, H, R, offset=offset, memory=memory, gate=gate, angles=angles)
+        options: dict[str, Any] = {"offset": offset, "memory": memory, "gate": gate}
+        AbstractSensor.__init__(self, H, 0 if R is None else R, **options, angles=angles)
+        self.R = None if R is None else self.R
         self.D = as_optional_value(D, "DiscreteSensor: D")
+        wanted = "one of cfilt.likelihoods"
+        require_kind(likelihood, AbstractLikelihood | None, "DiscreteSensor: likelihood", wanted)
+        self.likelihood = likelihood
+
+    def __check_init__(self) -> None:
+        if (likelihood := self.likelihood) is None:
+            return
+        refused = {"a Gate": (self.gate is not None, "whose test takes the noise as Gaussian")}
+        if not likelihood._is_additive:
+            refused["R"] = self.R is not None, "since it has no added noise"
+            refused["angles"] = bool(self.angles), "since it has no residual to wrap"
+        for option, reason in ((k, why) for k, (is_used, why) in refused.items() if is_used):
+            raise ValueError(
+                f"DiscreteSensor: the likelihood {type(likelihood).__name__} is not supported with "
+                f"{option}, {reason}."
+            )
 
 
 class ContinuousSensor(AbstractSensor):
@@ -281,6 +311,10 @@ def extras_of(sensor: AbstractSensor) -> tuple[str, ...]:
     return sensor.H._extras if isinstance(sensor.H, Nonlinear) else ()
 
 
+def likelihood_of(sensor: AbstractSensor) -> AbstractLikelihood | None:
+    return sensor.likelihood if isinstance(sensor, DiscreteSensor) else None
+
+
 def reads_inputs(sensor: AbstractSensor) -> bool:
     return getattr(sensor, "D", None) is not None or "u" in extras_of(sensor)
 
@@ -306,6 +340,7 @@ class SensorCoefficients(NamedTuple):
     gate: Gate | None
     angles: tuple[int, ...]
     D: Coefficient | None
+    likelihood: AbstractLikelihood | None
 
     @staticmethod
     def of(name: str, sensor: AbstractSensor, states: int) -> "SensorCoefficients":
@@ -318,18 +353,25 @@ class SensorCoefficients(NamedTuple):
         if not all(0 <= row < m for row in sensor.angles):
             raise ValueError(f"{owner}: angles must be rows from 0 to {m - 1}: {sensor.angles}.")
         H = Coefficient(f"{owner}: H", sensor.H, (m, states))
-        R = Coefficient(f"{owner}: R", sensor.R, (m, m), is_covariance=True)
+        noise = _NO_NOISE if sensor.R is None else sensor.R
+        R = Coefficient(f"{owner}: R", noise, (m, m), is_covariance=True)
         b = None if sensor.offset is None else Coefficient(f"{owner}: offset", sensor.offset, (m,))
         terms = enumerate(sensor.memory)
         memory = [Coefficient(f"{memory_name(name, k)}: H", term.H, H.shape) for k, term in terms]
         if (D := getattr(sensor, "D", None)) is not None:
             D = Coefficient(f"{owner}: D", D, (m, extent(D, f"{owner}: D", -1)))
         continuous = isinstance(sensor, ContinuousSensor)
-        return SensorCoefficients(name, continuous, H, R, b, memory, sensor.gate, sensor.angles, D)
+        options = sensor.gate, sensor.angles, D, likelihood_of(sensor)
+        return SensorCoefficients(name, continuous, H, R, b, memory, *options)
 
     @property
     def size(self) -> int:
         return self.H.shape[0]
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether a measurement is its prediction plus noise, so that offsets are subtracted."""
+        return self.likelihood is None or self.likelihood._is_additive
 
     @property
     def given(self) -> list[Coefficient]:
@@ -346,6 +388,21 @@ def with_pinned_lags(sensor: AbstractSensor) -> AbstractSensor:
     """The sensor of a map, whose lags are whole numbers of steps and so are not parameters."""
     terms = [m if m._lag is None else replace(m, _lag=pin_duration(m._lag)) for m in sensor.memory]
     return replace(sensor, memory=tuple(terms)) if terms else sensor
+
+
+def check_noise_is_stated(name: str, sensor: AbstractSensor, *, has_variance: bool) -> None:
+    """For a sensor that has samples. One with no `R` is not taken to be free of noise."""
+    likelihood = likelihood_of(sensor)
+    if has_variance and likelihood is not None and not likelihood._is_additive:
+        raise ValueError(
+            f"sensor {name!r}: the likelihood {type(likelihood).__name__} is not supported with "
+            "variance, since it has no added noise."
+        )
+    if sensor.R is None and not has_variance and (likelihood is None or likelihood._needs_scale):
+        raise ValueError(
+            f"sensor {name!r} has no R, and its samples have no variance. Give either. For a "
+            "sensor without noise, write R=0."
+        )
 
 
 def check_memory(memory: Memory, owner: str, checks: Checks) -> None:

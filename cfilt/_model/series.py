@@ -48,6 +48,7 @@ class Origin:
     # is None if that was traced. They affect only speed, so `jit` may reuse another series' answer.
     regular: bool | None = dataclasses.field(default=None, compare=False)
     complete: bool | None = dataclasses.field(default=None, compare=False)
+    tied: bool = dataclasses.field(default=False, compare=False)  # are many intervals empty?
 
 
 class Series(eqx.Module):
@@ -119,7 +120,9 @@ class Series(eqx.Module):
         self.variance = None if variance is None else as_floats(variance, "Series: variance")
         self.args = as_args(args, "Series: args")
         self._extent = None
-        self._origin = Origin(False, _is_regular(self._times), _is_complete(self.values))
+        self._origin = Origin(
+            False, _is_regular(self._times), _is_complete(self.values), _is_tied(self._times)
+        )
 
     def __check_init__(self) -> None:
         check_series_shape(self, "Series")
@@ -223,11 +226,15 @@ def _is_regular(times: Times) -> bool | None:
         return _has_long_stretch(abs(np.diff(intervals)) > 1e-6 * intervals[1:])
 
 
+def _is_tied(times: Times) -> bool:
+    return not is_traced(times) and bool(4 * (times.intervals() == 0).sum() > len(times))
+
+
 def _is_complete(values: AnyArray) -> bool | None:
     if is_traced(values) or not values.ndim:
         return None
     missing = np.isnan(np.asarray(values))
-    return _has_long_stretch(np.asarray(_any_in_rows(missing[1:] != missing[:-1])))
+    return _has_long_stretch(_any_in_rows(missing[1:] != missing[:-1]))
 
 
 def _has_long_stretch(changes: Bool[np.ndarray, " samples"]) -> bool:
@@ -274,7 +281,7 @@ def check_series_shape(series: Series, owner: str) -> None:
         )
 
 
-def _any_in_rows(mask: Bool[AnyArray, "samples ..."]) -> Bool[AnyArray, " samples"]:
+def _any_in_rows(mask: Bool[AnyArray, "samples ..."]) -> Any:
     return mask.any(tuple(range(1, mask.ndim)))
 
 

@@ -13,7 +13,7 @@ from cfilt._model.bank import Bank, member
 from cfilt._model.coefficients import PerSample
 from cfilt._model.coerce import Nonlinear, as_probability, require_kind
 from cfilt._model.model import Model, state_size
-from cfilt._model.sensors import AbstractSensor, ContinuousSensor, reads_inputs
+from cfilt._model.sensors import AbstractSensor, ContinuousSensor, likelihood_of, reads_inputs
 from cfilt._model.series import Series
 from cfilt._model.types import ArrayLike
 from cfilt._plot import primitives as draw
@@ -376,7 +376,8 @@ def _direct_measurement(
     offset = 0.0 if sensor.offset is None else sensor.offset
     matrices = [sensor.H, *(term.H for term in sensor.memory)]
     varies = any(callable(p) or isinstance(p, PerSample | Nonlinear) for p in (offset, *matrices))
-    if varies or reads_inputs(sensor) or row in sensor.angles:
+    is_additive = (likelihood := likelihood_of(sensor)) is None or likelihood._is_additive
+    if varies or reads_inputs(sensor) or row in sensor.angles or not is_additive:
         return None
     H, *memory = (np.reshape(np.asarray(matrix), (m, n))[row] for matrix in matrices)
     if np.count_nonzero(H) != 1 or np.any(memory):

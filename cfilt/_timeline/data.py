@@ -42,6 +42,7 @@ from cfilt._model.model import (
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
+    check_noise_is_stated,
     is_unbound,
     parts_of_sensor,
     per_sample_arrays,
@@ -110,6 +111,8 @@ def make_filter_data(
     lag = None if lag is None else as_scalar(lag, "lag")
     at = None if at is None else as_times(at, "at", ndim=None)
     track = None if track is None else as_times(track, "track", ndim=None)
+    for name, series in sampled.items():
+        check_noise_is_stated(name, model.sensors[name], has_variance=series.variance is not None)
     return FilterData(sampled, at, inputs, track, lag)
 
 
@@ -345,7 +348,10 @@ def _stacked(
         )
     for series in given:
         check_intact(series._times, f"batch: a timestamp of {owner}", EAGER)
-    origin = Origin(any(series._origin.rearranged for series in given))
+    origin = Origin(
+        any(series._origin.rearranged for series in given),
+        tied=any(series._origin.tied for series in given),
+    )
     length, like = max(len(series.values) for series in given), given[0]
 
     def padded(series: Series | None, end: Times) -> Series:

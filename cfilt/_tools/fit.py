@@ -45,7 +45,7 @@ from cfilt._model.model import (
     sensor_coefficients,
     state_size,
 )
-from cfilt._model.sensors import ContinuousSensor, Memory
+from cfilt._model.sensors import ContinuousSensor, Memory, likelihood_of
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike
 from cfilt._solvers.backend import namespace
@@ -341,7 +341,7 @@ def _work(model: Model | Bank, batches: list[Batch], method: Method | None) -> f
         return np.inf
     if nonlinear_parts(first) or depends_on_data(first):
         return np.inf
-    if any(sensor.memory for sensor in first.sensors.values()):
+    if any(sensor.memory or likelihood_of(sensor) for sensor in first.sensors.values()):
         return np.inf
     if first.shared or any(part.varies or part.colored for part in coefficients_of(first)):
         return np.inf

@@ -35,7 +35,7 @@ from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
 from cfilt._model.model import Model, nonlinear_parts, sensor_coefficients, state_size
-from cfilt._model.sensors import with_parts
+from cfilt._model.sensors import likelihood_of, with_parts
 from cfilt._model.types import ArrayLike, ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.data import FilterData, blank_data, working_precision
 from cfilt._timeline.events import EventKind, sorting_order, take
@@ -314,6 +314,11 @@ def require_linear(model: Model) -> None:
         raise ValueError(
             f"Sensor selection is not supported with {part}, whose accuracy depends on the state. "
             "Linearize it at an operating point, or along a trajectory with functions of t."
+        )
+    for name in (name for name, s in model.sensors.items() if likelihood_of(s) is not None):
+        raise ValueError(
+            f"Sensor selection is not supported with the likelihood of sensor {name!r}, whose "
+            "accuracy depends on the data. Give the sensor a Gaussian R."
         )
 
 

@@ -154,8 +154,8 @@ def _without_kernels(model: Model) -> Model:
     """Replace colored noise with white, so that no shaping state counts toward the rank."""
     require_model(model)
 
-    def white(noise: Value | Kernel) -> Value:
-        return np.ones(()) if isinstance(noise, Kernel) else noise
+    def white(noise: Value | Kernel | None) -> Value:
+        return np.ones(()) if noise is None or isinstance(noise, Kernel) else noise
 
     dynamics = replace(model.dynamics, Q=white(model.dynamics.Q))
     sensors = {name: replace(s, R=white(s.R)) for name, s in model.sensors.items()}

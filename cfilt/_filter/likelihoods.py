@@ -1,0 +1,171 @@
+"""The update rule for sensors with a `likelihood`. The others get the Kalman update.
+
+The algebra is in `_gaussian/assumed_density.py`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from cfilt._base.linalg import diagonal, outer, pad_to
+from cfilt._filter.kalman_filter import KalmanUpdate, UpdateInput, UpdateOutput, UpdateRule
+from cfilt._filter.measurement import Measurement, by_sample, measurements_of
+from cfilt._filter.problem import Problem
+from cfilt._filter.scan import InnovationRecord
+from cfilt._gaussian.assumed_density import Components, match_moments
+from cfilt._gaussian.kalman import Update
+from cfilt._gaussian.tilted import Scalar, Tilted
+from cfilt._model.likelihoods import AbstractLikelihood
+from cfilt._model.model import require_proper
+from cfilt._model.sensors import SensorCoefficients
+
+T = TypeVar("T")
+
+
+class _Sensor(NamedTuple):
+    likelihood: AbstractLikelihood
+    parameters: PyTree  # by component
+    # In place of a missing value. Outside the support, an unused one would make a gradient NaN.
+    stand_in: Float[Array, " m"]
+
+
+class LikelihoodUpdate(UpdateRule):
+    def __init__(self, problem: Problem):
+        self.inner, self.problem = KalmanUpdate(), problem
+        self.sensors: list[_Sensor] = []
+        # By source: the position in `sensors`, counted from 1, or 0 for a Gaussian or no sensor.
+        self.choices = np.zeros(len(problem.timeline.sizes), np.int32)
+        for sensor in problem.sensors:
+            if (likelihood := sensor.likelihood) is not None:
+                _check(problem, sensor, likelihood)
+                parameters = likelihood._by_component(sensor.size, problem.dtype)
+                values = lax.stop_gradient(problem.values(sensor))
+                largest = jnp.where(jnp.isnan(values), -jnp.inf, values).max(0)
+                stand_in = jnp.where(jnp.isfinite(largest), largest, 1)
+                self.sensors.append(_Sensor(likelihood, parameters, stand_in))
+                self.choices[problem.timeline.number(measurements_of(sensor))] = len(self.sensors)
+
+    def update(self, given: UpdateInput, rule_state: None) -> UpdateOutput:
+        mask, measurement = given.linearized.projected.mask, given.measurement
+        gaussian = None
+        if given.prior.sqrt is not None:  # in any case that update restores the factor's shape
+            is_gaussian = jnp.asarray(self.choices)[measurement.source] == 0
+            gaussian = self.inner.update(given.with_mask(mask & is_gaussian), None).update
+
+        def as_gaussian() -> Update:
+            return self.inner.update(given, None).update if gaussian is None else gaussian
+
+        matched = functools.partial(self._matched, given, gaussian)
+        return UpdateOutput(self._of_source(measurement, matched, as_gaussian), mask)
+
+    def reported(
+        self, measurement: Measurement, innovation: InnovationRecord, expected: Float[Array, " m"]
+    ) -> tuple[InnovationRecord, Float[Array, " m"]]:
+        def of(sensor: _Sensor) -> tuple[InnovationRecord, Array]:
+            m, width, R = len(sensor.stand_in), len(expected), diagonal(measurement.R)
+            is_additive = sensor.likelihood._is_additive
+            z = jnp.zeros_like(expected) if is_additive else expected + _offset(measurement)
+            arguments = z[:m], (diagonal(innovation.cov) - R)[:m], R[:m]
+            found = jax.vmap(sensor.likelihood._predictive)(sensor.parameters, *arguments)
+            mean, variance, slope = (pad_to(part, width) for part in found)
+            cov = outer(slope, slope) * innovation.cov
+            cov = jnp.where(np.eye(width, dtype=bool), variance[None, :], cov)
+            residual = (innovation.residual if is_additive else measurement.y) - mean
+            return innovation._replace(residual=residual, cov=cov), expected + (mean - z)
+
+        return self._of_source(measurement, of, lambda: (innovation, expected))
+
+    def _matched(self, given: UpdateInput, before: Update | None, sensor: _Sensor) -> Update:
+        """`before` is the Kalman update that has taken nothing, in the square-root form."""
+        (H, total_R, y, mask), measurement = given.linearized.projected, given.measurement
+        likelihood, m, width = sensor.likelihood, len(sensor.stand_in), len(y)
+        R, known = diagonal(measurement.R), jnp.zeros_like(y)
+        if not likelihood._is_additive:
+            y, known = measurement.y, given.linearized.intercept + _offset(measurement)
+
+        def tilt(data: PyTree, mean: Scalar, variance: Scalar) -> tuple[Tilted, Scalar]:
+            own, y, known, R = data
+            expected, spread, _ = likelihood._predictive(own, mean + known, variance, R)
+            standardized = lax.stop_gradient((y - expected) * lax.rsqrt(spread))
+            return likelihood._tilted(own, y, mean + known, variance, R), standardized
+
+        is_used = mask[:m]
+        stand_in = jnp.zeros_like(y[:m]) if likelihood._is_additive else sensor.stand_in
+        data = sensor.parameters, jnp.where(is_used, y[:m], stand_in), known[:m]
+        error_variances = jnp.maximum(diagonal(total_R) - R, 0)[:m]
+        components = Components(
+            H[:m], error_variances, is_used, (*data, jnp.where(is_used, R[:m], 1))
+        )
+        prior = given.prior if before is None else before.posterior
+        rotation = None if before is None else before.smoother_terms.rotation
+        result = match_moments(prior, components, tilt, rotation, self.problem.layout.n_dynamic)
+        return _widened(result, width)
+
+    def _of_source(
+        self, measurement: Measurement, function: Callable[[_Sensor], T], gaussian: Callable[[], T]
+    ) -> T:
+        branches: list[Callable[[], T]] = [functools.partial(function, s) for s in self.sensors]
+        choice = jnp.asarray(self.choices)[measurement.source]
+        if self.choices.all():
+            return lax.switch(choice - 1, branches)
+        return lax.switch(choice, [gaussian, *branches])
+
+
+def _offset(measurement: Measurement) -> Float[Array, " m"]:
+    """Of a likelihood that is not additive, from whose values it has not been subtracted."""
+    assert measurement.offset is not None
+    return measurement.offset
+
+
+def _widened(result: Update, width: int) -> Update:
+    """Padded to the widest sensor."""
+
+    def rows(part: Array) -> Array:
+        return pad_to(part, width, *part.shape[1:])
+
+    H, gain_t, S_inv, S_inv_residual, rotation = result.smoother_terms
+    terms = result.smoother_terms._replace(
+        H=rows(H),
+        gain_t=rows(gain_t),
+        S_inv=pad_to(S_inv, width, width),
+        S_inv_residual=rows(S_inv_residual),
+        rotation=rotation and rotation._replace(gain_t=rows(rotation.gain_t)),
+    )
+    return result._replace(
+        gain_t=rows(result.gain_t),
+        smoother_terms=terms,
+        standardized=pad_to(result.standardized, width, fill=jnp.nan),
+        L_inv=pad_to(result.L_inv, width, width),
+        D=rows(result.D),
+    )
+
+
+def _check(problem: Problem, sensor: SensorCoefficients, likelihood: AbstractLikelihood) -> None:
+    owner, kind, checks = f"sensor {sensor.name!r}", type(likelihood).__name__, problem.checks
+    require_proper(problem.model.prior, f"the likelihood {kind} of {owner}")
+    if problem.outlier_directions(sensor) is not None:
+        raise ValueError(
+            f"{owner}: the likelihood {kind} is not supported with anomaly_directions, which mix "
+            "its components. Use an anomalous mask."
+        )
+    values = problem.values(sensor)
+    if (anomalous := problem.outlier_mask(sensor)) is not None:
+        values = jnp.where(anomalous, jnp.nan, values)
+    likelihood._check_samples(checks, values, owner)
+    if likelihood._needs_scale:
+        R = by_sample(problem, sensor, sensor.R).reshape(-1, sensor.size, sensor.size)
+        added = problem.variances(sensor)
+        scales = jax.vmap(diagonal)(R) + (0 if added is None else added)
+        checks.fail_if(
+            lambda xp, scales, values: (scales <= 0) & ~xp.isnan(values),
+            scales,
+            values,
+            message=f"{owner}: R, with any variance, must be positive for sample {{index}}, since "
+            f"it is the squared scale of {kind}.",
+        )

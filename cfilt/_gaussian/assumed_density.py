@@ -1,0 +1,137 @@
+"""Assumed density filtering: an update by moment matching, for a likelihood that is not Gaussian.
+
+The components of a measurement are taken one after another. Each sets the mean and variance of its
+own `h' x` to those of the exact posterior, and the rest of the state follows by regression. See
+Maybeck, "Stochastic Models, Estimation, and Control", volume 2, and West, Harrison and Migon,
+"Dynamic generalized linear models and Bayesian forecasting".
+
+A doubtful measurement can raise the variance, which no Kalman update does. Potter's form does it by
+a congruence, so the covariance stays positive semidefinite, and a square root stays one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from cfilt._base.control_flow import with_deferred_derivative
+from cfilt._base.linalg import dynamic_index, matmul, matvec, outer, symmetrize, vecmat
+from cfilt._base.status import NOT_FINITE, failure_if
+from cfilt._gaussian.kalman import SmootherTerms, Update
+from cfilt._gaussian.sqrt import BackwardRotation, SqrtCov
+from cfilt._gaussian.state import GaussianState
+from cfilt._gaussian.tilted import Scalar, Tilted
+
+# From a component's own data and the mean and variance of its `z`, to its tilted moments and its
+# standardized residual.
+Tilt = Callable[[PyTree, Scalar, Scalar], tuple[Tilted, Scalar]]
+
+_MOST_UNROLLED = 2  # components
+
+
+class Components(NamedTuple):
+    """Each has a likelihood of `z = h' x + e`, where `e` is a Gaussian error of linearization."""
+
+    h: Float[Array, "*m n"]
+    error_variance: Float[Array, "*m"]
+    is_used: Bool[Array, "*m"]
+    data: PyTree
+
+
+class _Carry(NamedTuple):
+    correction: Float[Array, " n"]  # of the mean
+    spread: Float[Array, "n n"] | SqrtCov
+    later: Float[Array, "width width"] | None  # as in `BackwardRotation`
+
+
+def match_moments(
+    prior: GaussianState,
+    components: Components,
+    tilt: Tilt,
+    rotation: BackwardRotation | None,
+    dynamic: int,
+) -> Update:
+    """In the square-root form, `prior` is from a Kalman update that gave `rotation`.
+
+    `dynamic` is as in `SqrtCov.cov`.
+    """
+
+    def take(carry: _Carry, component: Components) -> tuple[_Carry, tuple]:
+        (correction, spread, later), (h, error_variance, is_used, data) = carry, component
+        Ph, variance = _with_state(spread, h)
+        mean = (h * (prior.coordinates + correction)).sum()
+        tilted, standardized = tilt(data, mean, variance + error_variance)
+        log_density, score, information = (jnp.where(is_used, x, 0) for x in tilted[:3])
+        ratio = jnp.where(is_used, tilted.ratio + error_variance * information, 1)
+        step = information / (1 + jnp.sqrt(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny)))
+        shift = None
+        if isinstance(spread, SqrtCov):
+            assert later is not None
+            f = vecmat(lax.stop_gradient(h), spread.factor)
+            shift = matvec(later, f)
+            later = later - outer(lax.stop_gradient(step) * shift, f)
+        carry = _Carry(correction + score * Ph, _congruent(spread, step * Ph, h), later)
+        standardized = jnp.where(is_used, standardized, jnp.nan)
+        return carry, (log_density, score, information, information * Ph, shift, standardized)
+
+    H, later = components.h, None if rotation is None else rotation.later
+    start = _Carry(jnp.zeros_like(H[0]), prior.cov if prior.sqrt is None else prior.sqrt, later)
+    end, each = lax.scan(take, start, components, unroll=len(H) <= _MOST_UNROLLED)
+    log_densities, scores, informations, gains, shifts, standardized = each
+
+    posterior, L_inv = prior._replace(mean=prior.plus(end.correction)), _decorrelation(H, gains)
+    gain_t = matmul(L_inv.T, gains)
+    if isinstance(end.spread, SqrtCov):
+        assert rotation is not None
+        assert end.later is not None
+        posterior = posterior._replace(cov=end.spread.cov(None, dynamic), sqrt=end.spread)
+        rotation = BackwardRotation(shifts, end.later, rotation.noise)
+        terms = SmootherTerms(matmul(L_inv, H), gains, jnp.diag(informations), scores, rotation)
+    else:
+        posterior = posterior._replace(cov=symmetrize(end.spread))
+        S_inv = matmul(L_inv.T, informations[:, None] * L_inv)
+        terms = SmootherTerms(H, gain_t, S_inv, vecmat(scores, L_inv))
+    failure = failure_if(~jnp.isfinite((scores + informations).sum()), NOT_FINITE)
+    # An update rule that would reuse `L_inv` and `D` for other values does not apply here.
+    D = jnp.zeros_like(scores)
+    return Update(posterior, gain_t, terms, standardized, log_densities.sum(), failure, L_inv, D)
+
+
+def _with_state(
+    spread: Float[Array, "n n"] | SqrtCov, h: Float[Array, " n"]
+) -> tuple[Array, Scalar]:
+    """`P h` and `h' P h`."""
+    if not isinstance(spread, SqrtCov):
+        Ph = matvec(spread, h)
+        return Ph, jnp.maximum((h * Ph).sum(), 0)
+    Ph = matvec(spread.factor, vecmat(h, spread.factor))
+    Ph = with_deferred_derivative(Ph[None], SqrtCov.with_state, spread, h[None])
+    return Ph[0], spread.sandwich(h[None])[0, 0]
+
+
+def _congruent(
+    spread: Float[Array, "n n"] | SqrtCov, g: Float[Array, " n"], h: Float[Array, " n"]
+) -> Float[Array, "n n"] | SqrtCov:
+    """`A P A'`, for `A = I - g h'`."""
+
+    def AX(X: Array) -> Array:
+        return X - outer(g, vecmat(h, X))
+
+    if isinstance(spread, SqrtCov):
+        return spread._replace(factor=lax.stop_gradient(AX(spread.factor)), basis=AX(spread.basis))
+    AP = AX(spread)
+    return AP - outer(matvec(AP, h), g)
+
+
+def _decorrelation(H: Float[Array, "m n"], gains: Float[Array, "m n"]) -> Float[Array, "m m"]:
+    """How each residual, once the components before it are taken, moves with the prior ones."""
+    m = len(H)
+    below = jnp.where(np.tri(m, k=-1, dtype=bool).T, matmul(gains, H.T), 0)
+
+    def eliminate(j: Array, X: Array) -> Array:
+        return X - outer(dynamic_index(below, j), dynamic_index(X, j))
+
+    return lax.fori_loop(0, m - 1, eliminate, jnp.eye(m, dtype=H.dtype))
