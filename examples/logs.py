@@ -24,15 +24,18 @@ class LogError(ValueError):
     """A log that cannot be read without guessing."""
 
 
-def read(path: Path, *columns: str, time: str = "t") -> tuple[np.ndarray, ...]:
+def read(
+    path: Path, *columns: str, time: str = "t", simultaneous: bool = False
+) -> tuple[np.ndarray, ...]:
     """The time column and each of `columns`, in order of time.
 
-    An empty cell is NaN. Blank rows, comments and rows that repeat another are left out.
+    An empty cell is NaN. Blank rows, comments and rows that repeat another are left out. Two
+    other rows may have the same time only if the log is `simultaneous`.
     """
     names = [time, *columns]
     try:
         rows = _rows(_decode(path.read_bytes()).splitlines(), names)
-        table = _in_order(_numbers(rows, names), time)
+        table = _in_order(_numbers(rows, names), time, simultaneous)
     except OSError as error:
         raise LogError(f"{path}: {error.strerror}.") from None
     except (LogError, csv.Error) as error:
@@ -126,14 +129,14 @@ def _numbers(rows: Rows, names: list[str]) -> dict[int, list[float]]:
     return {line: [_number(cell, mark) for cell in row] for line, row in rows.items()}
 
 
-def _in_order(rows: dict[int, list[float]], time: str) -> np.ndarray:
-    first_lines: dict[float, int] = {}
+def _in_order(rows: dict[int, list[float]], time: str, simultaneous: bool) -> np.ndarray:
+    first_lines: dict[tuple[float, str], int] = {}
     for line, row in rows.items():
         if np.isnan(row).all():
             continue
         if math.isnan(row[0]):
             raise LogError(f"line {line}, column {time!r}: the time is missing.")
-        first = first_lines.setdefault(row[0], line)
+        first = first_lines.setdefault((row[0], str(row) if simultaneous else ""), line)
         if first != line and not np.array_equal(row, rows[first], equal_nan=True):
             raise LogError(
                 f"line {line}, column {time!r}: {row[0]} is also the time of line {first}, "

@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from support.running import DRIVE, FLIGHT, ROOT, figure, needs_recordings, printed_by, run
+from support.running import DRIVE, FLIGHT, ROOT, SMARTLOC, figure, needs_recordings, printed_by, run
 
 
 def test_every_example_has_a_test():
@@ -80,6 +80,22 @@ def test_rocket_rejects_the_recorded_spike_and_keeps_tracking(tmp_path):
     assert figure("at t =", printed) == 29.6
     assert figure("RMS miss of the", printed) > 200  # fixes, all the way down
     assert figure("Apogee", printed) == pytest.approx(4133, abs=10)  # by GPS alone
+
+
+@pytest.mark.slow
+def test_multipath(tmp_path):
+    printed = printed_by("multipath", tmp_path)
+    assert "simulated" in printed
+    assert figure("deviation", printed) == pytest.approx(2, abs=0.3)  # of the direct signal
+    assert 2 * figure("with the mixture", printed) < figure("with a gate", printed)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not SMARTLOC.is_dir(), reason="the recording is not beside this checkout")
+def test_multipath_on_the_recorded_drive(tmp_path):
+    printed = printed_by("multipath", tmp_path, "--data", SMARTLOC)
+    assert figure("Gaussian", printed) == 64.4  # as by an independent EKF
+    assert figure("with the mixture", printed) < 19  # libRSF's adaptive mixture
 
 
 def assert_the_fit_helps(printed):

@@ -10,7 +10,7 @@ import pytest
 import cfilt
 from cfilt import online
 from support.problems import assert_close, data_of, model_of, plane, run, scalar, with_sensor
-from support.running import ROOT
+from support.running import SMARTLOC
 
 TIMES, WIGGLE = np.arange(1, 13) / 2, np.sin(np.arange(12) ** 2)
 FLOAT64 = "jax_enable_x64"
@@ -102,9 +102,6 @@ def test_a_likelihood_that_overflows_only_in_its_sum_is_a_failure(function):
     assert_close(
         run("filter", scalar(TIMES, np.full(12, 1e153), Q=0.0, cov=0.0)).log_likelihood, -6e306
     )
-
-
-SMARTLOC = ROOT.parent / "shared" / "data" / "smartloc"
 
 
 @pytest.mark.slow
