@@ -33,19 +33,20 @@ _LARGE_MATRIX = 24  # from this many rows, LAPACK checks a covariance, and not a
 _NOT_THE_USER = ("cfilt", "contextlib", "equinox", "jax", "jaxtyping")
 
 # The ways in which a step of the filter can fail. Of several, the largest number is reported.
-# The first four leave a result, and only give a warning.
+# Those up to `LAST_WARNING` leave a result, and only give a warning.
 ILL_CONDITIONED = 1
 TOO_LARGE = 2
 UNKNOWN_BRANCH = 3
-STEP_TOO_LONG = LAST_WARNING = 4
-IMPOSSIBLE_MEASUREMENT = 5
-PRECISION_LOST = 6
-NOT_FINITE = 7
-INTERVAL_TOO_LONG = 8
-SOLVE_FAILED = 9
-NEEDS_THE_PAST = 10
-INDEFINITE_FIT = 11
-TURNED_TOO_FAR = 12
+STEP_TOO_LONG = 4
+DIVERGING = LAST_WARNING = 5
+IMPOSSIBLE_MEASUREMENT = 6
+PRECISION_LOST = 7
+NOT_FINITE = 8
+INTERVAL_TOO_LONG = 9
+SOLVE_FAILED = 10
+NEEDS_THE_PAST = 11
+INDEFINITE_FIT = 12
+TURNED_TOO_FAR = 13
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:

@@ -30,6 +30,7 @@ from cfilt._filter.results import (
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
+from cfilt._model.coerce import as_count
 from cfilt._model.model import Model, check_values, depends_on_data, linear_part, nonlinear_parts
 from cfilt._model.sensors import likelihood_of
 from cfilt._model.series import Inputs, Series
@@ -112,6 +113,7 @@ def smooth(
     noise: bool = False,
     method: Method | None = None,
     throw: bool = True,
+    iterations: int = 1,
 ) -> Estimate:
     """Estimate the state at each time from all the measurements, as the RTS smoother does.
 
@@ -125,10 +127,12 @@ def smooth(
         noise: Also estimate the colored noises, as `.noise`.
         method: As in `filter`, except that `colored.Direct` has no smoother.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
+        iterations: How many passes to make. Each later one approximates the nonlinear parts and the
+            likelihoods about the last smoothed path. A linear Gaussian model needs only one.
 
     Returns:
         An `Estimate`, whose `mean` has shape (rows, n) and whose `cov` has shape (rows, n, n). Its
-            innovations are the filter's.
+            innovations and its likelihood are the filter's.
 
     Raises:
         ValueError: If an argument is invalid, or two options are not supported together.
@@ -147,6 +151,9 @@ def smooth(
         Bierman, "Fixed interval smoothing with discrete measurements" (modified Bryson-Frazier).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
+    if (iterations := as_count(iterations, "iterations")) > 1:
+        _refuse_with_iterations(model, checked)
+        checked = dataclasses.replace(checked, iterations=iterations)
     estimate = _estimate(model, checked, method, smooth=True, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
 
@@ -355,6 +362,14 @@ def _refuse_with_fixed_gain(method: AbstractMethod, uses: dict[str, bool]) -> No
         raise ValueError(
             f"{type(method).__name__} is not supported with {use}: it only filters one model's "
             "state, with a gain that is not Kalman's. The default method has no such limit."
+        )
+
+
+def _refuse_with_iterations(model: Model | Bank, data: FilterData) -> None:
+    uses = {"lag": data.lag, "a Bank with rates": model.rates if isinstance(model, Bank) else None}
+    for use in (use for use, value in uses.items() if value is not None):
+        raise ValueError(
+            f"iterations is not supported with {use}, which has no one path to linearize about."
         )
 
 

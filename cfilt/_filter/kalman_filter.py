@@ -28,7 +28,7 @@ from cfilt._gaussian import kalman
 from cfilt._gaussian.diffuse import diffuse_innovation, diffuse_predict, diffuse_update
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import Innovation, LinearMeasurement, SmootherTerms, Update
-from cfilt._gaussian.state import GaussianState, with_infinite_variances
+from cfilt._gaussian.state import GaussianState, Moments, with_infinite_variances
 
 
 class UpdateInput(NamedTuple):
@@ -158,6 +158,12 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
         around = gaussian.marginal()[0] if gaussian.diffuse else gaussian.moments
+        return self.update_about(prior, measurement, around)
+
+    def update_about(
+        self, prior: FilterState, measurement: Measurement, around: Moments
+    ) -> tuple[FilterState, Updated]:
+        gaussian = prior.gaussian
         raw, projected, intercept, unfit = linearized = measurement.linearize(gaussian, around)
         innovation, is_diffuse = _innovation(gaussian, projected)
         given = UpdateInput(gaussian, measurement, linearized, innovation, is_diffuse)
@@ -167,7 +173,8 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
         failure = result.failure if unfit is None else jnp.maximum(result.failure, unfit)
         if self.problem.is_single_precision:
             variances = diagonal(around.cov) if gaussian.diffuse else kalman.variances_of(gaussian)
-            counted = projected._replace(mask=~jnp.isnan(result.standardized))
+            is_counted = ~jnp.isnan(result.standardized) if result.sites is None else used
+            counted = projected._replace(mask=is_counted)
             constant = abs(intercept) + (
                 0 if measurement.offset is None else abs(measurement.offset)
             )
@@ -196,6 +203,7 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
             for_smoother=terms,
             gain=gain,
             prior_variances=kalman.variances_of(gaussian),
+            sites=result.sites,
         )
 
     def posterior(self, state: FilterState) -> GaussianState:

@@ -13,13 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from cfilt._base.linalg import diagonal, outer, pad_to
+from cfilt._base.linalg import diagonal, matmul, matvec, outer, pad_to
 from cfilt._filter.kalman_filter import KalmanUpdate, UpdateInput, UpdateOutput, UpdateRule
 from cfilt._filter.measurement import Measurement, by_sample, measurements_of
 from cfilt._filter.problem import Problem
 from cfilt._filter.scan import InnovationRecord
-from cfilt._gaussian.assumed_density import Components, match_moments
+from cfilt._gaussian.assumed_density import Components, Matched, Site, Tilt, match_moments
 from cfilt._gaussian.kalman import Update
+from cfilt._gaussian.state import Moments
 from cfilt._gaussian.tilted import Scalar, Tilted
 from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.model import require_proper
@@ -35,7 +36,30 @@ class _Sensor(NamedTuple):
     stand_in: Float[Array, " m"]
 
 
+class _Component(NamedTuple):
+    """It has a likelihood of `z = h' x + known`, plus a Gaussian error of linearization."""
+
+    parameters: PyTree
+    y: Float[Array, "*m"]
+    known: Float[Array, "*m"]
+    R: Float[Array, "*m"]
+    misfit: Float[Array, "*m"]  # the variance of that error
+
+    def tilted(self, likelihood: AbstractLikelihood, z: Scalar, variance: Scalar) -> Tilted:
+        found = likelihood._tilted(self.parameters, self.y, z, variance + self.misfit, self.R)
+        return found.without(self.misfit)
+
+
+class Revision(NamedTuple):
+    """What an earlier pass of the smoother has found for an epoch."""
+
+    smoothed: Moments
+    sites: Site
+
+
 class LikelihoodUpdate(UpdateRule):
+    """Given a `Revision` as its state, it refines those sites, and updates by them."""
+
     def __init__(self, problem: Problem):
         self.inner, self.problem = KalmanUpdate(), problem
         self.sensors: list[_Sensor] = []
@@ -51,7 +75,7 @@ class LikelihoodUpdate(UpdateRule):
                 self.sensors.append(_Sensor(likelihood, parameters, stand_in))
                 self.choices[problem.timeline.number(measurements_of(sensor))] = len(self.sensors)
 
-    def update(self, given: UpdateInput, rule_state: None) -> UpdateOutput:
+    def update(self, given: UpdateInput, rule_state: Revision | None) -> UpdateOutput:
         mask, measurement = given.linearized.projected.mask, given.measurement
         gaussian = None
         if given.prior.sqrt is not None:  # in any case that update restores the factor's shape
@@ -59,9 +83,10 @@ class LikelihoodUpdate(UpdateRule):
             gaussian = self.inner.update(given.with_mask(mask & is_gaussian), None).update
 
         def as_gaussian() -> Update:
-            return self.inner.update(given, None).update if gaussian is None else gaussian
+            result = self.inner.update(given, None).update if gaussian is None else gaussian
+            return result._replace(sites=Site(*[jnp.zeros_like(result.D)] * 3))
 
-        matched = functools.partial(self._matched, given, gaussian)
+        matched = functools.partial(self._matched, given, gaussian, rule_state)
         return UpdateOutput(self._of_source(measurement, matched, as_gaussian), mask)
 
     def reported(
@@ -81,27 +106,37 @@ class LikelihoodUpdate(UpdateRule):
 
         return self._of_source(measurement, of, lambda: (innovation, expected))
 
-    def _matched(self, given: UpdateInput, before: Update | None, sensor: _Sensor) -> Update:
+    def _matched(
+        self, given: UpdateInput, before: Update | None, revision: Revision | None, sensor: _Sensor
+    ) -> Update:
         """`before` is the Kalman update that has taken nothing, in the square-root form."""
-        (H, total_R, y, mask), measurement = given.linearized.projected, given.measurement
-        likelihood, m, width = sensor.likelihood, len(sensor.stand_in), len(y)
-        R, known = diagonal(measurement.R), jnp.zeros_like(y)
-        if not likelihood._is_additive:
-            y, known = measurement.y, given.linearized.intercept + _offset(measurement)
+        (H, _, _, mask), m = given.linearized.projected, len(sensor.stand_in)
+        likelihood, width, H = sensor.likelihood, len(H), H[:m]
 
-        def tilt(data: PyTree, mean: Scalar, variance: Scalar) -> tuple[Tilted, Scalar]:
-            own, y, known, R = data
-            expected, spread, _ = likelihood._predictive(own, mean + known, variance, R)
-            standardized = lax.stop_gradient((y - expected) * lax.rsqrt(spread))
-            return likelihood._tilted(own, y, mean + known, variance, R), standardized
+        def match(own: _Component, mean: Scalar, variance: Scalar) -> Matched:
+            tilted = own.tilted(likelihood, mean + own.known, variance)
+            arguments = own.parameters, own.y, mean + own.known, variance + own.misfit, own.R
+            standardized = likelihood._standardized(*lax.stop_gradient(arguments))
+            return Matched(tilted, standardized, Site.of(tilted, mean + own.known))
 
-        is_used = mask[:m]
-        stand_in = jnp.zeros_like(y[:m]) if likelihood._is_additive else sensor.stand_in
-        data = sensor.parameters, jnp.where(is_used, y[:m], stand_in), known[:m]
-        error_variances = jnp.maximum(diagonal(total_R) - R, 0)[:m]
-        components = Components(
-            H[:m], error_variances, is_used, (*data, jnp.where(is_used, R[:m], 1))
-        )
+        def refine(own: _Component, site: Site, mean: Scalar, variance: Scalar) -> Site:
+            return site.refined(
+                mean + own.known, variance, functools.partial(own.tilted, likelihood)
+            )
+
+        def apply_site(own: tuple[Site, Scalar], mean: Scalar, variance: Scalar) -> Matched:
+            site, known = own
+            return Matched(site.tilted(mean + known, variance), jnp.zeros_like(mean), site)
+
+        data = _components(given, sensor)
+        tilt: Tilt = match
+        components = Components(H, mask[:m], data)
+        if revision is not None:
+            (mean, cov), sites = revision.smoothed, jax.tree.map(lambda x: x[:m], revision.sites)
+            means = matvec(H, given.prior.manifold.coordinates(mean, given.prior.mean))
+            variances = jnp.maximum((matmul(H, cov) * H).sum(1), 0)
+            sites = jax.vmap(refine)(data, sites, means, variances)
+            tilt, components = apply_site, components._replace(data=(sites, data.known))
         prior = given.prior if before is None else before.posterior
         rotation = None if before is None else before.smoother_terms.rotation
         result = match_moments(prior, components, tilt, rotation, self.problem.layout.n_dynamic)
@@ -115,6 +150,18 @@ class LikelihoodUpdate(UpdateRule):
         if self.choices.all():
             return lax.switch(choice - 1, branches)
         return lax.switch(choice, [gaussian, *branches])
+
+
+def _components(given: UpdateInput, sensor: _Sensor) -> _Component:
+    (_, total_R, y, mask), measurement = given.linearized.projected, given.measurement
+    m, R = len(sensor.stand_in), diagonal(measurement.R)
+    is_used, misfit = mask[:m], jnp.maximum(diagonal(total_R) - R, 0)[:m]
+    if sensor.likelihood._is_additive:  # only `y - z` matters
+        y, known = jnp.zeros_like(y[:m]), jnp.where(is_used, -y[:m], 0)
+    else:
+        y = jnp.where(is_used, measurement.y[:m], sensor.stand_in)
+        known = (given.linearized.intercept + _offset(measurement))[:m]
+    return _Component(sensor.parameters, y, known, jnp.where(is_used, R[:m], 1), misfit)
 
 
 def _offset(measurement: Measurement) -> Float[Array, " m"]:
@@ -143,6 +190,7 @@ def _widened(result: Update, width: int) -> Update:
         standardized=pad_to(result.standardized, width, fill=jnp.nan),
         L_inv=pad_to(result.L_inv, width, width),
         D=rows(result.D),
+        sites=jax.tree.map(rows, result.sites),
     )
 
 

@@ -12,6 +12,7 @@ from cfilt._base.status import EAGER
 from cfilt._base.times import is_traced
 from cfilt._filter.gating import GatedUpdate
 from cfilt._filter.iterated import IteratedUpdate
+from cfilt._filter.iterated_smoother import IteratedSmoother
 from cfilt._filter.kalman_bucy import KalmanBucyPropagator
 from cfilt._filter.kalman_filter import GaussianFilter, KalmanUpdate, UpdateRule
 from cfilt._filter.likelihoods import LikelihoodUpdate
@@ -85,7 +86,7 @@ class AbstractConditioning(AbstractRecursive):
             measurements, sequential = sequential_if_faster(measurements)
             rule = sequential or rule
         settles = problem.data.known.may_settle and can_settle(propagator, measurements, rule)
-        kind = SettlingFilter if settles else GaussianFilter
+        kind = SettlingFilter if settles else _gaussian_filter_for(problem)
         return kind(problem, propagator, measurements, rule)
 
     def _update_rule(self, measurements: MeasurementModel) -> UpdateRule:
@@ -209,7 +210,7 @@ class KalmanBucy(AbstractRecursive):
     def _estimator(self, problem: Problem) -> GaussianFilter:
         propagator, measurements = KalmanBucyPropagator(problem), make_measurement_model(problem)
         rule = _with_gates(_innermost_rule(problem), problem)
-        return GaussianFilter(problem, propagator, measurements, rule)
+        return _gaussian_filter_for(problem)(problem, propagator, measurements, rule)
 
 
 class Extended(AbstractConditioning):
@@ -323,9 +324,14 @@ def _require_linear(method: AbstractMethod, model: Model) -> None:
         raise ValueError(f"{name} is not supported with {part}. Use Extended() or Unscented().")
 
 
+def _gaussian_filter_for(problem: Problem) -> type[GaussianFilter]:
+    """A linear Gaussian model's smoother is exact at once."""
+    is_exact = problem.is_gaussian and not (problem.nonlinear.dynamics or problem.nonlinear.sensors)
+    return GaussianFilter if is_exact or problem.data.iterations == 1 else IteratedSmoother
+
+
 def _innermost_rule(problem: Problem) -> UpdateRule:
-    is_gaussian = all(sensor.likelihood is None for sensor in problem.sensors)
-    return KalmanUpdate() if is_gaussian else LikelihoodUpdate(problem)
+    return KalmanUpdate() if problem.is_gaussian else LikelihoodUpdate(problem)
 
 
 def _with_gates(rule: UpdateRule, problem: Problem) -> UpdateRule:

@@ -137,6 +137,10 @@ class Problem:
         return self.dtype.itemsize < 8
 
     @property
+    def is_gaussian(self) -> bool:
+        return all(sensor.likelihood is None for sensor in self.sensors)
+
+    @property
     def uses_sqrt_form(self) -> bool:
         return self.method._uses_sqrt_form(self.dtype)
 
@@ -314,4 +318,7 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         "be followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
         "The Integrator's steps are longer than a time constant of the dynamics, as across a gap "
         "in the data, so the result may be wrong. Give it more steps, or leave steps out.",
+        "The smoother's iterations do not converge: the last one moved the path by more than a "
+        "standard deviation, and no less than the one before. Start from a better prior, use "
+        "Unscented(), or leave iterations out.",
     )

@@ -44,7 +44,7 @@ class Innovations(eqx.Module):
         cov: The predicted covariance of the residual, of shape (samples, m, m).
         standardized: The whitened residual, of shape (samples, m): each component less what those
             before it explain, in standard deviations. It is NaN where one was not used, or added
-            nothing.
+            nothing. docs/likelihoods.md says what it is for a sensor with a likelihood.
         rejected: The components that were present, but left out as outliers, of shape (samples, m).
         anomaly: The estimate of the outlier `f`, of shape (samples, r): one entry per column of
             `anomaly_directions`, or else one per component, zero unless it was rejected. It is NaN

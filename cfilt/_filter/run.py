@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.linalg import diagonal, inverse_root, ldl, mask_rows_cols, matvec, sandwich
-from cfilt._base.status import Status
+from cfilt._base.status import ILL_CONDITIONED, Status
 from cfilt._base.times import Times
 from cfilt._filter.measurement import (
     MeasurementData,
@@ -68,7 +68,8 @@ def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
         horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
         moments, failures, record = estimator.smooth(forward, stored, epochs, horizons)
     # A later measurement without noise rightly cancels a variance altogether.
-    warned = jnp.where(_has_noiseless_samples(estimator.measurements), 0, failures.max(initial=0))
+    is_excused = (failures == ILL_CONDITIONED) & _has_noiseless_samples(estimator.measurements)
+    warned = jnp.where(is_excused, 0, failures).max(initial=0)
     forward = forward._replace(failures=jnp.maximum(forward.failures, warned))
     estimate = _estimate(problem, forward, times, moments, innovations, None)
     return Run(estimate, forward, horizons, record)

@@ -55,8 +55,9 @@ class Updated(NamedTuple):
     used: Bool[Array, " m"]
     for_smoother: PyTree
     record: PyTree = None  # kept at every epoch, in `ForwardPass.records`
-    gain: PyTree = None  # these two are of a Gaussian filter
+    gain: PyTree = None  # these three are of a Gaussian filter
     prior_variances: Float[Array, " n"] | None = None
+    sites: PyTree = None
 
 
 class Step(NamedTuple, Generic[State]):

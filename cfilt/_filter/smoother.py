@@ -131,6 +131,18 @@ class GaussianSmoother:
         """The estimate of `x` at every epoch, given all measurements."""
         return Smoothed(*self.backward(last, self._reported))
 
+    def whole_path(self, last: GaussianState) -> Smoothed:
+        """The augmented state at `t0` and then at every epoch. The prior must be proper."""
+
+        def row_of(carry: BackwardState) -> Smoothed:
+            return Smoothed(carry.given.moments, carry.failure)
+
+        def body(carry: BackwardState, entry: SmootherInput) -> tuple[BackwardState, Smoothed]:
+            return self._step_back(carry, entry), row_of(carry)
+
+        first, rows = self.problem.scan(remat(body), _terminal(last), self.inputs, reverse=True)
+        return jax.tree.map(lambda x, later: jnp.concatenate([x[None], later]), row_of(first), rows)
+
     def backward(
         self, last: GaussianState, keep: Callable[[SmoothedState], Row]
     ) -> tuple[Row, Int[Array, " epochs"]]:

@@ -25,18 +25,63 @@ from cfilt._gaussian.sqrt import BackwardRotation, SqrtCov
 from cfilt._gaussian.state import GaussianState
 from cfilt._gaussian.tilted import Scalar, Tilted
 
-# From a component's own data and the mean and variance of its `z`, to its tilted moments and its
-# standardized residual.
-Tilt = Callable[[PyTree, Scalar, Scalar], tuple[Tilted, Scalar]]
-
 _MOST_UNROLLED = 2  # components
+_DAMPING = 0.3  # the share of a site that an iteration keeps, since all sites change at once
+
+
+class Site(NamedTuple):
+    """A Gaussian in place of a likelihood: `slope d - precision d**2 / 2` at `d = z - anchor`."""
+
+    anchor: Float[Array, "*m"]
+    slope: Float[Array, "*m"]
+    precision: Float[Array, "*m"]
+
+    @staticmethod
+    def of(tilted: Tilted, mean: Scalar) -> "Site":
+        """The one that leads to `tilted`, from a prior of this `mean`."""
+        return Site(mean, tilted.score / tilted.ratio, tilted.information / tilted.ratio)
+
+    def slope_at(self, z: Scalar) -> Scalar:
+        return self.slope - self.precision * (z - self.anchor)
+
+    def tilted(self, mean: Scalar, variance: Scalar) -> Tilted:
+        """Without a density, since a site is not normalized."""
+        ratio = 1 / (1 + self.precision * variance)
+        return Tilted(0 * ratio, self.slope_at(mean) * ratio, self.precision * ratio, ratio)
+
+    def refined(
+        self, mean: Scalar, variance: Scalar, tilt: Callable[[Scalar, Scalar], Tilted]
+    ) -> "Site":
+        """A step of expectation propagation, from the smoothed `mean` and `variance` of `z`.
+
+        A negative precision becomes zero, with the mean still matched, so that every filter pass
+        has a proper posterior. See Minka, "Expectation propagation for approximate Bayesian
+        inference".
+        """
+        share = 1 - self.precision * variance  # of the precision, that the other samples give
+        is_resolved = share > float(jnp.finfo(share.dtype).eps) ** 0.5
+        variance = variance / jnp.where(is_resolved, share, 1)
+        cavity = mean - variance * self.slope_at(mean)
+        tilted = tilt(cavity, variance)
+        information, ratio = jnp.maximum(tilted.information, 0), jnp.minimum(tilted.ratio, 1)
+        new = Site.of(tilted._replace(information=information, ratio=ratio), cavity)
+        kept = jnp.where(is_resolved, _DAMPING, 1).astype(share.dtype)
+        slope = kept * self.slope_at(mean) + (1 - kept) * new.slope_at(mean)
+        return Site(mean, slope, kept * jnp.maximum(self.precision, 0) + (1 - kept) * new.precision)
+
+
+class Matched(NamedTuple):
+    tilted: Tilted
+    standardized: Scalar  # the residual
+    site: Site
+
+
+# From a component's `data`, and the mean and variance of its `h' x`.
+Tilt = Callable[[PyTree, Scalar, Scalar], Matched]
 
 
 class Components(NamedTuple):
-    """Each has a likelihood of `z = h' x + e`, where `e` is a Gaussian error of linearization."""
-
     h: Float[Array, "*m n"]
-    error_variance: Float[Array, "*m"]
     is_used: Bool[Array, "*m"]
     data: PyTree
 
@@ -60,12 +105,12 @@ def match_moments(
     """
 
     def take(carry: _Carry, component: Components) -> tuple[_Carry, tuple]:
-        (correction, spread, later), (h, error_variance, is_used, data) = carry, component
+        (correction, spread, later), (h, is_used, data) = carry, component
         Ph, variance = _with_state(spread, h)
         mean = (h * (prior.coordinates + correction)).sum()
-        tilted, standardized = tilt(data, mean, variance + error_variance)
+        tilted, standardized, site = tilt(data, mean, variance)
         log_density, score, information = (jnp.where(is_used, x, 0) for x in tilted[:3])
-        ratio = jnp.where(is_used, tilted.ratio + error_variance * information, 1)
+        ratio = jnp.where(is_used, tilted.ratio, 1)
         step = information / (1 + jnp.sqrt(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny)))
         shift = None
         if isinstance(spread, SqrtCov):
@@ -75,12 +120,12 @@ def match_moments(
             later = later - outer(lax.stop_gradient(step) * shift, f)
         carry = _Carry(correction + score * Ph, _congruent(spread, step * Ph, h), later)
         standardized = jnp.where(is_used, standardized, jnp.nan)
-        return carry, (log_density, score, information, information * Ph, shift, standardized)
+        return carry, (log_density, score, information, information * Ph, shift, standardized, site)
 
     H, later = components.h, None if rotation is None else rotation.later
     start = _Carry(jnp.zeros_like(H[0]), prior.cov if prior.sqrt is None else prior.sqrt, later)
     end, each = lax.scan(take, start, components, unroll=len(H) <= _MOST_UNROLLED)
-    log_densities, scores, informations, gains, shifts, standardized = each
+    log_densities, scores, informations, gains, shifts, standardized, sites = each
 
     posterior, L_inv = prior._replace(mean=prior.plus(end.correction)), _decorrelation(H, gains)
     gain_t = matmul(L_inv.T, gains)
@@ -97,7 +142,9 @@ def match_moments(
     failure = failure_if(~jnp.isfinite((scores + informations).sum()), NOT_FINITE)
     # An update rule that would reuse `L_inv` and `D` for other values does not apply here.
     D = jnp.zeros_like(scores)
-    return Update(posterior, gain_t, terms, standardized, log_densities.sum(), failure, L_inv, D)
+    return Update(
+        posterior, gain_t, terms, standardized, log_densities.sum(), failure, L_inv, D, sites
+    )
 
 
 def _with_state(

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import cond_if_any, with_deferred_derivative, with_derivative_of
 from cfilt._base.linalg import (
@@ -92,6 +92,7 @@ class Update(NamedTuple):
     failure: Int[Array, ""]
     L_inv: Float[Array, "m m"]  # the components of `L_inv residual` are uncorrelated
     D: Float[Array, " m"]  # their variances; zero for one that was skipped
+    sites: PyTree = None  # the Gaussians that stood in for other likelihoods
 
 
 def predict(

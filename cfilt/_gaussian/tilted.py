@@ -39,6 +39,10 @@ class Tilted(NamedTuple):
     information: Scalar  # its negative second derivative, which may be negative
     ratio: Scalar  # of the variances. It is `1 - variance * information`, but does not cancel
 
+    def without(self, variance: Scalar) -> "Tilted":
+        """For a variable that lacks an independent part of this one, which has this `variance`."""
+        return self._replace(ratio=self.ratio + variance * self.information)
+
 
 def by_mixture(
     variance: Scalar,
@@ -129,29 +133,43 @@ def _deviance(u: Array, w: Array | None = None) -> Array:
 def by_precisions(
     variance: Scalar, residual: Scalar, scale_squared: Scalar, prior: GammaPrior
 ) -> Tilted:
-    """Student's t, as a Gaussian whose precision `w / scale_squared` is uncertain.
+    """Student's t, as a Gaussian whose precision `w / scale_squared` is uncertain."""
+    squared, relative = residual**2 / scale_squared, variance / scale_squared
+    u, spacing = _log_precisions(relative, squared, prior)
+    w = jnp.exp(u)
+    ratios = 1 / (1 + w * relative)
+    exponents = -(prior.dof * _deviance(u, w) + squared * w * ratios) / 2
+    top = lax.stop_gradient(_reduced(jnp.maximum, exponents))
+    terms, precisions = spacing * jnp.exp(exponents - top), w * ratios * (1 / scale_squared)
+    return _collapsed(variance, prior.log_peak + top, terms, residual, precisions, ratios)
 
-    The posterior of `w` may have one mode for a good measurement and one for an outlier. The
-    trapezoidal rule in `log(w)` spans both, unless one is negligible.
+
+def tail_by_precisions(
+    variance: Scalar, residual: Scalar, scale_squared: Scalar, prior: GammaPrior
+) -> Scalar:
+    """The probability of a residual above the size of this one."""
+    squared, relative = residual**2 / scale_squared, variance / scale_squared
+    u, spacing = _log_precisions(relative, squared, prior)
+    tails = lax.erfc(jnp.sqrt(squared / (jnp.exp(-u) + relative) / 2)) / 2
+    return spacing * (jnp.exp(prior.log_peak - prior.dof * _deviance(u) / 2) * tails).sum()
+
+
+def _log_precisions(relative: Scalar, squared: Scalar, prior: GammaPrior) -> tuple[Array, Scalar]:
+    """The nodes of the trapezoidal rule in `log(w)`, and their spacing.
+
+    The posterior of `w` may have one mode for a good measurement and one for an outlier. The nodes
+    span both, unless one is negligible. The variance and the residual are in units of the scale.
     """
-    dof, squared, relative = prior.dof, residual**2 / scale_squared, variance / scale_squared
-
+    dof = prior.dof
     outlying = jnp.log((dof + 1) / (dof + squared))  # the mode, if the state were known
-    # Below this the prior costs more than `w = 1` would, and above that the residual costs more
+    # Below `low` the prior costs more than `w = 1` would. Above `high` the residual costs more
     # than being an outlier would.
     cost = squared / ((1 + relative) * dof) + float(jnp.finfo(dof.dtype).eps)
     low = jnp.maximum(outlying, -cost - jnp.sqrt(2 * cost)) + prior.lowest
     allowed = _NEGLIGIBLE_MODE + (dof + 1) * (1 - outlying)
     high = -jnp.log(jnp.maximum(squared / allowed - relative, 1 / prior.highest))
-
     spacing = (high - low) / (_PRECISION_NODES.size - 1)
-    u = low + spacing * _PRECISION_NODES.astype(dof.dtype)
-    w = jnp.exp(u)
-    ratios = 1 / (1 + w * relative)
-    exponents = -(dof * _deviance(u, w) + squared * w * ratios) / 2
-    top = lax.stop_gradient(_reduced(jnp.maximum, exponents))
-    terms, precisions = spacing * jnp.exp(exponents - top), w * ratios * (1 / scale_squared)
-    return _collapsed(variance, prior.log_peak + top, terms, residual, precisions, ratios)
+    return low + spacing * _PRECISION_NODES.astype(dof.dtype), spacing
 
 
 def by_quadrature(variance: Scalar, log_likelihood: Callable[[Scalar], Scalar]) -> Tilted:

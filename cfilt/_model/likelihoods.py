@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf, erfinv
+from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from cfilt._base.status import EAGER, Checks
@@ -24,6 +24,7 @@ from cfilt._gaussian.tilted import (
     by_precisions,
     by_quadrature,
     stirling_remainder,
+    tail_by_precisions,
 )
 from cfilt._model.coerce import AnyArray, as_floats, as_function, require_kind, shape_from
 from cfilt._model.types import ArrayLike
@@ -72,8 +73,20 @@ class AbstractLikelihood(eqx.Module):
         """A scale stands for a standard deviation, which heavy tails may lack."""
         return Predictive(z, variance + R, jnp.ones_like(z))
 
+    def _standardized(
+        self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
+    ) -> Scalar:
+        """Pearson's residual. An added error has one that is standard normal, by its quantile."""
+        mean, spread, _ = self._predictive(own, z, variance, R)
+        return (y - mean) * jax.lax.rsqrt(spread)
+
     @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples: ...
+
+
+def _deviations_at(tail: Scalar, side: Scalar) -> Scalar:
+    """The standard normal value that has this probability beyond it, on the side of that sign."""
+    return -jnp.sign(side) * ndtri(jnp.clip(tail, jnp.finfo(tail.dtype).tiny, 0.5))
 
 
 def _check_per_component(value: AnyArray, m: int, name: str) -> None:
@@ -128,6 +141,11 @@ class StudentT(AbstractLikelihood):
 
     def _tilted(self, own: GammaPrior, y: Scalar, z: Scalar, variance: Scalar, R: Scalar) -> Tilted:
         return by_precisions(variance, y - z, R, own)
+
+    def _standardized(
+        self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
+    ) -> Scalar:
+        return _deviations_at(tail_by_precisions(variance, y - z, R, own), y - z)
 
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         dof = jnp.broadcast_to(jnp.asarray(self.dof, z.dtype), z.shape)
@@ -193,6 +211,20 @@ class Huber(AbstractLikelihood):
         tilted = by_quadrature(variance, log_likelihood)
         constant = jnp.log(inverse / (core + tails)) - k * abs(excess)
         return tilted._replace(log_density=tilted.log_density + constant)
+
+    def _standardized(
+        self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
+    ) -> Scalar:
+        k, core, tails = own
+
+        def log_tail(offset: Scalar) -> Scalar:
+            error = (abs(y - z) - offset) * jax.lax.rsqrt(R)
+            inside = jnp.log(tails / 2 + math.sqrt(2 * math.pi) * (ndtr(-abs(error)) - ndtr(-k)))
+            beyond = jnp.where(abs(error) < k, inside, k * (k / 2 - abs(error)) - jnp.log(k))
+            beyond -= jnp.log(core + tails)
+            return jnp.where(error > 0, beyond, jnp.log1p(-jnp.exp(beyond)))
+
+        return _deviations_at(jnp.exp(by_quadrature(variance, log_tail).log_density), y - z)
 
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         k, core, tails = (part[None] for part in self._by_component(z.shape[1], z.dtype))
@@ -284,6 +316,14 @@ class Mixture(AbstractLikelihood):
         bias = (weights * means).sum()
         spread = (weights * (variances + (means - bias) ** 2)).sum()
         return Predictive(z + bias, variance + R + spread, jnp.ones_like(z))
+
+    def _standardized(
+        self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
+    ) -> Scalar:
+        weights, means, variances = own
+        each = (y - z - means) * jax.lax.rsqrt(variance + variances + R)
+        below, above = ((weights * ndtr(side * each)).sum() for side in (1, -1))
+        return _deviations_at(jnp.minimum(below, above), below - above)
 
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         (weights, *moments), m = self._by_component(z.shape[1], z.dtype), z.shape[1]

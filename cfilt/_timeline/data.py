@@ -87,6 +87,7 @@ class FilterData:
     mapped: bool = static(default=False)  # under a `vmap` whose members share no covariance
     checkpoints: Times | None = None  # where `cfilt.online` resumes, and where it saves its state
     known: Known = static(default=Known())
+    iterations: int = static(default=1)  # of the smoother
 
 
 def make_filter_data(

@@ -159,6 +159,10 @@ def test_a_record_is_within_a_fifth_of_a_deviation_of_the_exact_filter_and_smoot
         assert np.sqrt(np.mean(((found.mean[:, 0] - means[k]) / deviations[k]) ** 2)) < 0.2
         assert abs(np.mean(np.sqrt(found.cov[:, 0, 0]) / deviations[k]) - 1) < 0.05
     assert abs(found.log_likelihood - total) < 1.5
+    if kind in ("Mixture", "Poisson"):
+        data = {"y": plan["y"].with_values(values)}
+        found = cfilt.smooth(scalar(likelihood, R), data, iterations=12)
+        assert np.sqrt(np.mean(((found.mean[:, 0] - means[1]) / deviations[1]) ** 2)) < 0.05
 
 
 @pytest.mark.slow
@@ -330,6 +334,25 @@ def test_the_innovations_of_counts_are_from_their_predictive_moments():
     assert_close(found.residual, [[7 - rate.mean()]])
     assert_close(found.cov, [[[rate.mean() + rate.var()]]])
     assert_close(found.standardized, found.residual / np.sqrt(found.cov[0]))
+
+
+@pytest.mark.parametrize("kind", ["StudentT", "Huber", "Mixture"])
+def test_a_standardized_residual_has_the_quantile_of_its_measurement(kind):
+    likelihood, R, pdf = KINDS[kind]
+    errors = np.sinh(np.linspace(-9, 9, 200_001))
+
+    def standardized(y, variance):
+        data = {"y": cfilt.Series([0], y[None])}
+        return cfilt.filter(scalar(likelihood, R, cov=variance), data).innovations["y"].standardized
+
+    cases = np.array(
+        [(y, variance) for y in (-3, 0.5, 1, 2, 6, 12) for variance in (0.2, 1, 9, 100)]
+    )
+    below = [stats.norm.cdf(y - errors, 0.5, v**0.5) * pdf(errors, 0) for y, v in cases]
+    above = [stats.norm.sf(y - errors, 0.5, v**0.5) * pdf(errors, 0) for y, v in cases]
+    below, above = np.trapezoid([below, above], errors)
+    exact = np.where(below < above, stats.norm.ppf(below), stats.norm.isf(above))
+    assert_close(jax.vmap(standardized)(*cases.T)[:, 0, 0], exact, 1e-3)
 
 
 def filtered(model, values=(1, 2), method=None, **options):
