@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.linalg import diagonals, inverse_root
-from cfilt._base.status import DIVERGING, failure_if
+from cfilt._base.status import NOT_CONVERGED, failure_if
 from cfilt._filter.kalman_filter import (
     FilterState,
     GaussianFilter,
@@ -48,7 +48,7 @@ class _Reference(NamedTuple):
 class _Iterate(NamedTuple):
     path: Smoothed  # at `t0` and at each epoch
     sites: Site | None
-    changes: Float[Array, " 2"]  # the path's last two moves, in standard deviations
+    change: Float[Array, ""]  # the path's last move, in standard deviations
 
 
 class IteratedSmoother(GaussianFilter):
@@ -82,16 +82,16 @@ class IteratedSmoother(GaussianFilter):
             moved = jax.vmap(space.minus)(path.moments.mean, last.path.moments.mean)
             change = abs(moved * inverse_root(diagonals(path.moments.cov)))
             change = lax.stop_gradient(change[:, : problem.layout.n_states].max())
-            return _Iterate(path, sites, jnp.stack([last.changes[1], change]))
+            return _Iterate(path, sites, change)
 
         first = self.smoother((records, terms)).whole_path(forward.last.gaussian)
-        start = _Iterate(first, sites, jnp.full(2, jnp.inf, problem.dtype))
-        (moments, failures, _), _, changes = lax.fori_loop(
+        start = _Iterate(first, sites, jnp.zeros((), problem.dtype))
+        (moments, failures, _), _, change = lax.fori_loop(
             1, problem.data.iterations, iterate, start
         )
-        diverges = failure_if((changes[1] > 1) & (changes[1] >= changes[0]), DIVERGING)
+        unsettled = failure_if(change > 1, NOT_CONVERGED)
         moments = jax.vmap(lambda each: leading(each, problem.layout.n_states))(moments)
-        rows = jax.tree.map(lambda x: x[1:], Smoothed(moments, jnp.maximum(failures, diverges)))
+        rows = jax.tree.map(lambda x: x[1:], Smoothed(moments, jnp.maximum(failures, unsettled)))
         return problem.timeline.at_rows(rows, epochs)
 
 

@@ -415,7 +415,8 @@ def set_inputs(
     References:
         The manual's page "Live streams", docs/streams.md.
     """
-    if not isinstance(state, State) or not state._static[1]:
+    require_kind(state, State, "state", "what init or step returned")
+    if not state._static[1]:
         raise ValueError("set_inputs needs a state that init was given the first inputs for.")
     return _step(model, state, None, t, Sample(_as_value(value, "value")), throw)
 

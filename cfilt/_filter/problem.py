@@ -247,7 +247,7 @@ _CAUSES = {
     PRECISION_LOST: "the sensor's noise is lost in the rounding error of a much wider "
     "covariance. {remedies}",
     NOT_FINITE: "the result is not finite. An unstable model may have overflowed over a "
-    "long interval, or one of the model's functions may have returned NaN.",
+    "long interval, or one of the model's functions may have returned NaN.{values}",
     INTERVAL_TOO_LONG: "the interval that ends here is too long for these dynamics. "
     "Check the units of the timestamps and of t0.",
     SOLVE_FAILED: "the solve across the interval that ends here failed: it ran out of steps, "
@@ -262,13 +262,19 @@ _CAUSES = {
     "window, so its branch is lost. Shorten the window, or keep other samples and queries out of "
     "it.",
 }
+_IMPOSSIBLE_VALUE = (
+    " Or the value may be impossible under the sensor's likelihood, as a logger's fill value is."
+)
 
 
 def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> Status:
     """The problem's first failed check, or else the first epoch that failed, with what to try."""
     timeline = problem.timeline
     if len(timeline):
-        remedies = _remedies_for_wide_covariance(problem)
+        hints = {
+            "remedies": _remedies_for_wide_covariance(problem),
+            "values": "" if problem.is_gaussian else _IMPOSSIBLE_VALUE,
+        }
         places = [
             f"sensor {source.sensor!r}, sample {{index}} (t = {{time}})"
             if source.kind == EventKind.MEASUREMENT
@@ -276,7 +282,7 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
             for source in timeline.sizes
         ]
         templates = [
-            ErrorTemplate(f"{place}: {_CAUSES[kind].format(remedies=remedies)}", RuntimeError)
+            ErrorTemplate(f"{place}: {_CAUSES[kind].format(**hints)}", RuntimeError)
             for place in places
             for kind in sorted(_CAUSES)
         ]
@@ -316,9 +322,12 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         "The branch of an angle at a sigma point cannot be told, so the result may be wrong. On "
         "the way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot "
         "be followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
-        "The Integrator's steps are longer than a time constant of the dynamics, as across a gap "
-        "in the data, so the result may be wrong. Give it more steps, or leave steps out.",
-        "The smoother's iterations do not converge: the last one moved the path by more than a "
-        "standard deviation, and no less than the one before. Start from a better prior, use "
-        "Unscented(), or leave iterations out.",
+        "The Integrator's steps are too long for the time constants of the dynamics, as across a "
+        "gap in the data, so the result may be wrong. Give it more steps or a solver of a higher "
+        "order, or leave steps out.",
+        "The smoother's iterations have not converged: the last one moved the path by more than a "
+        "standard deviation. Give it more iterations, and if that does not help, a better prior.",
+        "A LogDensity has a jump or several narrow peaks in z, which its quadrature does not "
+        "resolve, so the result and its gradient may be wrong. Smooth its edges, as by a sigmoid, "
+        "or write it as a Mixture.",
     )

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.control_flow import with_deferred_derivative
 from cfilt._base.linalg import dynamic_index, matmul, matvec, outer, symmetrize, vecmat
-from cfilt._base.status import NOT_FINITE, failure_if
+from cfilt._base.status import NOT_FINITE, UNRESOLVED_DENSITY, failure_if
 from cfilt._gaussian.kalman import SmootherTerms, Update
 from cfilt._gaussian.sqrt import BackwardRotation, SqrtCov
 from cfilt._gaussian.state import GaussianState
@@ -120,12 +120,22 @@ def match_moments(
             later = later - outer(lax.stop_gradient(step) * shift, f)
         carry = _Carry(correction + score * Ph, _congruent(spread, step * Ph, h), later)
         standardized = jnp.where(is_used, standardized, jnp.nan)
-        return carry, (log_density, score, information, information * Ph, shift, standardized, site)
+        is_doubtful = False if tilted.is_unresolved is None else is_used & tilted.is_unresolved
+        return carry, (
+            is_doubtful,
+            log_density,
+            score,
+            information,
+            information * Ph,
+            shift,
+            standardized,
+            site,
+        )
 
     H, later = components.h, None if rotation is None else rotation.later
     start = _Carry(jnp.zeros_like(H[0]), prior.cov if prior.sqrt is None else prior.sqrt, later)
     end, each = lax.scan(take, start, components, unroll=len(H) <= _MOST_UNROLLED)
-    log_densities, scores, informations, gains, shifts, standardized, sites = each
+    is_doubtful, log_densities, scores, informations, gains, shifts, standardized, sites = each
 
     posterior, L_inv = prior._replace(mean=prior.plus(end.correction)), _decorrelation(H, gains)
     gain_t = matmul(L_inv.T, gains)
@@ -140,6 +150,7 @@ def match_moments(
         S_inv = matmul(L_inv.T, informations[:, None] * L_inv)
         terms = SmootherTerms(H, gain_t, S_inv, vecmat(scores, L_inv))
     failure = failure_if(~jnp.isfinite((scores + informations).sum()), NOT_FINITE)
+    failure = jnp.maximum(failure, failure_if(is_doubtful.any(), UNRESOLVED_DENSITY))
     # An update rule that would reuse `L_inv` and `D` for other values does not apply here.
     D = jnp.zeros_like(scores)
     return Update(

@@ -50,7 +50,7 @@ T = TypeVar("T")
 _DEFAULT_TOLERANCES = {4: (1e-5, 1e-6), 8: (1e-9, 1e-10)}  # by bytes per number
 # A first step of this many time constants, times the tolerance's root, is mostly accepted.
 _FIRST_STEP_FACTOR = 3.8
-_STABLE = 1.0  # time constants in a step. A variance decays twice as fast, and Euler fails at 2
+_MOST_STEP_ERROR = 0.05  # relative, in the noise that an equal step adds
 
 
 class Integrator(eqx.Module):
@@ -197,9 +197,12 @@ def integrate(
 
     if integrator.steps is not None:
         end = _solve_in_equal_steps(integrator.solver, integrator.steps, field, flat)
-        is_unstable = lax.stop_gradient(max_rate * abs(length)) > _STABLE * integrator.steps
+        too_long = (
+            lax.stop_gradient(max_rate * abs(length))
+            > _longest_step(integrator.solver) * integrator.steps
+        )
         failure = failure_if(~jnp.isfinite(end).all(), SOLVE_FAILED)
-        return unravel(end)[0], jnp.maximum(failure, failure_if(is_unstable, STEP_TOO_LONG))
+        return unravel(end)[0], jnp.maximum(failure, failure_if(too_long, STEP_TOO_LONG))
 
     lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), max_rate)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
@@ -352,6 +355,12 @@ def _rk_step(
 
     none = jnp.zeros((count, len(y)), y.dtype)
     return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])
+
+
+def _longest_step(solver: AbstractSolver) -> float:
+    """In time constants, from the first term that the solver lacks. Variances are twice as fast."""
+    order = solver.order(diffrax.ODETerm(lambda _, y, __: y)) or 1
+    return (_MOST_STEP_ERROR * math.factorial(order + 1)) ** (1 / order) / 2
 
 
 def _solve_in_equal_steps(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import inverse_root
 
@@ -25,6 +25,8 @@ _NEGLIGIBLE_MODE = 30  # twice a difference of log-densities
 _NEGLIGIBLE_PEAK = 7  # a difference of log-densities
 _NEWTON_STEPS = 8
 _SEARCH_GRID = np.sinh(np.linspace(-14, 14, 57))  # in standard deviations
+_FINE_GRID = np.union1d(_SEARCH_GRID[abs(_SEARCH_GRID) > 6], np.linspace(-6, 6, 513))
+_MOST_DISAGREEMENT = 0.02  # between the even and the odd nodes, as a share of the integral
 _ZOOM_NODES, _ZOOMS = 17, 7  # each narrows the bracket eightfold
 _WIDTHS = 4 * 0.5 ** np.arange(26)
 _TRAPEZOID_NODES = 97
@@ -38,6 +40,7 @@ class Tilted(NamedTuple):
     score: Scalar  # its derivative in the mean
     information: Scalar  # its negative second derivative, which may be negative
     ratio: Scalar  # of the variances. It is `1 - variance * information`, but does not cancel
+    is_unresolved: Bool[Array, ""] | None = None  # by the quadrature, if that is checked
 
     def without(self, variance: Scalar) -> "Tilted":
         """For a variable that lacks an independent part of this one, which has this `variance`."""
@@ -172,11 +175,16 @@ def _log_precisions(relative: Scalar, squared: Scalar, prior: GammaPrior) -> tup
     return low + spacing * _PRECISION_NODES.astype(dof.dtype), spacing
 
 
-def by_quadrature(variance: Scalar, log_likelihood: Callable[[Scalar], Scalar]) -> Tilted:
+def by_quadrature(
+    variance: Scalar, log_likelihood: Callable[[Scalar], Scalar], guess: Scalar | None = None
+) -> Tilted:
     """`log_likelihood` is a function of the distance from the mean. NaN counts as impossible.
 
     The likelihood may be far narrower than the prior, and have heavy tails. So the trapezoidal rule
     takes nodes that are as dense as its peak needs, and that spread out geometrically from there.
+
+    A likelihood whose shape is unknown comes with a `guess` of where its peak lies. It is searched
+    more finely, since it may be flat everywhere else, and the result is checked.
     """
     dtype, inverse = variance.dtype, inverse_root(variance)
 
@@ -187,7 +195,9 @@ def by_quadrature(variance: Scalar, log_likelihood: Callable[[Scalar], Scalar]) 
     def fixed(standardized: Array) -> Array:
         return lax.stop_gradient(at(standardized))
 
-    center, width = _peak(fixed, dtype)
+    center, width = _peak(
+        fixed, dtype, None if guess is None else lax.stop_gradient(guess * inverse)
+    )
     fractions = np.linspace(-1, 1, _TRAPEZOID_NODES, dtype=dtype)
     span = jnp.arcsinh((abs(center) + _REACH) / width)
     offsets = width * jnp.sinh(span * fractions)
@@ -195,7 +205,7 @@ def by_quadrature(variance: Scalar, log_likelihood: Callable[[Scalar], Scalar]) 
     # A node outside the support would make the gradient NaN, whatever its weight is.
     logs = fixed(center + offsets) - offsets * (center + offsets / 2)
     top = logs.max()
-    counts = logs - top > -60
+    counts, matters, is_outside = logs - top > -60, logs - top > -_NEGLIGIBLE_PEAK, jnp.isinf(logs)
     logs = at(center + jnp.where(counts, offsets, offsets[logs.argmax()]))
     logs -= offsets * (center + offsets / 2) + top
     terms = lengths * jnp.exp(jnp.where(counts, logs, -jnp.inf))
@@ -203,14 +213,24 @@ def by_quadrature(variance: Scalar, log_likelihood: Callable[[Scalar], Scalar]) 
     shift = (terms * offsets).sum() / total
     ratio = (terms * (offsets - shift) ** 2).sum() / total
     log_density = top + jnp.log(total / math.sqrt(2 * math.pi)) - center**2 / 2
-    return Tilted(log_density, (center + shift) * inverse, (1 - ratio) * inverse**2, ratio)
+    tilted = Tilted(log_density, (center + shift) * inverse, (1 - ratio) * inverse**2, ratio)
+    if guess is None:
+        return tilted
+    # At an edge of the support even a right value has a wrong derivative.
+    has_edge = (matters[1:] & is_outside[:-1]).any() | (matters[:-1] & is_outside[1:]).any()
+    halves_differ = abs(terms[::2].sum() - terms[1::2].sum()) > _MOST_DISAGREEMENT * total
+    return tilted._replace(is_unresolved=has_edge | halves_differ)
 
 
-def _peak(log_likelihood: Callable[[Array], Array], dtype: np.dtype) -> tuple[Scalar, Scalar]:
+def _peak(
+    log_likelihood: Callable[[Array], Array], dtype: np.dtype, guess: Scalar | None
+) -> tuple[Scalar, Scalar]:
     """The place and width of the narrowest peak that matters, under a standard normal prior."""
 
     def log_posterior(x: Array) -> Array:
         return log_likelihood(x) - x**2 / 2
+
+    first_grid = jnp.asarray(_SEARCH_GRID if guess is None else _FINE_GRID, dtype)
 
     def mode(prior_precision: Scalar) -> Scalar:
         def bracket(grid: Array) -> tuple[Array, Array]:
@@ -222,11 +242,14 @@ def _peak(log_likelihood: Callable[[Array], Array], dtype: np.dtype) -> tuple[Sc
                 ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _ZOOM_NODES, dtype=dtype)
             )
 
-        low, high = lax.fori_loop(0, _ZOOMS, zoom, bracket(jnp.asarray(_SEARCH_GRID, dtype)))
+        low, high = lax.fori_loop(0, _ZOOMS, zoom, bracket(first_grid))
         return (low + high) / 2
 
     # A narrow peak of the likelihood may lie between the first nodes, below the posterior's bulk.
     modes = jax.vmap(mode)(jnp.array([1, 1e-3], dtype))
+    if guess is not None:
+        own, found = log_likelihood(jnp.stack([guess, modes[1]]))
+        modes = jnp.stack([modes[0], jnp.where(own > found, guess, modes[1])])
     heights = log_posterior(modes)
     prefers_second = heights[1] > heights[0] - _NEGLIGIBLE_PEAK
     center, height = (jnp.where(prefers_second, each[1], each[0]) for each in (modes, heights))

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from cfilt._base.status import Checks
+from cfilt._base.status import Checks, warn
 from cfilt._base.times import CHANGED, NUMBERS, Pinned, Sealed, Times, is_traced, widest_float
 from cfilt._model.dates import read_dates
 from cfilt._model.types import FunctionOfState
@@ -34,7 +34,10 @@ _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:
     if not isinstance(value, kind):
-        raise ValueError(f"{name} must be {wanted}, but is of type {type(value).__name__}.")
+        found = f"of type {type(value).__name__}"
+        if isinstance(value, type):
+            found = f"the class {value.__name__} itself. Call it"
+        raise ValueError(f"{name} must be {wanted}, but is {found}.")
 
 
 def as_numbers(value: Any, name: str) -> AnyArray:
@@ -175,6 +178,7 @@ class Nonlinear(eqx.Module):
 
     def __init__(self, h: FunctionOfState):
         require_kind(h, Callable, "Nonlinear: h", "a function of t and x")
+        warn_of_misleading_parameters(h, "tx")
         self.h, self._extras, self._shape = as_function(h), extra_arguments(h), None
 
     @property
@@ -188,6 +192,11 @@ class Nonlinear(eqx.Module):
     def _result_shape(self, states: int, name: str) -> tuple[int, ...]:
         if self._shape is not None:
             return self._shape
+        if (count := required_arguments(self.h)) > 2:
+            raise ValueError(
+                f"{name} must be a function of t and x, but has {count} required parameters. Any "
+                "further one must be named u or args."
+            )
         return shape_from(self.h, [(), (states,)], name, "t and x")
 
 
@@ -212,6 +221,24 @@ def extra_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(name for name in ("u", "args") if name in later)
 
 
+def warn_of_misleading_parameters(function: Callable[..., Any], passed: Sequence[str]) -> None:
+    """Of one named `u` or `args` that will not get those. `passed` is given by position."""
+    for position, parameter in enumerate(_parameters(function)):
+        name = parameter.name
+        if name not in ("u", "args") or parameter.kind == parameter.VAR_POSITIONAL:
+            continue
+        if position < len(passed):
+            warn(
+                f"A function's parameter {name!r} will get {passed[position]}, by its position. "
+                "Write h(t, x, u, args) or L(t, x, u), and PerSample(function) for a coefficient "
+                "that is computed from args."
+            )
+        elif parameter.default is None and len(passed) > 1:
+            warn(
+                f"A function's parameter {name!r} has a default, and so will not be given a value."
+            )
+
+
 def takes_two_arguments(function: Callable[..., Any]) -> bool:
     return required_arguments(function) == 2
 
@@ -227,7 +254,8 @@ def shape_from(
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise ValueError(
             f"{name} must be a function of {wanted} that JAX can trace and that returns an array "
-            f"(use jax.numpy, and jnp.where for branches). Calling it raised: {error}"
+            f"(use jax.numpy, and jnp.where for branches). Calling it raised "
+            f"{type(error).__name__}: {error}"
         ) from error
     if jnp.iscomplexobj(result):
         raise ValueError(f"{name} must return real numbers, but returns {result.dtype}.")

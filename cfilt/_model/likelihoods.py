@@ -89,6 +89,11 @@ def _deviations_at(tail: Scalar, side: Scalar) -> Scalar:
     return -jnp.sign(side) * ndtri(jnp.clip(tail, jnp.finfo(tail.dtype).tiny, 0.5))
 
 
+def _largest_residual(scale_squared: Scalar) -> Scalar:
+    """The square of a larger one, such as a logger's fill value, could overflow."""
+    return float(jnp.finfo(scale_squared.dtype).max) ** (1 / 3) * jnp.sqrt(scale_squared)
+
+
 def _check_per_component(value: AnyArray, m: int, name: str) -> None:
     if value.shape not in ((), (m,)):
         raise ValueError(f"{name} must be a scalar or have shape ({m},), but has {value.shape}.")
@@ -140,12 +145,16 @@ class StudentT(AbstractLikelihood):
         return jax.vmap(GammaPrior.of)(jnp.broadcast_to(jnp.asarray(self.dof, dtype), m))
 
     def _tilted(self, own: GammaPrior, y: Scalar, z: Scalar, variance: Scalar, R: Scalar) -> Tilted:
-        return by_precisions(variance, y - z, R, own)
+        limit = _largest_residual(R)  # so far out, the density is a power of the residual
+        tilted = by_precisions(variance, jnp.clip(y - z, -limit, limit), R, own)
+        beyond = jnp.log(jnp.maximum(abs(y - z), limit)) - jnp.log(limit)
+        return tilted._replace(log_density=tilted.log_density - (own.dof + 1) * beyond)
 
     def _standardized(
         self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
     ) -> Scalar:
-        return _deviations_at(tail_by_precisions(variance, y - z, R, own), y - z)
+        size = jnp.minimum(abs(y - z), _largest_residual(R))
+        return _deviations_at(tail_by_precisions(variance, size, R, own), y - z)
 
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         dof = jnp.broadcast_to(jnp.asarray(self.dof, z.dtype), z.shape)
@@ -421,7 +430,7 @@ class LogDensity(AbstractLikelihood):
     Args:
         f: The log-density `f(y, z)`, with its constants, which acts on each element by itself. It
             may close over parameters of shape (m,). Make it an `eqx.Module` if they are to be
-            tuned. Outside the support it may return minus infinity or NaN.
+            tuned. It must be continuous in `z`, or a call warns.
 
     Raises:
         ValueError: If `f` is not callable. Its result is checked when the sensor joins a `Model`.
@@ -465,7 +474,7 @@ class LogDensity(AbstractLikelihood):
             value = jnp.asarray(self.f(y, z + offset), y.dtype)
             return value[own] if value.ndim else value
 
-        return by_quadrature(variance, log_likelihood)
+        return by_quadrature(variance, log_likelihood, guess=y - z)
 
     def _predictive(self, own: Array, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         """Nothing is known of the moments."""

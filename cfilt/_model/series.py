@@ -12,7 +12,15 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks, dependent_columns, warn
-from cfilt._base.times import Pinned, Sealed, Times, duration_of, is_traced, pin_duration
+from cfilt._base.times import (
+    Pinned,
+    Sealed,
+    Times,
+    duration_of,
+    is_traced,
+    pin_duration,
+    widest_float,
+)
 from cfilt._model.coerce import (
     AnyArray,
     as_args,
@@ -119,6 +127,7 @@ class Series(eqx.Module):
         self._window = None if window is None else pin_duration(as_scalar(window, "Series: window"))
         self.variance = None if variance is None else as_floats(variance, "Series: variance")
         self.args = as_args(args, "Series: args")
+        _warn_if_rounded(self.args)
         self._extent = None
         self._origin = Origin(
             False, _is_regular(self._times), _is_complete(self.values), _is_tied(self._times)
@@ -224,6 +233,28 @@ def _is_regular(times: Times) -> bool | None:
     with np.errstate(all="ignore"):  # the checks report what is not finite
         intervals = times.intervals()
         return _has_long_stretch(abs(np.diff(intervals)) > 1e-6 * intervals[1:])
+
+
+def _warn_if_rounded(args: PyTree) -> None:
+    """Where float32 would not tell one sample's from the next, as with Unix seconds."""
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if (
+            is_traced(leaf)
+            or leaf.dtype != np.float64
+            or widest_float().itemsize == 8
+            or not leaf.ndim
+        ):
+            continue
+        with np.errstate(all="ignore"):
+            changes, rounded = np.diff(leaf, axis=0), np.diff(leaf.astype(np.float32), axis=0)
+            # Smaller changes are the rounding of float64 itself.
+            moves = abs(changes) > 1e-12 * abs(leaf[1:])
+            lost = moves & (abs(rounded - changes) > abs(changes) / 4)
+        if (2 * lost.sum(0) > moves.sum(0)).any():
+            warn(
+                f"Series: args{jax.tree_util.keystr(path)} changes too little between samples, for "
+                'its size, to be held in float32. Subtract an origin, or set "jax_enable_x64".'
+            )
 
 
 def _is_tied(times: Times) -> bool:

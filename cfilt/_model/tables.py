@@ -1,5 +1,6 @@
 """Conversion from and to pandas, for `Series.from_pandas` and `Estimate.to_pandas`."""
 
+import functools
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from types import ModuleType
@@ -24,7 +25,7 @@ def read_table(
     wanted = "a pandas Series or DataFrame"
     require_kind(table, pd.Series | pd.DataFrame, "from_pandas: table", wanted)
     frame = table.to_frame(table.name or "values") if isinstance(table, pd.Series) else table
-    unread = set(range(frame.shape[1]))
+    unread, blank = set(range(frame.shape[1])), np.zeros(len(frame), bool)
 
     def places(names: Any, argument: str) -> list[int]:
         found, known = [], list(frame.columns)
@@ -38,7 +39,7 @@ def read_table(
     def read(own: list[int], argument: str, *, as_vector: bool) -> np.ndarray:
         if not own:
             raise ValueError(f"from_pandas: the table has no column of {argument}.")
-        convert = _numbers_or_integers if argument == "args" else _numbers
+        convert: Any = functools.partial(_args_of, blank=blank) if argument == "args" else _numbers
         columns = [convert(pd, frame.iloc[:, k], f"column {frame.columns[k]!r}") for k in own]
         return columns[0] if as_vector else np.column_stack(columns)
 
@@ -51,7 +52,7 @@ def read_table(
         return read(places(names, argument), argument, as_vector=as_vector)
 
     timestamps = frame.index if time is None else pd.Index(frame.iloc[:, places([time], "time")[0]])
-    y, variances, own = named(values, "values"), named(variance, "variance"), named(args, "args")
+    y, variances, _ = named(values, "values"), named(variance, "variance"), named(args, "args")
     if y is None:
         y, unread = read(sorted(unread), "values", as_vector=isinstance(table, pd.Series)), set()
     if variances is not None:
@@ -63,6 +64,7 @@ def read_table(
     undated, blank = np.asarray(timestamps.isna()), np.isnan(np.column_stack([y])).all(1)
     if (undated & ~blank).any():
         raise ValueError(f"from_pandas: row {np.argmax(undated & ~blank)} has values but no time.")
+    own = named(args, "args")  # again, now that the blank rows are known
     whole = pd.DataFrame(np.column_stack(jax.tree.leaves((y, variances, own))))
     others = {f"unread {k}": frame.iloc[:, k].astype(str).to_numpy() for k in unread}
     repeated = whole.assign(time=timestamps, **others).duplicated().to_numpy()
@@ -102,10 +104,16 @@ def _timestamps(pd: ModuleType, index: Any) -> Any:
     return pd.Index(_numbers(pd, index.to_series(), name, " For dates, use pd.to_datetime."))
 
 
-def _numbers_or_integers(pd: ModuleType, column: Any, name: str) -> np.ndarray:
-    if column.dtype.kind in "iub" and not column.isna().any():
-        return column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype))
-    return _numbers(pd, column, name)
+def _args_of(pd: ModuleType, column: Any, name: str, blank: np.ndarray) -> np.ndarray:
+    """Integers stay integers, unless a row that has values lacks one."""
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    dtype, lacking = (
+        column.dtype.categories.dtype if is_category else column.dtype,
+        column.isna().to_numpy(),
+    )
+    if dtype.kind not in "iub" or (lacking & ~blank).any() or lacking.all():
+        return _numbers(pd, column, name)
+    return column.ffill().bfill().to_numpy(getattr(dtype, "numpy_dtype", dtype))
 
 
 def _numbers(pd: ModuleType, column: Any, name: str, hint: str = "") -> Float[np.ndarray, " rows"]:

@@ -113,11 +113,12 @@ def test_iterating_a_linear_sde_with_memory_changes_nothing(method):
 
 
 @pytest.mark.slow
-def test_iterations_that_diverge_warn():
-    """Newton's method for `arctan(x) = 0` moves ever farther from a start beyond 1.39."""
+@pytest.mark.parametrize("start", [1.38, 1.4])
+def test_iterations_that_have_not_converged_warn(start):
+    """Newton's method for `arctan(x) = 0` converges slowly from just below 1.39, and not above."""
     sensors = {"y": cfilt.DiscreteSensor(cfilt.Nonlinear(lambda t, x: jnp.arctan(x)), 1e-8)}
-    model = cfilt.Model(cfilt.LinearMap(1, 0), sensors, cfilt.Gaussian(1.4, 1e4))
-    with pytest.warns(RuntimeWarning, match="iterations do not converge"):
+    model = cfilt.Model(cfilt.LinearMap(1, 0), sensors, cfilt.Gaussian(start, 1e4))
+    with pytest.warns(RuntimeWarning, match="iterations have not converged"):
         cfilt.smooth(model, {"y": cfilt.Series([0], [0])}, iterations=3)
 
 

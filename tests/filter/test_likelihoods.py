@@ -110,6 +110,34 @@ def test_a_narrow_density_with_heavy_tails_is_found_under_a_wide_prior():
     assert_updates_match(likelihood, None, pdf, [0.5, 13, 37, 90], [1, 100, 1e4], 1e-3)
 
 
+@pytest.mark.parametrize(("width", "shift"), [(1e-4, 0), (0.01, 0.7)])
+def test_a_narrow_peak_is_found_on_a_flat_floor_of_clutter(width, shift):
+    def log_density(y, z):
+        return jnp.logaddexp(jax_stats.norm.logpdf(y, z + shift, width), np.log(1e-3))
+
+    def pdf(y, z):
+        return stats.norm.pdf(y, z + shift, width) + 1e-3
+
+    assert_updates_match(LogDensity(log_density), None, pdf, np.linspace(0, 3, 14), [1], 1e-3)
+
+
+@pytest.mark.parametrize("y", [0.3, 2.5])
+def test_a_density_with_a_jump_warns(y):
+    model = scalar(LogDensity(lambda y, z: jax_stats.uniform.logpdf(y, z - 0.05, 0.1)))
+    with pytest.warns(RuntimeWarning, match="LogDensity has a jump"):
+        found = cfilt.filter(model, {"y": cfilt.Series([0], [y])})
+    assert abs(found.mean[0, 0] - y) < 0.01
+
+
+def test_a_fill_value_is_ignored_by_students_t_and_named_for_a_mixture(float32):
+    data = {"y": cfilt.Series([0], [9.97e36])}
+    found = cfilt.filter(scalar(StudentT(3.0), R), data)
+    exact = stats.t.logpdf(9.97e36, 3, 0, R**0.5)
+    assert_same(found, dense.Estimate(None, [[0.5]], [[[1.0]]], exact), 1e-5)
+    with pytest.raises(RuntimeError, match=r"sample 0.*fill value"):
+        cfilt.filter(scalar(*KINDS["Mixture"][:2]), data)
+
+
 def test_without_uncertainty_the_likelihood_is_the_density_itself():
     values = np.array([0.5, 2, -1e3, 1e9])
     found = cfilt.log_likelihood(
@@ -371,6 +399,7 @@ BAD = {
     r"dof must be a scalar or have shape \(1,\)": lambda: scalar(StudentT([3, 4]), 1),
     "must act on each element": lambda: scalar(LogDensity(lambda y, z: jnp.ones(3))),
     "must be one of cfilt.likelihoods": lambda: scalar("t"),
+    "is the class Poisson itself": lambda: scalar(Poisson),
     "sample 1 must be a count": lambda: filtered(scalar(Poisson()), [1, -1]),
     "sample 0 must be a count": lambda: filtered(scalar(Poisson()), [0.5, 1]),
     "sample 1 must be 0 or 1": lambda: filtered(scalar(Bernoulli())),

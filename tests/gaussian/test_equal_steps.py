@@ -23,8 +23,8 @@ def forecast(model, at, solver=None, steps=2):
     [(diffrax.Euler(), lambda h: 1 - h), (diffrax.Heun(), lambda h: 1 - h + h**2 / 2)],
 )
 def test_each_interval_takes_that_many_steps_of_the_solver(solver, factor):
-    found = forecast(decay(), [0.2, 0.8], solver)
-    assert_close(found.mean[:, 0], np.cumprod(factor(np.array([0.1, 0.3])) ** 2))
+    found = forecast(decay(), [0.02, 0.08], solver)
+    assert_close(found.mean[:, 0], np.cumprod(factor(np.array([0.01, 0.03])) ** 2))
     assert_close(found.cov[:, 0, 0], found.mean[:, 0] ** 2)
 
 
@@ -36,9 +36,13 @@ def test_the_default_solver_is_accurate_and_so_is_its_gradient(x64):
     assert_close(np.array(found), np.exp(-0.5) * np.array([1, -0.5]), 1e-7 if x64 else 1e-6)
 
 
-def test_a_step_that_is_too_long_to_be_stable_warns():
-    with pytest.warns(RuntimeWarning, match="steps are longer than a time constant"):
-        forecast(decay(), [0.2, 9], diffrax.Euler())
+def test_a_step_warns_before_it_loses_a_twentieth_of_the_noise():
+    model = cfilt.Model(cfilt.LinearSDE(-1, 2), {}, cfilt.Gaussian(0, 0), t0=0)
+    found = forecast(model, [0.2], diffrax.Heun(), steps=1)
+    assert found.status.warning is None
+    assert abs(found.cov[0, 0, 0] / -np.expm1(-0.4) - 1) < 0.05
+    with pytest.warns(RuntimeWarning, match="steps are too long for the time constants"):
+        forecast(model, [0.3], diffrax.Heun(), steps=1)
 
 
 @pytest.mark.parametrize(

@@ -321,6 +321,9 @@ BAD = {
     "inputs: variance is for a sensor's series": lambda: filtered(
         cfilt.DiscreteSensor(1, 1, D=1), cfilt.Series([0], [1], variance=[1])
     ),
+    "Any further one must be named u or args": lambda: constant(
+        cfilt.DiscreteSensor(cfilt.Nonlinear(lambda t, x, p: x), 1)
+    ),
     "L cannot take args": lambda: cfilt.SDE(lambda t, x, u: x, 1, L=lambda t, x, args: x),
     "takes args.*in the times of a simulation": lambda: cfilt.simulate(
         jax.random.key(0), constant(cfilt.DiscreteSensor(OF_ARGS, 1)), {"y": [0, 1]}
@@ -365,3 +368,26 @@ def test_a_traced_variance_is_checked_too():
 def test_integers_that_jax_would_wrap_are_refused(float32):
     with pytest.raises(ValueError, match="args has integers too large for int32"):
         cfilt.Series([0], [1], args=[2**40])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: cfilt.DiscreteSensor(lambda args: args, 1), "'args' will get t"),
+        (lambda: cfilt.SDE(lambda t, x, u: x, 1, L=lambda t, u: u), "'u' will get x"),
+        (lambda: cfilt.Nonlinear(lambda t, x, args=None: x), "'args' has a default"),
+        (lambda: cfilt.Series(range(9), range(9), args=1.9e9 + np.arange(9)), "held in float32"),
+    ],
+)
+def test_what_would_silently_mean_something_else_warns(make, message, float32):
+    with pytest.warns(UserWarning, match=message):
+        make()
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "category"])
+def test_an_integer_column_stays_one_although_a_missing_sample_lacks_it(dtype):
+    table = pd.DataFrame(
+        {"y": [1, None, 1], "k": pd.Series([0, None, 2], dtype="Int64").astype(dtype)}
+    )
+    args = cfilt.Series.from_pandas(table, args="k").args
+    np.testing.assert_array_equal(args[::2], np.array([0, 2]), strict=True)
