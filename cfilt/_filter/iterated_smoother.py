@@ -24,7 +24,7 @@ from cfilt._filter.kalman_filter import (
 )
 from cfilt._filter.likelihoods import Revision
 from cfilt._filter.measurement import Measurement
-from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Step, Updated, run_forward
+from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated, run_forward
 from cfilt._gaussian.assumed_density import Site
 from cfilt._gaussian.kalman import SmootherTerms
 from cfilt._gaussian.state import Moments, leading
@@ -76,13 +76,13 @@ class IteratedSmoother(GaussianFilter):
             )
             reference = _Reference(before, after, rejected, last.sites)
             again = _Pass(problem, self.propagator, self.measurements, rule, reference)
-            done, (kept, sites) = run_forward(again, _with_sites)
-            path = again.smoother(kept).whole_path(done.last.gaussian)
+            done, kept = run_forward(again, lambda step: (step.for_smoother, step.updated.sites))
+            path = again.smoother(kept[0]).whole_path(done.last.gaussian)
             path = path._replace(failures=jnp.maximum(path.failures, done.failures.max(initial=0)))
             moved = jax.vmap(space.minus)(path.moments.mean, last.path.moments.mean)
             change = abs(moved * inverse_root(diagonals(path.moments.cov)))
             change = lax.stop_gradient(change[:, : problem.layout.n_states].max())
-            return _Iterate(path, sites, change)
+            return _Iterate(path, kept[1], change)
 
         first = self.smoother((records, terms)).whole_path(forward.last.gaussian)
         start = _Iterate(first, sites, jnp.zeros((), problem.dtype))
@@ -93,10 +93,6 @@ class IteratedSmoother(GaussianFilter):
         moments = jax.vmap(lambda each: leading(each, problem.layout.n_states))(moments)
         rows = jax.tree.map(lambda x: x[1:], Smoothed(moments, jnp.maximum(failures, unsettled)))
         return problem.timeline.at_rows(rows, epochs)
-
-
-def _with_sites(step: Step[FilterState]) -> tuple[PyTree, Site | None]:
-    return step.for_smoother, step.updated.sites
 
 
 def _without_wrappers(rule: UpdateRule) -> UpdateRule:
