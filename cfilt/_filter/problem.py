@@ -40,6 +40,7 @@ from cfilt._model.augment import (
     augment_with_shaping_filters,
     nonlinear_terms,
 )
+from cfilt._model.binding import warn_of_unread_parameters
 from cfilt._model.coerce import require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, step_of
 from cfilt._model.model import (
@@ -199,6 +200,9 @@ def make_problem(
 ) -> Problem:
     """The precision is that of the model and the data, unless `dtype` states it."""
     dtype = working_precision(model, data) if dtype is None else dtype
+    with_args = [name for name, series in data.series.items() if series.args is not None]
+    if with_args or data.inputs is not None:
+        warn_of_unread_parameters(model, with_args, has_inputs=data.inputs is not None)
     given, reads_data = model, depends_on_data(model)
     model = bound_to(model, data, dtype) if reads_data else model
     linear = linear_part(model, input_size(data))

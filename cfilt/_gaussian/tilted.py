@@ -190,7 +190,7 @@ def by_quadrature(
 
     def at(standardized: Array) -> Array:
         values = jnp.vectorize(log_likelihood)(variance * inverse * standardized)
-        return jnp.where(jnp.isnan(values), -jnp.inf, values)
+        return jnp.where(jnp.isfinite(values), values, -jnp.inf)  # far out, it may overflow
 
     def fixed(standardized: Array) -> Array:
         return lax.stop_gradient(at(standardized))

@@ -4,7 +4,7 @@ Their shapes are unknown until then, so `linear_part` leaves them out, and the c
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -14,10 +14,16 @@ from jaxtyping import Array, Bool, PyTree
 
 from cfilt._base.pytrees import replace
 from cfilt._model.coefficients import PerSample, extent
-from cfilt._model.coerce import Nonlinear, shape_from
+from cfilt._model.coerce import Nonlinear, shape_from, warn_if_not_given
 from cfilt._model.dynamics import LinearMap, LinearSDE
 from cfilt._model.model import Model, state_size
-from cfilt._model.sensors import AbstractSensor, reads_args, reads_inputs, with_parts
+from cfilt._model.sensors import (
+    AbstractSensor,
+    parts_of_sensor,
+    reads_args,
+    reads_inputs,
+    with_parts,
+)
 
 
 def bind(
@@ -66,6 +72,19 @@ def bind(
     if inputs and only_sensors_read_inputs(model):
         dynamics = replace(dynamics, B=np.zeros((states, inputs), bool))
     return replace(model, dynamics=dynamics, sensors=sensors)
+
+
+def warn_of_unread_parameters(model: Model, with_args: Iterable[str], *, has_inputs: bool) -> None:
+    """Of a function that seems to expect the inputs, or the `args` of the sensors `with_args`."""
+    of_state = [model.dynamics.L, *(sensor.H for sensor in model.sensors.values())]
+    for part in (part for part in of_state if has_inputs and isinstance(part, Nonlinear)):
+        warn_if_not_given(part.h, "u", "tx")
+    for name in with_args:
+        for part in parts_of_sensor(model.sensors[name]).values():
+            if isinstance(part, Nonlinear):
+                warn_if_not_given(part.h, "args", "tx")
+            elif callable(part):
+                warn_if_not_given(part, "args", "t")
 
 
 def only_sensors_read_inputs(model: Model) -> bool:

@@ -22,7 +22,6 @@ from cfilt._model.coerce import (
     required_arguments,
     shape_from,
     takes_two_arguments,
-    warn_of_misleading_parameters,
 )
 from cfilt._model.kernels import Covariance, Kernel, KernelLike
 from cfilt._model.types import ArrayLike, CoefficientLike, FunctionOfArgs
@@ -132,7 +131,6 @@ def as_value(value: Any, name: str) -> Value:
     if isinstance(value, Nonlinear):
         raise ValueError(f"{name} cannot be Nonlinear, which stands only for a sensor's H.")
     if callable(value):
-        warn_of_misleading_parameters(value, "t")
         return as_function(value)
     return as_floats(value, name)
 

@@ -178,7 +178,6 @@ class Nonlinear(eqx.Module):
 
     def __init__(self, h: FunctionOfState):
         require_kind(h, Callable, "Nonlinear: h", "a function of t and x")
-        warn_of_misleading_parameters(h, "tx")
         self.h, self._extras, self._shape = as_function(h), extra_arguments(h), None
 
     @property
@@ -221,11 +220,10 @@ def extra_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
     return tuple(name for name in ("u", "args") if name in later)
 
 
-def warn_of_misleading_parameters(function: Callable[..., Any], passed: Sequence[str]) -> None:
-    """Of one named `u` or `args` that will not get those. `passed` is given by position."""
+def warn_if_not_given(function: Callable[..., Any], name: str, passed: Sequence[str]) -> None:
+    """Of a parameter with this `name` that will not get what it names. `passed` go by position."""
     for position, parameter in enumerate(_parameters(function)):
-        name = parameter.name
-        if name not in ("u", "args") or parameter.kind == parameter.VAR_POSITIONAL:
+        if parameter.name != name or parameter.kind == parameter.VAR_POSITIONAL:
             continue
         if position < len(passed):
             warn(
@@ -233,10 +231,8 @@ def warn_of_misleading_parameters(function: Callable[..., Any], passed: Sequence
                 "Write h(t, x, u, args) or L(t, x, u), and PerSample(function) for a coefficient "
                 "that is computed from args."
             )
-        elif parameter.default is None and len(passed) > 1:
-            warn(
-                f"A function's parameter {name!r} has a default, and so will not be given a value."
-            )
+        elif parameter.default is None:
+            warn(f"A function's parameter {name!r} has a default, and so will not get a value.")
 
 
 def takes_two_arguments(function: Callable[..., Any]) -> bool:

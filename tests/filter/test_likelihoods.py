@@ -138,6 +138,12 @@ def test_a_fill_value_is_ignored_by_students_t_and_named_for_a_mixture(float32):
         cfilt.filter(scalar(*KINDS["Mixture"][:2]), data)
 
 
+def test_a_return_of_zero_has_a_density_that_overflows_far_from_the_prior(float32):
+    found = cfilt.filter(scalar(LogDensity(volatility)), {"y": cfilt.Series([0], [0])})
+    assert_close(found.mean, [[0]], 1e-5)
+    assert_close(found.cov, [[[1]]], 1e-5)
+
+
 def test_without_uncertainty_the_likelihood_is_the_density_itself():
     values = np.array([0.5, 2, -1e3, 1e9])
     found = cfilt.log_likelihood(

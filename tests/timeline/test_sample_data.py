@@ -370,12 +370,17 @@ def test_integers_that_jax_would_wrap_are_refused(float32):
         cfilt.Series([0], [1], args=[2**40])
 
 
+def traced(H):
+    sensor, inputs = cfilt.DiscreteSensor(H, 1, D=1), cfilt.Series([0], [1])
+    jax.eval_shape(lambda: filtered(sensor, inputs, args=[1.0, 2.0]).mean)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: cfilt.DiscreteSensor(lambda args: args, 1), "'args' will get t"),
-        (lambda: cfilt.SDE(lambda t, x, u: x, 1, L=lambda t, u: u), "'u' will get x"),
-        (lambda: cfilt.Nonlinear(lambda t, x, args=None: x), "'args' has a default"),
+        (lambda: traced(lambda args: args), "'args' will get t"),
+        (lambda: traced(cfilt.Nonlinear(lambda t, u: u)), "'u' will get x"),
+        (lambda: traced(cfilt.Nonlinear(lambda t, x, args=None: x)), "'args' has a default"),
         (lambda: cfilt.Series(range(9), range(9), args=1.9e9 + np.arange(9)), "held in float32"),
     ],
 )
