@@ -223,6 +223,16 @@ def psd_cholesky(S: Float[Array, "m m"]) -> Float[Array, "m m"]:
     return lax.fori_loop(np.int32(0), np.int32(len(S)), factor_column, S) if len(S) else S
 
 
+def unit_lower_inverse(below_t: Square) -> Square:
+    """The inverse of `I + below_t'`, where `below_t` is strictly upper triangular."""
+    n = len(below_t)
+
+    def substitute(j: Array, X: Array) -> Array:
+        return X - outer(dynamic_index(below_t, j), dynamic_index(X, j))
+
+    return lax.fori_loop(0, n - 1, substitute, np.eye(n, dtype=below_t.dtype))
+
+
 def _eliminate(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Array, "m k"]:
     """Forward elimination without row exchanges, skipping pivots that do not exceed `least`."""
     size = len(rows)

@@ -89,9 +89,9 @@ class IteratedSmoother(GaussianFilter):
         (moments, failures, _), _, change = lax.fori_loop(
             1, problem.data.iterations, iterate, start
         )
-        unsettled = failure_if(change > 1, NOT_CONVERGED)
+        warning = failure_if(change > 1, NOT_CONVERGED)
         moments = jax.vmap(lambda each: leading(each, problem.layout.n_states))(moments)
-        rows = jax.tree.map(lambda x: x[1:], Smoothed(moments, jnp.maximum(failures, unsettled)))
+        rows = jax.tree.map(lambda x: x[1:], Smoothed(moments, jnp.maximum(failures, warning)))
         return problem.timeline.at_rows(rows, epochs)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, PyTree
 
 from cfilt._base.linalg import diagonal, matmul, matvec, outer, pad_to
 from cfilt._filter.kalman_filter import KalmanUpdate, UpdateInput, UpdateOutput, UpdateRule
-from cfilt._filter.measurement import Measurement, by_sample, measurements_of
+from cfilt._filter.measurement import Measurement, SensorSwitch, by_sample
 from cfilt._filter.problem import Problem
 from cfilt._filter.scan import InnovationRecord
 from cfilt._gaussian.assumed_density import Components, Matched, Site, Tilt, match_moments
@@ -43,11 +43,13 @@ class _Component(NamedTuple):
     y: Float[Array, "*m"]
     known: Float[Array, "*m"]
     R: Float[Array, "*m"]
-    misfit: Float[Array, "*m"]  # the variance of that error
+    error_variance: Float[Array, "*m"]
 
     def tilted(self, likelihood: AbstractLikelihood, z: Scalar, variance: Scalar) -> Tilted:
-        found = likelihood._tilted(self.parameters, self.y, z, variance + self.misfit, self.R)
-        return found.without(self.misfit)
+        found = likelihood._tilted(
+            self.parameters, self.y, z, variance + self.error_variance, self.R
+        )
+        return found.without(self.error_variance)
 
 
 class Revision(NamedTuple):
@@ -62,24 +64,15 @@ class LikelihoodUpdate(UpdateRule):
 
     def __init__(self, problem: Problem):
         self.inner, self.problem = KalmanUpdate(), problem
-        self.sensors: list[_Sensor] = []
-        # By source: the position in `sensors`, counted from 1, or 0 for a Gaussian or no sensor.
-        self.choices = np.zeros(len(problem.timeline.sizes), np.int32)
-        for sensor in problem.sensors:
-            if (likelihood := sensor.likelihood) is not None:
-                _check(problem, sensor, likelihood)
-                parameters = likelihood._by_component(sensor.size, problem.dtype)
-                values = lax.stop_gradient(problem.values(sensor))
-                largest = jnp.where(jnp.isnan(values), -jnp.inf, values).max(0)
-                stand_in = jnp.where(jnp.isfinite(largest), largest, 1)
-                self.sensors.append(_Sensor(likelihood, parameters, stand_in))
-                self.choices[problem.timeline.number(measurements_of(sensor))] = len(self.sensors)
+        sensors = [sensor for sensor in problem.sensors if sensor.likelihood is not None]
+        self.sensors = [_prepared(problem, sensor) for sensor in sensors]
+        self.switch = SensorSwitch(problem, sensors)
 
     def update(self, given: UpdateInput, rule_state: Revision | None) -> UpdateOutput:
         mask, measurement = given.linearized.projected.mask, given.measurement
         gaussian = None
         if given.prior.sqrt is not None:  # in any case that update restores the factor's shape
-            is_gaussian = jnp.asarray(self.choices)[measurement.source] == 0
+            is_gaussian = self.switch.is_other(measurement.source)
             gaussian = self.inner.update(given.with_mask(mask & is_gaussian), None).update
 
         def as_gaussian() -> Update:
@@ -115,7 +108,13 @@ class LikelihoodUpdate(UpdateRule):
 
         def match(own: _Component, mean: Scalar, variance: Scalar) -> Matched:
             tilted = own.tilted(likelihood, mean + own.known, variance)
-            arguments = own.parameters, own.y, mean + own.known, variance + own.misfit, own.R
+            arguments = (
+                own.parameters,
+                own.y,
+                mean + own.known,
+                variance + own.error_variance,
+                own.R,
+            )
             standardized = likelihood._standardized(*lax.stop_gradient(arguments))
             return Matched(tilted, standardized, Site.of(tilted, mean + own.known))
 
@@ -145,23 +144,30 @@ class LikelihoodUpdate(UpdateRule):
     def _of_source(
         self, measurement: Measurement, function: Callable[[_Sensor], T], gaussian: Callable[[], T]
     ) -> T:
-        branches: list[Callable[[], T]] = [functools.partial(function, s) for s in self.sensors]
-        choice = jnp.asarray(self.choices)[measurement.source]
-        if self.choices.all():
-            return lax.switch(choice - 1, branches)
-        return lax.switch(choice, [gaussian, *branches])
+        branches = [functools.partial(function, sensor) for sensor in self.sensors]
+        return self.switch(measurement.source, branches, gaussian)
+
+
+def _prepared(problem: Problem, sensor: SensorCoefficients) -> _Sensor:
+    likelihood = sensor.likelihood
+    assert likelihood is not None
+    _check(problem, sensor, likelihood)
+    values = lax.stop_gradient(problem.values(sensor))
+    largest = jnp.where(jnp.isnan(values), -jnp.inf, values).max(0)
+    stand_in = jnp.where(jnp.isfinite(largest), largest, 1)
+    return _Sensor(likelihood, likelihood._by_component(sensor.size, problem.dtype), stand_in)
 
 
 def _components(given: UpdateInput, sensor: _Sensor) -> _Component:
     (_, total_R, y, mask), measurement = given.linearized.projected, given.measurement
     m, R = len(sensor.stand_in), diagonal(measurement.R)
-    is_used, misfit = mask[:m], jnp.maximum(diagonal(total_R) - R, 0)[:m]
+    is_used, error_variance = mask[:m], jnp.maximum(diagonal(total_R) - R, 0)[:m]
     if sensor.likelihood._is_additive:  # only `y - z` matters
         y, known = jnp.zeros_like(y[:m]), jnp.where(is_used, -y[:m], 0)
     else:
         y = jnp.where(is_used, measurement.y[:m], sensor.stand_in)
         known = (given.linearized.intercept + _offset(measurement))[:m]
-    return _Component(sensor.parameters, y, known, jnp.where(is_used, R[:m], 1), misfit)
+    return _Component(sensor.parameters, y, known, jnp.where(is_used, R[:m], 1), error_variance)
 
 
 def _offset(measurement: Measurement) -> Float[Array, " m"]:

@@ -7,7 +7,7 @@ step serves them all.
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -87,6 +87,27 @@ class Measurement(NamedTuple):
         return Linearization(raw, projected, intercept, failure)
 
 
+class SensorSwitch:
+    """Runs one branch for each of some sensors, and another for all other event sources."""
+
+    def __init__(self, problem: Problem, sensors: list[SensorCoefficients]):
+        # By source: the position in `sensors`, counted from 1, or 0.
+        self._choices = np.zeros(len(problem.timeline.sizes), np.int32)
+        for position, sensor in enumerate(sensors, 1):
+            self._choices[problem.timeline.number(measurements_of(sensor))] = position
+
+    def is_other(self, source: Int[Array, ""]) -> Bool[Array, ""]:
+        return jnp.asarray(self._choices)[source] == 0
+
+    def __call__(
+        self, source: Int[Array, ""], branches: Sequence[Callable[[], T]], other: Callable[[], T]
+    ) -> T:
+        choice = jnp.asarray(self._choices)[source]
+        if self._choices.all():
+            return lax.switch(choice - 1, branches)
+        return lax.switch(choice, [other, *branches])
+
+
 class NonlinearSensors:
     """The functions `h` of the discrete sensors, and the components of any that are angles."""
 
@@ -95,13 +116,10 @@ class NonlinearSensors:
         self.sensors = [
             s for s in problem.sensors if s.name in problem.nonlinear.sensors and not s.continuous
         ]
-        # By source: the position in `sensors`, counted from 1, or 0 for a source with no `h`.
-        self.choices = np.zeros(len(timeline.sizes), np.int32)
+        self.switch = SensorSwitch(problem, self.sensors)
         self.is_angle = np.zeros((len(timeline.sizes), problem.width), bool)
         for sensor in problem.sensors:
             self.is_angle[timeline.number(measurements_of(sensor)), list(sensor.angles)] = True
-        for position, sensor in enumerate(self.sensors, 1):
-            self.choices[timeline.number(measurements_of(sensor))] = position
 
     def value(self, measurement: Measurement, z: Float[Array, " n"]) -> Float[Array, " m"]:
         problem = self.problem
@@ -184,11 +202,8 @@ class NonlinearSensors:
         self, measurement: Measurement, function: Callable[[SensorCoefficients], T], otherwise: T
     ) -> T:
         """`function` of the measurement's sensor, if that has an `h`."""
-        branches: list[Callable[[], T]] = [functools.partial(function, s) for s in self.sensors]
-        choice = jnp.asarray(self.choices)[measurement.source]
-        if self.choices.all():
-            return lax.switch(choice - 1, branches)
-        return lax.switch(choice, [lambda: otherwise, *branches])
+        branches = [functools.partial(function, sensor) for sensor in self.sensors]
+        return self.switch(measurement.source, branches, lambda: otherwise)
 
 
 def _zero_if_undefined(part: Array, used: Bool[Array, "..."]) -> Array:

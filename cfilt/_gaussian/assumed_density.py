@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.control_flow import with_deferred_derivative
-from cfilt._base.linalg import dynamic_index, matmul, matvec, outer, symmetrize, vecmat
+from cfilt._base.linalg import matmul, matvec, outer, symmetrize, unit_lower_inverse, vecmat
 from cfilt._base.status import NOT_FINITE, UNRESOLVED_DENSITY, failure_if
 from cfilt._gaussian.kalman import SmootherTerms, Update
 from cfilt._gaussian.sqrt import BackwardRotation, SqrtCov
@@ -88,7 +88,7 @@ class Components(NamedTuple):
 
 class _Carry(NamedTuple):
     correction: Float[Array, " n"]  # of the mean
-    spread: Float[Array, "n n"] | SqrtCov
+    P: Float[Array, "n n"] | SqrtCov
     later: Float[Array, "width width"] | None  # as in `BackwardRotation`
 
 
@@ -105,24 +105,24 @@ def match_moments(
     """
 
     def take(carry: _Carry, component: Components) -> tuple[_Carry, tuple]:
-        (correction, spread, later), (h, is_used, data) = carry, component
-        Ph, variance = _with_state(spread, h)
+        (correction, P, later), (h, is_used, data) = carry, component
+        Ph, variance = _with_state(P, h)
         mean = (h * (prior.coordinates + correction)).sum()
         tilted, standardized, site = tilt(data, mean, variance)
         log_density, score, information = (jnp.where(is_used, x, 0) for x in tilted[:3])
         ratio = jnp.where(is_used, tilted.ratio, 1)
         step = information / (1 + jnp.sqrt(jnp.maximum(ratio, jnp.finfo(ratio.dtype).tiny)))
         shift = None
-        if isinstance(spread, SqrtCov):
+        if isinstance(P, SqrtCov):
             assert later is not None
-            f = vecmat(lax.stop_gradient(h), spread.factor)
+            f = vecmat(lax.stop_gradient(h), P.factor)
             shift = matvec(later, f)
             later = later - outer(lax.stop_gradient(step) * shift, f)
-        carry = _Carry(correction + score * Ph, _congruent(spread, step * Ph, h), later)
+        carry = _Carry(correction + score * Ph, _congruent(P, step * Ph, h), later)
         standardized = jnp.where(is_used, standardized, jnp.nan)
-        is_doubtful = False if tilted.is_unresolved is None else is_used & tilted.is_unresolved
+        is_unresolved = False if tilted.is_unresolved is None else is_used & tilted.is_unresolved
         return carry, (
-            is_doubtful,
+            is_unresolved,
             log_density,
             score,
             information,
@@ -135,22 +135,22 @@ def match_moments(
     H, later = components.h, None if rotation is None else rotation.later
     start = _Carry(jnp.zeros_like(H[0]), prior.cov if prior.sqrt is None else prior.sqrt, later)
     end, each = lax.scan(take, start, components, unroll=len(H) <= _MOST_UNROLLED)
-    is_doubtful, log_densities, scores, informations, gains, shifts, standardized, sites = each
+    is_unresolved, log_densities, scores, informations, gains, shifts, standardized, sites = each
 
     posterior, L_inv = prior._replace(mean=prior.plus(end.correction)), _decorrelation(H, gains)
     gain_t = matmul(L_inv.T, gains)
-    if isinstance(end.spread, SqrtCov):
+    if isinstance(end.P, SqrtCov):
         assert rotation is not None
         assert end.later is not None
-        posterior = posterior._replace(cov=end.spread.cov(None, dynamic), sqrt=end.spread)
+        posterior = posterior._replace(cov=end.P.cov(None, dynamic), sqrt=end.P)
         rotation = BackwardRotation(shifts, end.later, rotation.noise)
         terms = SmootherTerms(matmul(L_inv, H), gains, jnp.diag(informations), scores, rotation)
     else:
-        posterior = posterior._replace(cov=symmetrize(end.spread))
+        posterior = posterior._replace(cov=symmetrize(end.P))
         S_inv = matmul(L_inv.T, informations[:, None] * L_inv)
         terms = SmootherTerms(H, gain_t, S_inv, vecmat(scores, L_inv))
     failure = failure_if(~jnp.isfinite((scores + informations).sum()), NOT_FINITE)
-    failure = jnp.maximum(failure, failure_if(is_doubtful.any(), UNRESOLVED_DENSITY))
+    failure = jnp.maximum(failure, failure_if(is_unresolved.any(), UNRESOLVED_DENSITY))
     # An update rule that would reuse `L_inv` and `D` for other values does not apply here.
     D = jnp.zeros_like(scores)
     return Update(
@@ -158,38 +158,31 @@ def match_moments(
     )
 
 
-def _with_state(
-    spread: Float[Array, "n n"] | SqrtCov, h: Float[Array, " n"]
-) -> tuple[Array, Scalar]:
+def _with_state(P: Float[Array, "n n"] | SqrtCov, h: Float[Array, " n"]) -> tuple[Array, Scalar]:
     """`P h` and `h' P h`."""
-    if not isinstance(spread, SqrtCov):
-        Ph = matvec(spread, h)
+    if not isinstance(P, SqrtCov):
+        Ph = matvec(P, h)
         return Ph, jnp.maximum((h * Ph).sum(), 0)
-    Ph = matvec(spread.factor, vecmat(h, spread.factor))
-    Ph = with_deferred_derivative(Ph[None], SqrtCov.with_state, spread, h[None])
-    return Ph[0], spread.sandwich(h[None])[0, 0]
+    Ph = matvec(P.factor, vecmat(h, P.factor))
+    Ph = with_deferred_derivative(Ph[None], SqrtCov.with_state, P, h[None])
+    return Ph[0], P.sandwich(h[None])[0, 0]
 
 
 def _congruent(
-    spread: Float[Array, "n n"] | SqrtCov, g: Float[Array, " n"], h: Float[Array, " n"]
+    P: Float[Array, "n n"] | SqrtCov, g: Float[Array, " n"], h: Float[Array, " n"]
 ) -> Float[Array, "n n"] | SqrtCov:
     """`A P A'`, for `A = I - g h'`."""
 
     def AX(X: Array) -> Array:
         return X - outer(g, vecmat(h, X))
 
-    if isinstance(spread, SqrtCov):
-        return spread._replace(factor=lax.stop_gradient(AX(spread.factor)), basis=AX(spread.basis))
-    AP = AX(spread)
+    if isinstance(P, SqrtCov):
+        return P._replace(factor=lax.stop_gradient(AX(P.factor)), basis=AX(P.basis))
+    AP = AX(P)
     return AP - outer(matvec(AP, h), g)
 
 
 def _decorrelation(H: Float[Array, "m n"], gains: Float[Array, "m n"]) -> Float[Array, "m m"]:
-    """How each residual, once the components before it are taken, moves with the prior ones."""
-    m = len(H)
-    below = jnp.where(np.tri(m, k=-1, dtype=bool).T, matmul(gains, H.T), 0)
-
-    def eliminate(j: Array, X: Array) -> Array:
-        return X - outer(dynamic_index(below, j), dynamic_index(X, j))
-
-    return lax.fori_loop(0, m - 1, eliminate, jnp.eye(m, dtype=H.dtype))
+    """`L_inv`, which frees each residual of what the components before it explain."""
+    is_earlier = np.tri(len(H), k=-1, dtype=bool).T
+    return unit_lower_inverse(jnp.where(is_earlier, matmul(gains, H.T), 0))

@@ -358,7 +358,7 @@ def _rk_step(
 
 
 def _longest_step(solver: AbstractSolver) -> float:
-    """In time constants, from the first term that the solver lacks. Variances are twice as fast."""
+    """In time constants, from the truncation error. A variance decays at twice the state's rate."""
     order = solver.order(diffrax.ODETerm(lambda _, y, __: y)) or 1
     return (_MOST_STEP_ERROR * math.factorial(order + 1)) ** (1 / order) / 2
 

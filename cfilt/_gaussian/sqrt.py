@@ -44,6 +44,7 @@ from cfilt._base.linalg import (
     sandwich,
     squared,
     symmetrize,
+    unit_lower_inverse,
     vecmat,
 )
 
@@ -214,12 +215,7 @@ def _core_in(
     n, basis = len(basis), lax.stop_gradient(basis)
     identity = np.eye(n, dtype=basis.dtype)
     if n < _LIBRARY_ROWS:
-        below = (basis - identity).T
-
-        def eliminate(j: Array, X: Array) -> Array:
-            return X - outer(dynamic_index(below, j), dynamic_index(X, j))
-
-        inverse = lax.fori_loop(0, n - 1, eliminate, identity)
+        inverse = unit_lower_inverse((basis - identity).T)
     else:
         inverse = lax.linalg.triangular_solve(basis, identity, left_side=True, lower=True)
     core = squared(matmul(inverse, factor))
