@@ -1,6 +1,6 @@
 """Differentiable state estimation in JAX."""
 
-from cfilt import colored, jump, likelihoods, online, plot, selection
+from cfilt import colored, jump, lie, likelihoods, models, online, plot, selection
 from cfilt._base.public import publish as _publish
 from cfilt._base.status import Status
 from cfilt._design.steady_state import SteadyState, steady_state
@@ -66,8 +66,10 @@ __all__ = [
     "filter",
     "fit",
     "jump",
+    "lie",
     "likelihoods",
     "log_likelihood",
+    "models",
     "monte_carlo",
     "online",
     "plot",

@@ -34,7 +34,7 @@ from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated
 from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import check_variances, magnitudes_after_update
-from cfilt._gaussian.manifold import with_angles
+from cfilt._gaussian.manifold import Point, with_angles
 from cfilt._gaussian.mixture import (
     CTMC,
     Weights,
@@ -51,6 +51,7 @@ from cfilt._gaussian.state import (
     identity_transition,
     leading,
     predict_moments,
+    with_charts,
 )
 from cfilt._timeline.events import take
 
@@ -111,10 +112,17 @@ class IMM(CoupledMember):
                 "Bank: rates with states that are angles is not supported with memory, track=, or "
                 "a continuous sensor of an angle, whose past values could not be mixed."
             )
-        self.space = with_angles(problem.model.angles, size)
+        self.manifold = problem.manifold
+        self.space = (
+            with_angles(problem.model.angles, size) if problem.model.angles else self.manifold
+        )
         self.lengths = (problem.timeline.intervals * (problem.clock.step or 1.0)).astype(dtype)
         self.chain = CTMC.of(rates.astype(dtype), self.lengths.sum())
-        self.no_time = Elapsed(identity_transition(size, dtype), jnp.zeros((), dtype))
+
+    def _no_time(self, x: Point) -> Elapsed:
+        """At a state near `x`."""
+        identity = identity_transition(self.problem.layout.size, x.dtype)
+        return Elapsed(with_charts(identity, self.manifold, x, x), jnp.zeros((), x.dtype))
 
     @property
     def intervals(self) -> tuple[PyTree, Float[Array, " epochs"]]:
@@ -123,7 +131,7 @@ class IMM(CoupledMember):
     def initial_state(self) -> CoupledState[IMMState]:
         state, weights = self.filter.initial_state(), self.initial_weights()
         start = Modes(state.gaussian.moments, weights)
-        return CoupledState(state, IMMState(start, self.no_time, weights))
+        return CoupledState(state, IMMState(start, self._no_time(state.gaussian.mean), weights))
 
     def predict(
         self, state: CoupledState[IMMState], interval: tuple[PyTree, Float[Array, ""]]
@@ -157,7 +165,7 @@ class IMM(CoupledMember):
             updated = updated._replace(failure=jnp.maximum(updated.failure, canceled))
         # Under `KalmanBucy` every interval is informative.
         is_informative = all_gather(updated.used).any() | self.problem.method._uses_kalman_bucy
-        renewed = Modes(state.gaussian.moments, weights), self.no_time
+        renewed = Modes(state.gaussian.moments, weights), self._no_time(state.gaussian.mean)
         last_update, since = tree_where(is_informative, renewed, (last_update, since))
         return (
             CoupledState(state, IMMState(last_update, since, weights)),
@@ -172,11 +180,17 @@ class IMM(CoupledMember):
         factor, log = modes.weights
         joint = Weights(factor[:, None] * self.chain.transition_matrix(length), log[:, None])
         mixing, predicted = normalized_columns(joint, log)
-        everyone = self._unwrapped(modes.moments, all_gather(modes.moments))
-        return moment_match(mixing[:, lax.axis_index(MEMBERS)], everyone), predicted, joint
+        everyone = self._about(modes.moments, all_gather(modes.moments))
+        mixed = moment_match(mixing[:, lax.axis_index(MEMBERS)], everyone)
+        return self._on_manifold(modes.moments, mixed), predicted, joint
 
-    def _unwrapped(self, own: Moments, others: Moments) -> Moments:
-        return others._replace(mean=self.space.unwrap_about(own.mean, others.mean))
+    def _about(self, own: Moments, others: Moments) -> Moments:
+        """In the coordinates about this member's mean. Angles are unwrapped about it."""
+        return others._replace(mean=self.space.coordinates(others.mean, own.mean))
+
+    def _on_manifold(self, own: Moments, others: Moments) -> Moments:
+        """The inverse of `_about`."""
+        return others._replace(mean=self.space.point(others.mean, own.mean))
 
     def smooth(
         self,
@@ -189,7 +203,9 @@ class IMM(CoupledMember):
         entries = intervals, updates.is_informative
 
         def terminal(last: Modes) -> _SmootherState:
-            return _SmootherState(last, last, self.no_time, jnp.array(False), no_failure())
+            return _SmootherState(
+                last, last, self._no_time(last.moments.mean), jnp.array(False), no_failure()
+            )
 
         def result(state: _SmootherState) -> Smoothed:
             moments, weights = state.smoothed
@@ -211,24 +227,31 @@ class IMM(CoupledMember):
         """An RTS step in each later mode, whose result is then split over the earlier modes."""
         (start, (transition, _, information, _), length), is_informative = entry
         next_update, until = tree_where(
-            is_informative, (state.smoothed, self.no_time), (state.next_update, state.until_update)
+            is_informative,
+            (state.smoothed, self._no_time(state.smoothed.moments.mean)),
+            (state.next_update, state.until_update),
         )
         dense = transition._replace(A=transition.dense(), keep=None)
         until = Elapsed(compose(dense, until.transition), length + until.length)
 
         mixed, _, joint = self._mix(start, until.length)
-        filtered = GaussianState(*mixed)
+        filtered = GaussianState(*mixed, manifold=self.manifold)
         if information is not None:
             filtered = information_update(filtered, information).posterior
         later = next_update.moments
         given_later_mode = rts_step(filtered, until.transition, diagonal(later.cov)).apply(later)
-        components = self._unwrapped(start.moments, all_gather(start.moments))
-        pairs, log_likelihoods = all_gather(
-            smooth_mixture_components(components, mixed, given_later_mode)
+        own = start.moments
+        components = self._about(own, all_gather(own))
+        local = (
+            m._replace(mean=self.manifold.coordinates(m.mean, own.mean))
+            for m in (mixed, given_later_mode)
         )
-        smoothed = _sum_over_later_mode(
-            self._unwrapped(start.moments, pairs), log_likelihoods, joint, next_update.weights
+        pairs, log_likelihoods = smooth_mixture_components(components, *local)
+        pairs, log_likelihoods = all_gather((self._on_manifold(own, pairs), log_likelihoods))
+        moments, weights = _sum_over_later_mode(
+            self._about(own, pairs), log_likelihoods, joint, next_update.weights
         )
+        smoothed = Modes(self._on_manifold(own, moments), weights)
         has_next_update = state.has_next_update | is_informative
         smoothed = tree_where(has_next_update, smoothed, start)
         # Splitting a mixture subtracts covariances, which cancels where the smoother gains much.

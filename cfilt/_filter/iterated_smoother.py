@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.linalg import diagonals, inverse_root
+from cfilt._base.linalg import diagonals, inverse_root, pad_to
 from cfilt._base.status import NOT_CONVERGED, failure_if
 from cfilt._filter.kalman_filter import (
     FilterState,
@@ -24,10 +24,13 @@ from cfilt._filter.kalman_filter import (
 )
 from cfilt._filter.likelihoods import Revision
 from cfilt._filter.measurement import Measurement
+from cfilt._filter.propagation import Propagation
 from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated, run_forward
 from cfilt._gaussian.assumed_density import Site
 from cfilt._gaussian.kalman import SmootherTerms
-from cfilt._gaussian.state import Moments, leading
+from cfilt._gaussian.manifold import Point
+from cfilt._gaussian.product import Product
+from cfilt._gaussian.state import Moments, Transition, leading
 
 
 class _Stored(NamedTuple):
@@ -75,10 +78,14 @@ class IteratedSmoother(GaussianFilter):
                 for rows in (slice(-1), slice(1, None))
             )
             reference = _Reference(before, after, rejected, last.sites)
-            again = _Pass(problem, self.propagator, self.measurements, rule, reference)
+            origins = last.path.moments.mean
+            again = _Pass(problem, self.propagator, self.measurements, rule, reference, origins[0])
             done, kept = run_forward(again, lambda step: (step.for_smoother, step.updated.sites))
             path = again.smoother(kept[0]).whole_path(done.last.gaussian)
-            path = path._replace(failures=jnp.maximum(path.failures, done.failures.max(initial=0)))
+            path = Smoothed(
+                path.moments._replace(mean=space.point(path.moments.mean, origins)),
+                jnp.maximum(path.failures, done.failures.max(initial=0)),
+            )
             moved = jax.vmap(space.minus)(path.moments.mean, last.path.moments.mean)
             change = abs(moved * inverse_root(diagonals(path.moments.cov)))
             change = lax.stop_gradient(change[:, : problem.layout.n_states].max())
@@ -102,24 +109,51 @@ def _without_wrappers(rule: UpdateRule) -> UpdateRule:
 
 @dataclasses.dataclass(frozen=True)
 class _Pass(GaussianFilter):
-    """Between `predict` and `update`, the state holds the epoch's reference as that of its rule."""
+    """Between `predict` and `update`, the state holds the epoch's reference as that of its rule.
+
+    On a manifold, the state is the coordinates about the reference.
+    """
 
     reference: _Reference
+    start: Point  # the reference at `t0`
 
     @property
     def intervals(self) -> PyTree:
         return self.propagator.intervals, self.reference
 
+    def initial_state(self) -> FilterState:
+        state, manifold = super().initial_state(), self.problem.manifold
+        if not isinstance(manifold, Product):
+            return state
+        prior = state.gaussian
+        _, Ws, offset = manifold.change_of_origin(prior.mean, self.start, is_motion=False)
+        mean = prior.coordinates + pad_to(offset, len(prior.cov))
+        moments = Moments(mean, manifold.sandwich(Ws, prior.cov))
+        return state._replace(gaussian=prior.local().with_moments(moments))
+
     def predict(self, state: FilterState, interval: PyTree) -> tuple[FilterState, Predicted]:
         own, reference = interval
-        prior, predicted = self.predict_with(
-            state, self.propagator.propagate(own, reference.before)
-        )
+        propagation = self.propagator.propagate(own, reference.before)
+        prior, predicted = self.predict_with(state, _ending_at(propagation, reference.after.mean))
         return prior._replace(rule_state=reference), predicted
 
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
-        _, smoothed, rejected, sites = prior.rule_state
-        if rejected is not None:
-            measurement = measurement._replace(mask=measurement.mask & ~rejected)
+        _, (origin, cov), rejected, sites = prior.rule_state
+        smoothed = Moments(self.problem.manifold.plain(origin), cov)
+        mask = measurement.mask if rejected is None else measurement.mask & ~rejected
+        measurement = measurement._replace(mask=mask, origin=origin)
         revision = None if sites is None else Revision(smoothed, sites)
         return self.update_about(prior._replace(rule_state=revision), measurement, smoothed)
+
+
+def _ending_at(propagation: Propagation, origin: Point) -> Propagation:
+    """Into the coordinates about `origin`, linearized about the noise that leads there."""
+    (A, b, Q, keep, charts), factor = propagation.transition, propagation.Q_factor
+    if charts is None:
+        return propagation
+    manifold = charts.manifold
+    assert isinstance(manifold, Product)
+    Gs, Ws, offset = manifold.change_of_origin(charts.end, origin, is_motion=True)
+    A, b, Q = manifold.transformed(Gs, A), b + pad_to(offset, len(b)), manifold.sandwich(Ws, Q)
+    factor = None if factor is None else lax.stop_gradient(manifold.transformed(Ws, factor))
+    return propagation._replace(transition=Transition(A, b, Q, keep), Q_factor=factor)

@@ -9,9 +9,11 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.linalg import diagonal, matvec, symmetrize
+from cfilt._base.status import UNKNOWN_BRANCH, failure_if
 from cfilt._filter.measurement import Linearization, Measurement, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import Propagation, Propagator
@@ -28,6 +30,7 @@ from cfilt._gaussian import kalman
 from cfilt._gaussian.diffuse import diffuse_innovation, diffuse_predict, diffuse_update
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import Innovation, LinearMeasurement, SmootherTerms, Update
+from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import GaussianState, Moments, with_infinite_variances
 
 
@@ -152,6 +155,10 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
             failure = jnp.maximum(
                 failure, kalman.check_predicted_mean(prior, propagation.transition)
             )
+        if isinstance(prior.manifold, Product) and self.problem.method._uses_sigma_points:
+            spread = self.problem.method._spread(self.problem.layout.n_states)
+            wraps = prior.manifold.wraps(*lax.stop_gradient(prior.moments), spread)
+            failure = jnp.maximum(failure, failure_if(wraps, UNKNOWN_BRANCH))
         predicted = Predicted(log_density, failure, stored, propagation.transition)
         return state._replace(gaussian=prior), predicted
 

@@ -21,7 +21,7 @@ from cfilt._base.status import no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import LinearMeasurement
-from cfilt._gaussian.manifold import Angles, Point, Tangent, with_angles
+from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, Tangent, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.state import GaussianState, Moments, leading
@@ -64,10 +64,11 @@ class Measurement(NamedTuple):
     offset: Float[Array, " m"] | None = None
     decorrelated: Float[Array, " m"] | None = None  # `y`, for sequential processing
     extras: dict[str, Extras] | None = None  # for each `h` that takes any
+    origin: Point | None = None  # of the state's coordinates, if that is not the prior's mean
 
-    def expected(self, z: Float[Array, " n"]) -> Float[Array, " m"]:
-        """`H z + h(t, x)`."""
-        linear = matvec(self.H, z)
+    def expected(self, z: Point, manifold: Manifold) -> Float[Array, " m"]:
+        """`H z + h(t, x)`, without any curved blocks of `h`."""
+        linear = matvec(self.H, manifold.plain(z))
         return linear if self.h is None else linear + self.h.value(self, z)
 
     def linearize(
@@ -121,12 +122,13 @@ class NonlinearSensors:
         for sensor in problem.sensors:
             self.is_angle[timeline.number(measurements_of(sensor)), list(sensor.angles)] = True
 
-    def value(self, measurement: Measurement, z: Float[Array, " n"]) -> Float[Array, " m"]:
+    def value(self, measurement: Measurement, z: Point) -> Float[Array, " m"]:
         problem = self.problem
         zero = jnp.zeros(problem.width, problem.dtype)
 
         def h(sensor: SensorCoefficients) -> Array:
-            return pad_to(self._h(sensor, measurement, z[: problem.layout.n_states]), len(zero))
+            point = self.reading(sensor, measurement, z[: problem.point_size])
+            return pad_to((sensor.manifold or EUCLIDEAN).plain(point), len(zero))
 
         return _zero_if_undefined(self._of_source(measurement, h, zero), measurement.mask)
 
@@ -143,8 +145,8 @@ class NonlinearSensors:
         around = around._replace(mean=prior.manifold.coordinates(around.mean, prior.mean))
         if self.sensors:
             zeros = jnp.zeros((width, n), dtype), intercept, jnp.zeros_like(R), failure
-            origin = leading(prior.moments, n).mean
-            to_point = functools.partial(prior.manifold.point, origin=origin)
+            origin = prior.mean if measurement.origin is None else measurement.origin
+            to_point = functools.partial(problem.manifold.point, origin=origin)
             linearize = functools.partial(
                 self._linearize_h, measurement, leading(around, n), to_point
             )
@@ -158,9 +160,7 @@ class NonlinearSensors:
             intercept += lax.stop_gradient(residual - space.wrap(residual))
         return LinearMeasurement(H, R, y - intercept, mask), intercept, failure
 
-    def _h(
-        self, sensor: SensorCoefficients, measurement: Measurement, x: Point
-    ) -> Float[Array, " m"]:
+    def reading(self, sensor: SensorCoefficients, measurement: Measurement, x: Point) -> Point:
         assert measurement.t is not None
         extras = (measurement.extras or {}).get(sensor.name, Extras())
         return self.problem.nonlinear.sensors[sensor.name](measurement.t, x, extras)
@@ -185,11 +185,24 @@ class NonlinearSensors:
     ) -> tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]:
         problem, width, m = self.problem, self.problem.width, sensor.size
         no_noise = jnp.zeros((m, m), problem.dtype)
-        fit = problem.method._linearize(
-            lambda x: (self._h(sensor, measurement, to_point(x)), no_noise),
-            around,
-            with_angles(sensor.angles, m),
-        )
+
+        def h(x: Tangent) -> Point:
+            return self.reading(sensor, measurement, to_point(x))
+
+        if (manifold := sensor.manifold) is None:
+            space = with_angles(sensor.angles, m)
+            fit = problem.method._linearize(lambda x: (h(x), no_noise), around, space)
+        else:
+            # The curved blocks are compared in the coordinates about the reading at the mean.
+            center, y = h(around.mean), (measurement.extras or {})[sensor.name].y
+            assert y is not None
+            fit = problem.method._linearize(
+                lambda x: (manifold.coordinates(h(x), center), no_noise), around
+            )
+            y = jnp.where(jnp.isnan(y), center, y)
+            fit = fit._replace(
+                value=fit.value - (manifold.coordinates(y, center) - manifold.plain(y))
+            )
         error_cov = fit.linearization_error_cov
         return (
             pad_to(fit.jacobian, width, len(around.cov)),

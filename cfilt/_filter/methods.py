@@ -1,6 +1,7 @@
 """The values of `method=`. Each checks what it supports, and builds its estimator."""
 
 import abc
+import math
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
@@ -65,6 +66,8 @@ class AbstractConditioning(AbstractRecursive):
     """A Gaussian filter that conditions on each sample, those of continuous sensors too."""
 
     form: Form = eqx.field(static=True)
+
+    _takes_pieces: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.form not in ("auto", "covariance", "factored"):
@@ -310,6 +313,9 @@ class Unscented(AbstractConditioning):
                 "positive, and beta must not be negative."
             )
         self.form, (self.alpha, self.beta, self.kappa) = form, map(float, given)
+
+    def _spread(self, n: int) -> float:
+        return self.alpha * math.sqrt(max(n + self.kappa, 0))
 
     def _linearize(
         self, function: NoisyFunction, around: Moments, output_space: Manifold = EUCLIDEAN

@@ -43,6 +43,7 @@ from cfilt._gaussian.mixture import (
     running_totals,
 )
 from cfilt._gaussian.outliers import OutlierFlags
+from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import GaussianState, Moments, with_infinite_variances
 from cfilt._model.sensors import SensorCoefficients
 from cfilt._timeline.events import take
@@ -265,7 +266,10 @@ def combine_members(problem: Problem, results: MemberResult, status: Status) -> 
     probabilities = probabilities_of(weights)
     space = with_angles(problem.model.angles, members.mean.shape[-1])
     means = _on_one_branch(space, probabilities, members.mean)
-    mean, cov = _mixture(probabilities, Moments(means, members.cov))
+    if isinstance(problem.manifold, Product):
+        mean, cov = _curved_mixture(problem.manifold, probabilities, Moments(means, members.cov))
+    else:
+        mean, cov = _mixture(probabilities, Moments(means, members.cov))
     innovations = {
         name: _mixed_innovations(problem, name, own, predictions[name])
         if name in predictions
@@ -302,6 +306,20 @@ def _mixture(probabilities: Float[Array, "models ..."], members: Moments) -> Mom
     diffuse = average(probabilities, diffuse.any(-1).astype(cov.dtype)) > 0
     mark = jnp.vectorize(with_infinite_variances, signature="(n,n),(n)->(n,n)")
     return Moments(mean, mark(cov, diffuse))
+
+
+def _curved_mixture(
+    manifold: Product, probabilities: Float[Array, "models rows"], members: Moments
+) -> Moments:
+    """The mean is found about the likeliest member, and the covariance then about that mean."""
+    origin = _likeliest(probabilities, members.mean)
+    local = manifold.coordinates(members.mean, origin[None])
+    origin = manifold.point(average(probabilities, local), origin)
+    covs = jax.vmap(jax.vmap(manifold.transported), (0, 0, None))(*members, origin)
+    mean, cov = moment_match(
+        probabilities, Moments(manifold.coordinates(members.mean, origin[None]), covs)
+    )
+    return Moments(manifold.point(mean, origin), cov)
 
 
 def _first(tree: T) -> T:

@@ -6,6 +6,7 @@ an affine transition, which the linear filter and smoother use unchanged. See SÃ
 in `measurement.py`.
 """
 
+import copy
 import functools
 import math
 
@@ -30,10 +31,12 @@ from cfilt._filter.propagation import (
     time_intervals,
 )
 from cfilt._gaussian.linearize import Affine
-from cfilt._gaussian.manifold import with_angles
-from cfilt._gaussian.moment_odes import Unwrapped, empty_transition, solve_linearized
-from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
+from cfilt._gaussian.manifold import Point, Tangent, with_angles
+from cfilt._gaussian.moment_odes import Pieces, Unwrapped, empty_transition, solve_linearized
+from cfilt._gaussian.product import Product
+from cfilt._gaussian.state import Moments, Transition, leading, predict_moments, with_charts
 from cfilt._model.augment import Extras
+from cfilt._model.dynamics import is_placeholder
 from cfilt._timeline.events import EventKind, EventSource
 
 
@@ -42,30 +45,42 @@ class AugmentedDrift:
 
     For a map, it gives their next value. A signal's angles are averaged along a continuous path.
     Nothing but the integral is kept of that path at an epoch, so it resumes on the branch of its
-    mean over the window so far.
+    mean over the window so far. On a manifold, the rate and the noise are in the body frame.
     """
 
-    def __init__(self, problem: Problem, interval: TimeInterval, start: Float[Array, " size"]):
-        self.problem, self.interval, self.start = problem, interval, start
+    def __init__(self, problem: Problem, interval: TimeInterval, start: Point):
+        self.problem, self.interval, self.manifold = problem, interval, problem.manifold
+        self.start, self.size = self.manifold.plain(start), problem.layout.n_dynamic
         self.spaces, means = {}, {}
         outputs = [] if problem.clock.step is None else list(problem.model.angles)
         for name, (age, _, _) in interval.windows.items():
             sensor, place = problem.sensor(name), self._integral_of(name)
             outputs += [place.start + row for row in sensor.angles]
             self.spaces[name] = with_angles(sensor.angles, sensor.size)
-            means[name] = jnp.where(age > 0, start[place] / jnp.where(age > 0, age, 1), 0)
-        self.start_angles = self.angles_at(interval.start, start[: problem.layout.n_states], means)
+            means[name] = jnp.where(age > 0, self.start[place] / jnp.where(age > 0, age, 1), 0)
+        self.start_angles = self.angles_at(interval.start, start[: problem.point_size], means)
         self.output_space = with_angles(outputs, problem.layout.n_dynamic)
 
+    def with_inputs(self, u: Float[Array, " inputs"]) -> "AugmentedDrift":
+        other = copy.copy(self)
+        other.interval = self.interval._replace(inputs=u)
+        return other
+
     def __call__(
-        self, t: Float[Array, ""], x: Float[Array, " n"], angles: Unwrapped
+        self, t: Float[Array, ""], x: Point, angles: Unwrapped
     ) -> tuple[Float[Array, " dynamic"], Float[Array, "dynamic dynamic"]]:
-        problem, size, held = self.problem, self.problem.layout.n_dynamic, self.interval.inputs
+        problem, size, held = self.problem, self.size, self.interval.inputs
         F, B, Q = forced_drift_at(problem, held, t)
-        value = matvec(F, x) + B[:, 0]
+        value = matvec(F, self.manifold.plain(x)) + B[:, 0]
         if problem.nonlinear.dynamics is not None:
             f, noise = problem.nonlinear.dynamics(t, x, inputs_at(problem, held, t))
-            value, Q = value + pad_to(f, size), Q + pad_to(noise, size, size)
+            Q = Q + pad_to(noise, size, size)
+            if is_placeholder(problem.dynamics.F) and not problem.layout.integrals:
+                value = f  # XLA would multiply by all those zeros
+            elif problem.clock.step is None:
+                value += pad_to(f, size)
+            else:
+                value = self.manifold.body.plus(pad_to(f, len(x)), value)
         for sensor in problem.nonlinear_signals:
             signal = self._signal(sensor.name, t, x)
             place = self._integral_of(sensor.name)
@@ -75,19 +90,46 @@ class AugmentedDrift:
         return value, Q
 
     def linearize(self, t: Float[Array, ""], around: Moments, angles: Unwrapped) -> Affine:
-        return self.problem.method._linearize(
-            lambda x: self(t, x, angles), around, self.output_space
-        )
+        """On a manifold, the value is the mean's drift, and the rest is of the error about it."""
+        method, manifold, mean = self.problem.method, self.manifold, around.mean
+        if not isinstance(manifold, Product):
+            return method._linearize(lambda x: self(t, x, angles), around, self.output_space)
+        space = manifold if method._uses_sigma_points else manifold.first_order
+        mean_v = self(t, mean, angles)[0]
 
-    def angles_at(self, t: Float[Array, ""], x: Float[Array, " n"], near: Unwrapped) -> Unwrapped:
+        def error_rate(coordinates: Tangent) -> tuple[Array, Array]:
+            v, Q = self(t, space.point(coordinates, mean), angles)
+            return space.error_rate(mean, mean_v, coordinates, v), Q
+
+        local = around._replace(mean=manifold.plain(mean))
+        fit = method._linearize(error_rate, local, self.output_space)
+        value = space.mean_motion(mean, mean_v, fit.value)
+        return fit._replace(value=value, noise_cov=manifold.error_cov(mean, fit.noise_cov))
+
+    def linearize_map(self, t: Float[Array, ""], around: Moments) -> Affine:
+        """Its value is the next mean, and the rest is of the errors about both means."""
+        manifold, mean = self.manifold, around.mean
+        if not isinstance(manifold, Product):
+            return self.linearize(t, around, {})
+        center = manifold.plus(self(t, mean, {})[0], jnp.zeros(self.size, mean.dtype))
+
+        def next_coordinates(coordinates: Tangent) -> tuple[Array, Array]:
+            x, Q = self(t, manifold.point(coordinates, mean), {})
+            return manifold.coordinates(x, center), Q
+
+        fit = self.problem.method._linearize(
+            next_coordinates, around._replace(mean=manifold.plain(mean))
+        )
+        value = manifold.point(fit.value, center)
+        return fit._replace(value=value, noise_cov=manifold.error_cov(value, fit.noise_cov))
+
+    def angles_at(self, t: Float[Array, ""], x: Point, near: Unwrapped) -> Unwrapped:
         return {
             name: self._only_angles(name, space.unwrap_about(near[name], self._signal(name, t, x)))
             for name, space in self.spaces.items()
         }
 
-    def angle_rates(
-        self, t: Float[Array, ""], x: Float[Array, " n"], velocity: Float[Array, " n"]
-    ) -> Unwrapped:
+    def angle_rates(self, t: Float[Array, ""], x: Point, velocity: Point) -> Unwrapped:
         def rate(name: str) -> Float[Array, " m"]:
             signal = functools.partial(self._signal, name)
             return jax.jvp(signal, (t, x), (jnp.ones_like(t), velocity))[1]
@@ -115,7 +157,7 @@ class AugmentedDrift:
             used = used.at[self._integral_of(name)].set(window.used)
         return fit.failure(end, fit.noise_cov, used & (self.interval.length > 0))
 
-    def _signal(self, name: str, t: Float[Array, ""], x: Float[Array, " n"]) -> Float[Array, " m"]:
+    def _signal(self, name: str, t: Float[Array, ""], x: Point) -> Float[Array, " m"]:
         u = inputs_at(self.problem, self.interval.inputs, t)
         return self.problem.nonlinear.sensors[name](t, x, Extras(u, self.interval.args.get(name)))
 
@@ -140,6 +182,8 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
             return self._solve(interval, start)
         # Most intervals are empty where each row of a table is one of several simultaneous samples.
         none = empty_transition(layout.n_dynamic, layout.n_states, problem.dtype)
+        x = start.mean[: problem.point_size]
+        none = with_charts(none, problem.manifold, x, x)
         needed = (interval.length != 0) | has_derivative(interval.length)
         return cond_if_any(
             needed, lambda: self._solve(interval, start), Propagation(none, no_failure())
@@ -148,12 +192,13 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
     def _solve(self, interval: TimeInterval, start: Moments) -> Propagation:
         problem, n = self.problem, self.problem.layout.n_states
         drift, x = AugmentedDrift(problem, interval, start.mean), leading(start, n)
+        pieces = interval.pieces or Pieces.whole(interval.start, interval.length, interval.inputs)
         transition, angles, failure = solve_linearized(
-            problem.integrator, drift, x, drift.start_angles, interval.start, interval.length
+            problem.integrator, drift, x, drift.start_angles, pieces
         )
         if angles or problem.method._uses_sigma_points:
             end = lax.stop_gradient(predict_moments(x, transition._replace(keep=None)))
-            unfit = drift.branch_failure(end.mean, angles)
+            unfit = drift.branch_failure(problem.manifold.plain(end.mean), angles)
             if problem.method._uses_sigma_points:
                 t = interval.start + interval.length.astype(interval.start.dtype)
                 unfit = jnp.maximum(unfit, drift.fit_failure(t, leading(end, n), angles))
@@ -169,10 +214,15 @@ class NonlinearMap(VaryingMap):
     ) -> Propagation:
         assert start is not None
         around = predict_moments(leading(start, self.problem.layout.n_states), so_far)
-        fit = AugmentedDrift(self.problem, interval, start.mean).linearize(t, around, {})
-        A, Q = fit.jacobian, fit.noise_cov + fit.linearization_error_cov
+        fit = AugmentedDrift(self.problem, interval, start.mean).linearize_map(t, around)
+        A, Q, manifold = (
+            fit.jacobian,
+            fit.noise_cov + fit.linearization_error_cov,
+            self.problem.manifold,
+        )
+        b = manifold.plain(fit.value) - matvec(A, manifold.plain(around.mean))
         return Propagation(
-            Transition(A, fit.value - matvec(A, around.mean), Q),
+            with_charts(Transition(A, b, Q), manifold, around.mean, fit.value),
             fit.failure(around, Q, jnp.ones(len(A), bool)),
         )
 

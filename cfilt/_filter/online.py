@@ -51,6 +51,8 @@ from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._filter.results import Estimate, Innovations, checked_for_overflow, drop_shaping_states
 from cfilt._filter.run import Run, run_filter
 from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
+from cfilt._gaussian.manifold import EUCLIDEAN
+from cfilt._gaussian.product import Product
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.binding import bind
 from cfilt._model.coefficients import Value, as_value
@@ -72,6 +74,7 @@ from cfilt._model.fingerprints import (
     sensor_fingerprint,
 )
 from cfilt._model.kernels import Kernel
+from cfilt._model.manifolds import Blocks, make_manifold
 from cfilt._model.model import Model, linear_part, sensor_coefficients
 from cfilt._model.sensors import (
     AbstractSensor,
@@ -348,7 +351,7 @@ def step(
         value: The measurement, of shape (m,), or a scalar for one component. NaN means missing.
         throw: Raise if the sample is refused. If false, `.status` says why, and the state comes
             back as it was.
-        variance: Shaped like `value`. It is added to the diagonal of `R` for this sample.
+        variance: As in `Series`. It is added to the diagonal of `R` for this sample.
         args: This sample's, shaped like the example that `init` was given.
 
     Returns:
@@ -504,7 +507,7 @@ def _init(
     bound = bind(first, jax.tree.map(lambda leaf: leaf[None], examples), size, dtype)
     for sensor, count in zip(sensor_coefficients(linear_part(bound)), rows, strict=False):
         variance = jnp.zeros(sensor.size, dtype) if replays else None
-        blank = Sample(jnp.full(sensor.size, jnp.nan, dtype), variance, examples[sensor.name])
+        blank = Sample(jnp.full(sensor.point_size, jnp.nan, dtype), variance, examples[sensor.name])
         buffers[sensor.name] = Buffer.filled(count, t0, blank, 0)
     kind = dataclasses.replace(t0.kind, unit=first._unit) if t0.kind.dated else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
@@ -546,11 +549,12 @@ def _as_value(value: ArrayLike, name: str) -> AnyArray:
     return as_floats(np.array(value) if type(value) is float else value, name)
 
 
-def _like_buffered(sample: Sample, buffered: Sample, owner: str) -> Sample:
+def _like_buffered(sample: Sample, buffered: Sample, owner: str, blocks: Blocks | None) -> Sample:
     """The sample in the shapes and types of one of a buffer's rows."""
-    shape, dtype = buffered.value.shape[1:], buffered.value.dtype
+    size, dtype = buffered.value.shape[1], buffered.value.dtype
+    manifold = make_manifold(blocks, size, f"{owner}: manifold", "a sample") or EUCLIDEAN
 
-    def as_vector(given: AnyArray, name: str) -> Array:
+    def as_vector(given: AnyArray, name: str, *shape: int) -> Array:
         if given.shape != shape and (given.ndim, shape) != (0, (1,)):
             raise ValueError(f"{owner}: {name} must have shape {shape}, not {given.shape}.")
         return jnp.asarray(given, dtype).reshape(-1)
@@ -570,9 +574,13 @@ def _like_buffered(sample: Sample, buffered: Sample, owner: str) -> Sample:
             )
         return jnp.asarray(leaf, rows.dtype)
 
-    variance = None if sample.variance is None else as_vector(sample.variance, "variance")
+    variance = (
+        None
+        if sample.variance is None
+        else as_vector(sample.variance, "variance", size - manifold.excess)
+    )
     args = jax.tree.map(as_stored, sample.args, buffered.args)
-    return Sample(as_vector(sample.value, "value"), variance, args)
+    return Sample(as_vector(sample.value, "value", size), variance, args)
 
 
 def _step(
@@ -634,7 +642,8 @@ def _with_sample(
     owner = "inputs" if name is None else f"sensor {name!r}"
     before = old.inputs if name is None else old.buffers[name]
     assert isinstance(before, Buffer)
-    sample = _like_buffered(sample, before.samples, owner)
+    blocks = None if name is None else first_of(model).sensors[name]._blocks
+    sample = _like_buffered(sample, before.samples, owner, blocks)
     (t0, checkpoint, latest), first, checks = old.times(), first_of(model), TracedChecks()
     t, slack = Times(t.words, t.kind | old.kind), (step_of(first.dynamics) or 0.0) / 2
     variance = before.samples.variance  # a stream that never replays keeps none
@@ -662,7 +671,7 @@ def _with_sample(
         alone = Buffer.filled(1, t, sample, buffer.taken)
         replayed, rows = replace(new, buffers={name: alone}), {name: jnp.int32(0)}
     elif name is not None and variance is None and sample.variance is not None:
-        for_all = jnp.broadcast_to(sample.variance, buffer.samples.value.shape)
+        for_all = jnp.tile(sample.variance, (len(buffer.words), 1))
         buffer = buffer._replace(samples=buffer.samples._replace(variance=for_all))
         replayed = replace(new, buffers={name: buffer})
     replay = replay_from_checkpoint(model, replayed, checkpoint, latest[None], rows, resumes)
@@ -934,12 +943,15 @@ def replay_from_checkpoint(
 
 
 def _check_same_layout(initial: PyTree, saved: PyTree) -> None:
-    if list(map(jnp.shape, jax.tree.leaves(initial))) != list(
-        map(jnp.shape, jax.tree.leaves(saved))
-    ):
+    def layout(tree: PyTree) -> list[Any]:
+        leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Product))
+        return [leaf if isinstance(leaf, Product) else jnp.shape(leaf) for leaf in leaves]
+
+    if layout(initial) != layout(saved):
         raise ValueError(
             "model differs in structure from the one that this state was made for: in its states, "
-            "kernels, memories, gates or diffuse prior. Only values may change between steps."
+            "manifold, kernels, memories, gates or diffuse prior. Only values may change between "
+            "steps."
         )
 
 

@@ -1,6 +1,7 @@
 """A model, its data and a method, checked and laid out in time for an estimator."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -30,8 +31,9 @@ from cfilt._base.status import (
     TracedChecks,
 )
 from cfilt._gaussian.linearize import Affine, NoisyFunction, linearize_taylor
-from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
+from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
 from cfilt._gaussian.ode import Integrator
+from cfilt._gaussian.product import Product
 from cfilt._gaussian.sqrt import SqrtCov, spare_columns
 from cfilt._gaussian.state import DiffusePart, GaussianState, Moments
 from cfilt._model.augment import (
@@ -43,8 +45,10 @@ from cfilt._model.augment import (
 from cfilt._model.binding import warn_of_unread_parameters
 from cfilt._model.coerce import require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, step_of
+from cfilt._model.manifolds import check_plain_columns, check_user_blocks, columns_of
 from cfilt._model.model import (
     Model,
+    check_curved_values,
     check_shapes,
     check_values,
     coefficients_of,
@@ -55,7 +59,7 @@ from cfilt._model.model import (
     sensor_coefficients,
     state_size,
 )
-from cfilt._model.sensors import SensorCoefficients
+from cfilt._model.sensors import SensorCoefficients, matrices_on_state
 from cfilt._timeline.augmented_state import Layout, make_layout
 from cfilt._timeline.clock import Clock, check_clock
 from cfilt._timeline.data import (
@@ -67,7 +71,14 @@ from cfilt._timeline.data import (
     working_precision,
 )
 from cfilt._timeline.events import EventKind, Timeline, check_instants, make_timeline
-from cfilt._timeline.sample_data import are_inputs_only_sampled, bound_to, extras_at_samples
+from cfilt._timeline.sample_data import (
+    are_inputs_only_sampled,
+    bound_to,
+    extras_at_samples,
+    in_coordinates,
+)
+
+_MOST_PIECES = 32
 
 
 class AbstractMethod(eqx.Module):
@@ -78,6 +89,7 @@ class AbstractMethod(eqx.Module):
     # Do continuous sensors drive the Kalman-Bucy equations, in place of giving measurements?
     _uses_kalman_bucy: ClassVar[bool] = False
     _uses_sigma_points: ClassVar[bool] = False
+    _takes_pieces: ClassVar[bool] = False  # can the inputs change within an interval?
 
     def __init__(self, *, integrator: Integrator | None = None):
         name = f"{type(self).__name__}: integrator"
@@ -94,6 +106,10 @@ class AbstractMethod(eqx.Module):
 
     def _uses_sqrt_form(self, dtype: np.dtype) -> bool:
         return False
+
+    def _spread(self, n: int) -> float:
+        """How many standard deviations from the mean it evaluates a function of `n` states."""
+        return 0.0
 
     def _linearize(
         self, function: NoisyFunction, around: Moments, output_space: Manifold = EUCLIDEAN
@@ -117,6 +133,13 @@ class Problem:
     layout: Layout
     checks: TracedChecks
     extras: dict[str, Extras]  # at each sample, for the sensors whose `h` or `D` takes them
+    manifold: Manifold  # of `x`, and so of the augmented state
+    origin: Point | None  # the prior's mean, if that has curved blocks
+
+    @property
+    def point_size(self) -> int:
+        """The number of stored components of `x`, with the states of any shaping filters."""
+        return self.layout.n_states + self.manifold.excess
 
     @property
     def integrator(self) -> Integrator:
@@ -171,7 +194,9 @@ class Problem:
             diffuse = DiffusePart.of(jnp.asarray(axes))
         spare = spare_columns(size, self.layout.n_dynamic + self.width)
         sqrt = SqrtCov.of(cov, spare, self.layout.n_states) if self.uses_sqrt_form else None
-        return GaussianState(mean, cov, sqrt, diffuse)
+        if self.origin is not None:
+            mean = self.manifold.point(mean, self.origin)
+        return GaussianState(mean, cov, sqrt, diffuse, self.manifold)
 
     def values(self, sensor: SensorCoefficients) -> Float[Array, "samples m"]:
         values = self.data.series[sensor.name].values
@@ -224,6 +249,8 @@ def make_problem(
     if reads_data and are_inputs_only_sampled(given):  # their changes then need no epochs
         linear = replace(linear, dynamics=replace(linear.dynamics, B=None))
         data, clock = replace(data, inputs=None), replace(clock, inputs=None)
+    if any(sensor._blocks for sensor in linear.sensors.values()):
+        data, extras = in_coordinates(linear, data, extras, dtype, checks)
     nonlinear = NonlinearTerms(None, {})
     if nonlinear_parts(model):
         nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
@@ -231,11 +258,49 @@ def make_problem(
         linear = augment_with_shaping_filters(linear, dtype)
     sensors = [sensor for sensor in sensor_coefficients(linear) if sensor.name in data.series]
     dynamics = DynamicsCoefficients.of(linear.dynamics)
-    timeline = make_timeline(clock, has_no_ties=known.has_no_ties)
+    stride = 1 if nonlinear.dynamics is None else _input_stride(method, data, clock, sensors)
+    timeline = make_timeline(clock, has_no_ties=known.has_no_ties, input_stride=stride)
     check_instants(model, as_given, timeline, checks)
     layout = make_layout(state_size(linear), sensors, data, timeline, not method._uses_kalman_bucy)
-    laid_out = clock, timeline, layout, checks, extras
+    origin = None
+    if model._manifold is not None:
+        origin = jnp.asarray(model.prior.mean, dtype).reshape(-1)
+        _check_on_manifold(model, model._manifold, origin, clock, checks)
+    laid_out = clock, timeline, layout, checks, extras, model._manifold or EUCLIDEAN, origin
     return Problem(linear, nonlinear, data, method, dtype, dynamics, sensors, *laid_out)
+
+
+def _input_stride(
+    method: AbstractMethod, data: FilterData, clock: Clock, sensors: list[SensorCoefficients]
+) -> int:
+    """How many changes of the inputs a nonlinear SDE takes within one interval, in equal steps.
+
+    An epoch costs about two steps, and every other event adds an interval of this many pieces.
+    """
+    steps = method.integrator.steps if method.integrator and method._takes_pieces else None
+    # A stream, an iterated smoother and a signal's angles each need the state at every change.
+    needs_all = data.checkpoints is not None or data.iterations > 1
+    if steps is None or clock.inputs is None or needs_all:
+        return 1
+    if any(sensor.continuous and sensor.angles for sensor in sensors):
+        return 1
+    others = sum(len(series.values) for series in data.series.values()) + len(clock.at or ())
+    return int(
+        np.clip(math.sqrt(2 * len(clock.inputs) / (steps * max(others, 1))), 1, _MOST_PIECES)
+    )
+
+
+def _check_on_manifold(
+    model: Model, manifold: Product, origin: Point, clock: Clock, checks: TracedChecks
+) -> None:
+    check_curved_values(model, checks)
+    check_user_blocks(manifold, origin, "Model: manifold", checks)
+    for name, timestamps in clock.sensors.items():
+        for label, H in matrices_on_state(name, model.sensors[name]).values():
+            if callable(H):
+                instants = timestamps.times.as_instants(clock.start())
+                values = jax.vmap(columns_of(H, label, manifold.size).raw)(instants)
+                check_plain_columns(manifold, values.reshape(-1, manifold.size), label, checks)
 
 
 def _without_constant_folding(data: FilterData) -> FilterData:
@@ -325,7 +390,8 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         f"deviation. Subtract a nearby origin from them and from any regressors{in_float64}.",
         "The branch of an angle at a sigma point cannot be told, so the result may be wrong. On "
         "the way there the angle jumps by half a turn, as a bearing does at its sensor, or cannot "
-        "be followed. Lower Unscented's alpha, narrow the prior, or use Extended().",
+        "be followed, or a rotation on the manifold passes half a turn. Lower Unscented's alpha, "
+        "narrow the prior, or use Extended().",
         "The Integrator's steps are too long for the time constants of the dynamics, as across a "
         "gap in the data, so the result may be wrong. Give it more steps or a solver of a higher "
         "order, or leave steps out.",

@@ -27,10 +27,18 @@ from cfilt._filter.measurement import by_sample, measurements_of, memory_slots
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.discretize import Drift, scale, square, taylor_coefficients, transition_power
 from cfilt._gaussian.information import InformationForm
-from cfilt._gaussian.moment_odes import solve_transition
-from cfilt._gaussian.state import Moments, Transition, compose, identity_transition
+from cfilt._gaussian.moment_odes import Pieces, solve_transition
+from cfilt._gaussian.state import (
+    Moments,
+    Transition,
+    compose,
+    identity_transition,
+    leading,
+    with_charts,
+)
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.model import shared_noise_coefficients
+from cfilt._model.series import Series
 from cfilt._timeline.data import input_function
 from cfilt._timeline.events import EventSource, take
 
@@ -70,6 +78,7 @@ class TimeInterval(NamedTuple):
     inputs: Float[Array, "*epochs inputs"]  # held from a `Series`
     windows: dict[str, Window]
     args: dict[str, PyTree]  # of the next sample of each nonlinear signal that takes them
+    pieces: Pieces | None = None  # if the inputs change within it
 
 
 def time_intervals(problem: Problem) -> TimeInterval:
@@ -93,7 +102,20 @@ def time_intervals(problem: Problem) -> TimeInterval:
         held = functools.partial(take, positions=timeline.open_windows(name)[0])
         args[name] = jax.tree.map(held, problem.extras[name].args)
     lengths = timeline.intervals.astype(problem.dtype)
-    return TimeInterval(timeline.interval_starts(), lengths, _held_inputs(problem), windows, args)
+    pieces = _pieces(problem) if timeline.input_stride > 1 else None
+    return TimeInterval(
+        timeline.interval_starts(), lengths, _held_inputs(problem), windows, args, pieces
+    )
+
+
+def _pieces(problem: Problem) -> Pieces:
+    timeline, times, inputs = problem.timeline, problem.clock.inputs, problem.data.inputs
+    assert times is not None
+    assert isinstance(inputs, Series)
+    samples, offsets = timeline.input_changes(times)
+    lengths = jnp.diff(offsets, axis=1, append=timeline.intervals[:, None]).astype(problem.dtype)
+    values = jnp.asarray(inputs.values, problem.dtype).reshape(len(times), -1)
+    return Pieces(timeline.interval_starts()[:, None] + offsets, lengths, take(values, samples))
 
 
 class _Clone(NamedTuple):
@@ -145,7 +167,7 @@ class Augmentation:
             rows.append(jnp.where(filled[:, None], tiled, 0))
             keep.append((~filled).astype(dtype))
         b, Q = pad_to(transition.b, layout.size), pad_to(transition.Q, layout.size, layout.size)
-        return Transition(jnp.concatenate(rows), b, Q, jnp.concatenate(keep))
+        return Transition(jnp.concatenate(rows), b, Q, jnp.concatenate(keep), transition.charts)
 
     def _cloned(self, source: EventSource) -> Float[Array, "*samples width clonable"]:
         """A clone is `x` itself, or the term that a sliding memory adds to its sample."""
@@ -188,6 +210,9 @@ class AugmentingPropagator(Propagator, Generic[D]):
         if self.problem.uses_sqrt_form and result.Q_factor is None:
             result = result._replace(Q_factor=_factor_of(result.transition.Q))
         transition = self.augmentation.augment(result.transition, interval.augmentation)
+        if start is not None and (charts := transition.charts) is not None:
+            # With this very array as their start, the mean's coordinates need not be computed.
+            transition = with_charts(transition, charts.manifold, start.mean, charts.end)
         return result._replace(transition=transition)
 
 
@@ -263,7 +288,6 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
     """A map that differs from step to step, so that its steps are composed one at a time."""
 
     def __init__(self, problem: Problem):
-        self.identity = identity_transition(problem.layout.n_states, problem.dtype)
         super().__init__(problem, _Steps(_step_counts(problem), time_intervals(problem)))
 
     def one_step(
@@ -277,6 +301,11 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
         self, interval: _Steps[TimeInterval], start: Moments | None
     ) -> Propagation:
         (count, times), widths = interval, _LOOP_WIDTHS_OF_A_VARYING_MAP
+        n = self.problem.layout.n_states
+        identity = identity_transition(n, self.problem.dtype)
+        if start is not None:
+            x = leading(start, n).mean
+            identity = with_charts(identity, self.problem.manifold, x, x)
 
         def step(k: Int[Array, ""] | int, so_far: Transition) -> Propagation:
             elapsed = jnp.asarray(k, times.start.dtype) * (self.problem.clock.step or 0.0)
@@ -289,21 +318,24 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
             )
 
         def all_steps() -> Propagation:
-            none = Propagation(self.identity, no_failure())
+            none = Propagation(identity, no_failure())
             return bounded_fori_loop(and_step, none, count, widths)
 
         if self.problem.data.known.has_single_steps:
-            return _at_most_once(step(0, self.identity), count)
+            return _at_most_once(step(0, identity), count)
         too_long = failure_if(count > math.prod(widths), INTERVAL_TOO_LONG)
-        result = cond_if_any(count != 1, all_steps, step(0, self.identity))
+        result = cond_if_any(count != 1, all_steps, step(0, identity))
         return result._replace(failure=jnp.maximum(result.failure, too_long))
 
 
 def _at_most_once(step: Propagation, count: Int[Array, ""]) -> Propagation:
     """One step of a map, or none."""
-    A = step.transition.A
+    A, charts = step.transition.A, step.transition.charts
     none = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), step)
-    none = none._replace(transition=none.transition._replace(A=np.eye(len(A), dtype=A.dtype)))
+    still = none.transition._replace(A=np.eye(len(A), dtype=A.dtype))
+    none = none._replace(
+        transition=still._replace(charts=charts and charts._replace(end=charts.start))
+    )
     result = tree_where(count == 0, none, step)
     too_long = failure_if(count > 1, INTERVAL_TOO_LONG)
     return result._replace(failure=jnp.maximum(result.failure, too_long))

@@ -14,6 +14,7 @@ from cfilt._base.linalg import diagonal
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Status, unless_not_finite
 from cfilt._base.times import Times
+from cfilt._gaussian.product import Product
 from cfilt._model.augment import noise_outputs
 from cfilt._model.bank import as_grid
 from cfilt._model.coefficients import Coefficient
@@ -169,8 +170,10 @@ class Estimate(eqx.Module):
     """The state over time. For a `Bank`, these are the moments of the mixture of its members.
 
     Attributes:
-        mean: The estimate at each of `times`, of shape (rows, n).
-        cov: The covariance of its error, of shape (rows, n, n).
+        mean: The estimate at each of `times`, of shape (rows, n). On a manifold each row is a point,
+            which may have more components.
+        cov: The covariance of its error, of shape (rows, n, n). On a manifold that error is
+            `minus(x, mean)`.
         log_likelihood: The log-density of all the data, with all constants, a scalar.
         innovations: The filter's `Innovations`, by sensor name.
         tracked: The `Tracked` past states, if `track=` named any.
@@ -203,6 +206,8 @@ class Estimate(eqx.Module):
     probabilities: Float[Array, "rows models"] | None = None
     members: "Estimate | None" = None
     noise: Noises | None = None
+    _names: tuple[str, ...] | None = eqx.field(static=True, default=None)
+    _manifold: Product | None = eqx.field(static=True, default=None)
 
     @property
     def times(self) -> TimesAsGiven:
@@ -213,15 +218,17 @@ class Estimate(eqx.Module):
         """A DataFrame by time: each state, then each `<name>_std`, then a bank's `probability_<k>`.
 
         Args:
-            names: One for each state; by default "x0", "x1" and so on.
+            names: One for each state; by default those of the dynamics, or "x0", "x1" and so on.
 
         Returns:
-            A table with one row for each of `times`.
+            A table with one row for each of `times`. On a manifold, the deviations are those of
+                the stored components, to first order.
 
         Raises:
             ValueError: If the estimate is traced or batched, or `names` has the wrong length.
         """
-        return write_table(self.times, self.mean, self.cov, self.probabilities, names)
+        names = self._names if names is None else names
+        return write_table(self.times, self.mean, stored_cov(self), self.probabilities, names)
 
     def average(
         self, values: ArrayLike | Mapping[str, ArrayLike]
@@ -248,6 +255,18 @@ class Estimate(eqx.Module):
         return jax.tree.map(
             lambda x: jnp.tensordot(probabilities, x, 1, precision="highest"), arrays
         )
+
+
+def stored_cov(estimate: Estimate) -> Float[Array, "rows point point"]:
+    """The covariance of the components of `mean`, as they are stored."""
+    if estimate._manifold is None or estimate.mean.ndim != 2:
+        return estimate.cov
+    return _stored_covs(estimate._manifold, estimate.mean, estimate.cov)
+
+
+@jax.jit
+def _stored_covs(manifold: Product, means: Array, covs: Array) -> Float[Array, "rows point point"]:
+    return jax.vmap(manifold.stored_cov)(means, covs)
 
 
 def checked_for_overflow(estimate: Estimate, model: Model) -> Estimate:
@@ -310,6 +329,8 @@ def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False
         tracked=tracked,
         members=None if members is None else drop_shaping_states(members, model, noise=noise),
         noise=_noises(estimate, linear_part(model)) if noise else None,
+        _names=model.dynamics.names,
+        _manifold=model._manifold,
     )
 
 
@@ -317,7 +338,7 @@ def _noises(estimate: Estimate, model: Model) -> Noises:
     outputs = noise_outputs(model)
 
     def read(part: Coefficient) -> Noise:
-        C = outputs.get(part.name, np.zeros((part.shape[0], estimate.mean.shape[-1])))
+        C = outputs.get(part.name, np.zeros((part.shape[0], estimate.cov.shape[-1])))
         return _noise_of(estimate, C, state_size(model))
 
     return Noises(
@@ -329,7 +350,8 @@ def _noises(estimate: Estimate, model: Model) -> Noises:
 
 def _noise_of(estimate: Estimate, C: Float[np.ndarray, "m states"], n: int) -> Noise:
     rows, cov = jnp.asarray(C[:, n:], estimate.mean.dtype), estimate.cov[..., n:, n:]
+    mean = estimate.mean[..., estimate.mean.shape[-1] - cov.shape[-1] :]
     return Noise(
-        jnp.einsum("ai,...i->...a", rows, estimate.mean[..., n:], precision="highest"),
+        jnp.einsum("ai,...i->...a", rows, mean, precision="highest"),
         jnp.einsum("ai,...ij,bj->...ab", rows, cov, rows, precision="highest"),
     )

@@ -50,8 +50,9 @@ def run_filter(estimator: Estimator[State, Prior], scan: Scan[State] | None = No
     forward, kept = run_forward(estimator, keep, scan)
     moments, clones, innovations = kept
     times, epochs = problem.timeline.rows()
+    origins = problem.timeline.select(TRACK, moments.mean)
     moments, clones = problem.timeline.at_rows((moments, clones), epochs)
-    tracked = _tracked(problem, times, clones)
+    tracked = _tracked(problem, times, clones, origins)
     return Run(_estimate(problem, forward, times, moments, innovations, tracked), forward, epochs)
 
 
@@ -122,12 +123,21 @@ def _tracked_clones(problem: Problem, moments: Moments) -> tuple[Array, ...]:
     on_diagonal = jnp.eye(count, dtype=bool)[:, None, :, None]
     cov = jnp.where(on_diagonal, moments.cov[place, place].reshape(count, n, count, n), 0).sum(2)
     cross = moments.cov[:n, place].reshape(n, count, n).swapaxes(0, 1)
-    return moments.mean[place].reshape(count, n), cov, cross
+    return problem.manifold.plain(moments.mean)[place].reshape(count, n), cov, cross
 
 
-def _tracked(problem: Problem, rows: Times, clones: tuple[Array, ...]) -> Tracked | None:
+def _tracked(
+    problem: Problem,
+    rows: Times,
+    clones: tuple[Array, ...],
+    origins: Float[Array, "instants point"],
+) -> Tracked | None:
+    """On a manifold, each clone is in the coordinates about the mean of its own epoch."""
     if (track := problem.clock.track) is None:
         return None
+    if problem.origin is not None:
+        origins = jnp.zeros_like(origins).at[problem.timeline.track_order].set(origins)
+        clones = problem.manifold.point(clones[0], origins[None]), *clones[1:]
     reached = jax.vmap(lambda row: row - track)(rows) >= -problem.clock.slack
     mean, cov, cross = (
         jnp.where(jnp.expand_dims(reached, range(2, part.ndim)), part, jnp.nan) for part in clones

@@ -29,8 +29,9 @@ from cfilt._filter.propagation import (
     time_intervals,
 )
 from cfilt._gaussian.linearize import linearize_taylor
-from cfilt._gaussian.moment_odes import Unwrapped, solve_linearized
-from cfilt._gaussian.state import Moments, Transition, leading, predict_moments
+from cfilt._gaussian.manifold import Point
+from cfilt._gaussian.moment_odes import Pieces, Unwrapped, solve_linearized
+from cfilt._gaussian.state import Moments, Transition, leading, predict_moments, with_charts
 
 _MAX_STEPS = 2**20
 _MIN_STEPS = 4
@@ -97,26 +98,33 @@ class NonlinearSampler(DynamicsSampler):
     ) -> tuple[Float[Array, " size"], Int[Array, ""]]:
         problem, whole = self.problem, interval.dynamics.length
         n, size, dtype = problem.layout.n_states, problem.layout.n_dynamic, problem.dtype
-        drift = AugmentedDrift(problem, interval.dynamics, z)
+        drift, manifold = AugmentedDrift(problem, interval.dynamics, z), problem.manifold
 
         def advance(path: _Path) -> _Path:
             length, (mean, cov), angles, failure = _step(problem, drift, path)
             white = jax.random.normal(jax.random.fold_in(noise, path.steps), (size,), dtype)
             elapsed = jnp.where(length >= whole - path.elapsed, whole, path.elapsed + length)
-            z, t = mean + correlated(cov, white), _time(problem, drift, elapsed)
-            return _Path(path.steps + 1, elapsed, z, drift.angles_at(t, z[:n], angles), failure)
+            z, t = manifold.plus(mean, correlated(cov, white)), _time(problem, drift, elapsed)
+            return _Path(
+                path.steps + 1,
+                elapsed,
+                z,
+                drift.angles_at(t, z[: problem.point_size], angles),
+                failure,
+            )
 
-        zero = jnp.zeros((), dtype)
-        start = _Path(jnp.int32(0), zero, pad_to(z[:n], size), drift.start_angles, no_failure())
+        zero, first = jnp.zeros((), dtype), pad_to(z[: problem.point_size], size + manifold.excess)
+        start = _Path(jnp.int32(0), zero, first, drift.start_angles, no_failure())
         end = bounded_while_loop(
             lambda path: (path.elapsed < whole) & (path.failure == 0), advance, start, _MAX_STEPS
         )
         unfinished = failure_if(end.elapsed < whole, INTERVAL_TOO_LONG)
-        drawn = Transition(jnp.zeros((size, n), dtype), end.z, jnp.zeros((size, size), dtype))
+        b = manifold.plain(end.z)
+        drawn = Transition(jnp.zeros((size, n), dtype), b, jnp.zeros((size, size), dtype))
         transition = self.augmentation.augment(drawn, interval.augmentation)
         failure = jnp.maximum(end.failure, unfinished)
-        failure = jnp.where(failure > 0, failure, drift.branch_failure(end.z, end.angles))
-        return transition.Av(z) + transition.b, failure
+        failure = jnp.where(failure > 0, failure, drift.branch_failure(b, end.angles))
+        return with_charts(transition, manifold, z, end.z).apply(z), failure
 
 
 def _time(problem: Problem, drift: AugmentedDrift, elapsed: Float[Array, ""]) -> Float[Array, ""]:
@@ -131,29 +139,38 @@ def _step(
     n, whole, (_, elapsed, z, angles, _) = problem.layout.n_states, drift.interval.length, path
     t = _time(problem, drift, elapsed)
     if problem.clock.step is not None:
-        return jnp.ones_like(elapsed), Moments(*drift(t, z, angles)), angles, no_failure()
+        mean, Q = drift(t, z, angles)
+        moments = Moments(mean, problem.manifold.error_cov(mean, Q))
+        return jnp.ones_like(elapsed), moments, angles, no_failure()
     longest = jnp.minimum(whole / _MIN_STEPS, problem.integrator.max_step_size or jnp.inf)
-    rate = lax.stop_gradient(_local_rate(drift, t, z[:n], longest))
+    rate = lax.stop_gradient(_local_rate(drift, t, z[: problem.point_size], longest))
     length = jnp.minimum(longest, _LONGEST_STEP / rate)
     length = jnp.where(1.01 * length < whole - elapsed, length, whole - elapsed)
-    here = Moments(z, jnp.zeros((len(z), len(z)), z.dtype))
+    here = Moments(z, jnp.zeros((drift.size, drift.size), z.dtype))
+    pieces = Pieces.whole(t, length, drift.interval.inputs)
     transition, angles, failure = solve_linearized(
-        problem.integrator, drift, leading(here, n), angles, t, length
+        problem.integrator, drift, leading(here, n), angles, pieces
     )
     return length, predict_moments(here, transition), angles, failure
 
 
 def _local_rate(
-    drift: AugmentedDrift, t: Float[Array, ""], x: Float[Array, " n"], length: Float[Array, ""]
+    drift: AugmentedDrift, t: Float[Array, ""], point: Point, length: Float[Array, ""]
 ) -> Float[Array, ""]:
     """How fast the Jacobian acts and the noise changes, at `x` and as far as the noise reaches."""
-    n = len(x)
+    manifold = drift.manifold.body
+    x, n = manifold.plain(point), len(point) - manifold.excess
+
+    def of_coordinates(x: Array) -> tuple[Array, Array]:
+        return drift(t, manifold.point(x, point), drift.start_angles)
 
     def at(x: Array) -> tuple[Array, Array]:
-        _, jacobian, Q, *_ = linearize_taylor(lambda x: drift(t, x, drift.start_angles), x)
+        _, jacobian, Q, *_ = linearize_taylor(of_coordinates, x)
         return fastest_rate(jacobian[:n]), abs(diagonal(Q)[:n])
 
     rate, intensity = at(x)
+    # A random turn within a step changes the direction of the rest of that step.
+    rate = jnp.maximum(rate, 10 * manifold.turn_rate(point, jnp.sqrt(intensity)) ** 2)
     spread = jnp.sqrt(intensity * jnp.minimum(length, 1 / rate))
     rates, others = jax.vmap(at)(jnp.stack([x + spread, x - spread]))
     change = (jnp.sqrt(others) - jnp.sqrt(intensity)[None]) / jnp.where(spread > 0, spread, 1)[None]

@@ -21,6 +21,7 @@ from cfilt._filter.propagation import Propagation, Propagator
 from cfilt._filter.scan import Smoothed
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import SmootherTerms
+from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
 from cfilt._gaussian.smoother import (
     MBFAdjoint,
     WhitenedError,
@@ -76,17 +77,21 @@ class _Conditional(NamedTuple):
 class BackwardState(NamedTuple):
     """Under a diffuse prior, the vectors have a row for each unknown and then one for the mean.
 
-    The unknowns are those of the last epoch, and `diffuse.change` starts from them.
+    The unknowns are those of the last epoch, and `diffuse.change` starts from them. On a manifold
+    the mean is in the coordinates about the filtered mean, where every step is exactly linear.
     """
 
     given: _Conditional
     failure: Int[Array, ""]
     diffuse: DiffusePart | None = None
+    manifold: Manifold = EUCLIDEAN
+    origin: Point | None = None
 
     def state(self) -> SmoothedState:
         mean, cov = self.given.moments
         if (filtered := self.diffuse) is None:
-            return SmoothedState(GaussianState(mean, cov), None)
+            mean = mean if self.origin is None else self.manifold.point(mean, self.origin)
+            return SmoothedState(GaussianState(mean, cov, manifold=self.manifold), None)
         # Smoothing leaves an undetermined direction as it was, but for the rounding that it adds.
         is_diffuse = filtered.estimate(mean[-1]).is_undetermined
         state = GaussianState(mean[-1], cov, diffuse=filtered._replace(columns=mean[:-1].T))
@@ -135,7 +140,7 @@ class GaussianSmoother:
         """The augmented state at `t0` and then at every epoch. The prior must be proper."""
 
         def row_of(carry: BackwardState) -> Smoothed:
-            return Smoothed(carry.given.moments, carry.failure)
+            return Smoothed(carry.state().gaussian.moments, carry.failure)
 
         def body(carry: BackwardState, entry: SmootherInput) -> tuple[BackwardState, Smoothed]:
             return self._step_back(carry, entry), row_of(carry)
@@ -178,6 +183,11 @@ class GaussianSmoother:
 
     def _step_back(self, carry: BackwardState, entry: SmootherInput) -> BackwardState:
         filtered, terms, propagation = self.recompute(entry)
+        if carry.origin is not None:
+            flat = propagation.transition.ending_at(carry.origin)._replace(charts=None)
+            propagation = propagation._replace(transition=flat)
+            given, failure = _step_back(carry.given, filtered.local(), terms, propagation)
+            return carry._replace(given=given, failure=failure, origin=filtered.mean)
         if carry.diffuse is None:
             return BackwardState(*_step_back(carry.given, filtered, terms, propagation))
 
@@ -257,6 +267,10 @@ def _step_back(
 
 
 def _terminal(filtered: GaussianState) -> BackwardState:
+    if filtered.manifold != EUCLIDEAN:
+        return _terminal(filtered.local())._replace(
+            manifold=filtered.manifold, origin=filtered.mean
+        )
     whitened = None if filtered.sqrt is None else WhitenedError.filtered(filtered.sqrt.factor)
     given = _Conditional(filtered.moments, MBFAdjoint.zeros_like(filtered.cov), whitened)
     if (part := filtered.diffuse) is None:

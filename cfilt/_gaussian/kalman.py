@@ -99,7 +99,7 @@ def predict(
     state: GaussianState, transition: Transition, Q_factor: Float[Array, "k k"] | None = None
 ) -> GaussianState:
     """The time update. `Q_factor` is a square root of `Q[:k, :k]`, if the rest of `Q` is zero."""
-    coordinates, sqrt = transition.Av(state.coordinates) + transition.b, state.sqrt
+    mean, sqrt = transition.apply(state.mean), state.sqrt
     if sqrt is None:
         cov = _predicted_cov(state.cov, transition)
     else:
@@ -108,7 +108,7 @@ def predict(
         sqrt = sqrt.predict(transition.AX, transition.Q, Q_factor)
         cov = squared(sqrt.factor[:, : len(sqrt.core)]) + symmetrize(transition.Q)
         cov = with_deferred_derivative(cov, _predicted_cov, state.cov, transition)
-    return state._replace(mean=state.manifold.point(coordinates, state.mean), cov=cov, sqrt=sqrt)
+    return state._replace(mean=mean, cov=cov, sqrt=sqrt)
 
 
 def _predicted_cov(cov: Float[Array, "n n"], transition: Transition) -> Float[Array, "n n"]:
@@ -346,7 +346,8 @@ def variances_of(state: GaussianState) -> Float[Array, " n"]:
 
 def check_predicted_mean(prior: GaussianState, transition: Transition) -> Int[Array, ""]:
     """A warning if the mean of a state with process noise is too large for its deviation."""
-    rounded = _is_rounded(prior.coordinates, variances_of(prior)) & (diagonal(transition.Q) > 0)
+    sizes = prior.manifold.magnitudes(prior.mean)
+    rounded = _is_rounded(sizes, variances_of(prior)) & (diagonal(transition.Q) > 0)
     return failure_if(rounded.any(), TOO_LARGE)
 
 

@@ -4,6 +4,7 @@ Each solve is for a transition, never for the covariance, so a wide prior cannot
 Särkkä and Solin, "Applied Stochastic Differential Equations", chapters 6, 9 and 10.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from cfilt._base.control_flow import remat
 from cfilt._base.linalg import (
     deviations,
     diagonal,
@@ -32,8 +34,9 @@ from cfilt._base.linalg import (
 from cfilt._gaussian.discretize import Drift
 from cfilt._gaussian.information import InformationForm
 from cfilt._gaussian.linearize import Affine
-from cfilt._gaussian.ode import Integrator, integrate
-from cfilt._gaussian.state import Moments, Transition
+from cfilt._gaussian.manifold import Euclidean, Manifold, Point
+from cfilt._gaussian.ode import Integrator, check_equal_steps, integrate, is_euler, rk_step
+from cfilt._gaussian.state import Moments, Transition, with_charts
 
 Time = Float[Array, ""]
 Unwrapped = dict[str, Float[Array, " m"]]  # the signals that have angles, by sensor
@@ -67,11 +70,82 @@ def solve_transition(
 class NonlinearDrift(Protocol):
     """Its `angles` are followed along the mean without wrapping, and choose its branches."""
 
-    def linearize(self, t: Time, around: Moments, angles: Unwrapped) -> Affine: ...
+    manifold: Manifold
+    size: int  # of its value: the tangent components of `x`, and any running integrals
 
-    def angle_rates(
-        self, t: Time, x: Float[Array, " n"], velocity: Float[Array, " n"]
-    ) -> Unwrapped: ...
+    def with_inputs(self, u: Float[Array, " inputs"]) -> "NonlinearDrift": ...
+
+    def linearize(self, t: Time, around: Moments, angles: Unwrapped) -> Affine:
+        """Its value is the mean's drift. The Jacobian and the noise are those of the error."""
+
+    def angle_rates(self, t: Time, x: Point, velocity: Point) -> Unwrapped: ...
+
+
+class Pieces(NamedTuple):
+    """The consecutive parts of an interval, in each of which the inputs are held."""
+
+    start: Float[Array, "*epochs pieces"]
+    length: Float[Array, "*epochs pieces"]
+    inputs: Float[Array, "*epochs pieces inputs"]
+
+    @staticmethod
+    def whole(start: Time, length: Float[Array, ""], inputs: Float[Array, " inputs"]) -> "Pieces":
+        return Pieces(start[None], length[None], inputs[None])
+
+
+class _Flow(NamedTuple):
+    """The solution so far, or its rate. Beside `x`, the last two cover the running integrals."""
+
+    A: Float[Array, "dynamic n"]
+    moved: Point  # how far the mean's stored components have come
+    Q: Float[Array, "dynamic dynamic"]
+    angles: Unwrapped
+
+
+class _LinearizedODE(NamedTuple):
+    """The equations of a `_Flow` that starts from `initial`."""
+
+    function: NonlinearDrift
+    initial: Moments
+
+    def identity(self, angles: Unwrapped) -> _Flow:
+        (mean, P), size = self.initial, self.function.size
+        moved = jnp.zeros(size + len(mean) - len(P), P.dtype)
+        A, Q = jnp.eye(size, len(P), dtype=P.dtype), jnp.zeros((size, size), P.dtype)
+        return _Flow(A, moved, Q, angles)
+
+    def moments(self, so_far: _Flow) -> Moments:
+        (mean, P), n = self.initial, len(self.initial.cov)
+        x = mean + so_far.moved[: len(mean)]
+        return Moments(x, sandwich(so_far.A[:n], P) + so_far.Q[:n, :n])
+
+    def drift(self, t: Time, around: Moments, angles: Unwrapped) -> Drift:
+        once = lax.optimization_barrier  # or XLA computes these again for each use
+        around = around._replace(mean=once(around.mean))
+        value, jacobian, Q, *_ = self.function.linearize(t, around, angles)
+        return Drift(once(jacobian), once(value)[:, None], Q)
+
+    def first_rate(self, t: Time, x: Point, now: Drift) -> _Flow:
+        """The rate of a flow that starts at `x`, where the drift is `now`."""
+        velocity = self.function.manifold.velocity(x, now.B[:, 0])
+        turning = lax.stop_gradient(self.function.angle_rates(t, x, velocity[: len(x)]))
+        return _Flow(now.F, velocity, now.Q, turning)
+
+    def rate(self, least_variances: Float[Array, " n"], t: Time, so_far: _Flow) -> _Flow:
+        (x, cov), n = self.moments(so_far), len(self.initial.cov)
+        # Sigma points about a variance that has decayed away would give a Jacobian of mere noise.
+        cov = mask_rows_cols(cov, diagonal(cov) > least_variances)
+        now = self.drift(t, Moments(x, cov), so_far.angles)
+        A, Q = matmul(now.F, so_far.A[:n]), now.lyapunov(so_far.Q) + now.Q
+        return self.first_rate(t, x, now)._replace(A=A, Q=Q)
+
+    def transition(self, end: _Flow) -> Transition:
+        manifold, mean = self.function.manifold, self.initial.mean
+        change = end.A - np.eye(*end.A.shape, dtype=end.A.dtype)
+        b = manifold.plain(end.moved) - matvec(change, manifold.plain(mean))
+        transition = Transition(end.A, b, end.Q, Drift(end.A, b, end.Q).keep())
+        last = manifold.projected(mean + end.moved[: len(mean)], mean)
+        return with_charts(transition, manifold, mean, last)
 
 
 def solve_linearized(
@@ -79,40 +153,98 @@ def solve_linearized(
     function: NonlinearDrift,
     initial: Moments,
     angles: Unwrapped,
-    start: Time,
-    length: Float[Array, ""],
+    pieces: Pieces,
 ) -> tuple[Transition, Unwrapped, Int[Array, ""]]:
     """The transition of a drift that is linearized about the Gaussian as that moves.
 
-    The mean is solved for together with its Jacobian, so the steps suit both at an equilibrium.
+    On a manifold it is that of the error. Only equal steps take more than one piece.
     """
-    (mean, P), n = initial, len(initial.cov)
+    ode = _LinearizedODE(function, initial)
+    solve = _solve_adaptively if integrator.steps is None else _solve_in_equal_steps
+    end, failure = solve(integrator, ode, angles, pieces)
+    return ode.transition(end), end.angles, failure
 
-    def drift(t: Time, around: Moments, angles: Unwrapped) -> Drift:
-        once = lax.optimization_barrier  # or XLA computes these again for each use
-        around = around._replace(mean=once(around.mean))
-        value, jacobian, Q, *_ = function.linearize(t, around, angles)
-        return Drift(once(jacobian), once(value)[:, None], Q)
 
-    def rate(t: Time, state: tuple[Transition, Unwrapped]) -> tuple[Transition, Unwrapped]:
-        """Here `b` is how far the mean has moved."""
-        so_far, angles = state
-        x, cov = mean + so_far.b[:n], sandwich(so_far.A[:n], P) + so_far.Q[:n, :n]
-        # Sigma points about a variance that has decayed away would give a Jacobian of mere noise.
-        resolved = diagonal(cov) > float(jnp.finfo(cov.dtype).eps) * diagonal(typical.Q)[:n]
-        now = drift(t, Moments(x, mask_rows_cols(cov, resolved)), angles)
-        turning = lax.stop_gradient(function.angle_rates(t, x, now.B[:n, 0]))
-        return _transition_rate(now, so_far)._replace(b=now.B[:, 0]), turning
-
-    peak: Drift = jax.tree.map(abs, lax.stop_gradient(drift(start, initial, angles)))
-    (typical, _, max_rate), identity = _scales(peak, length), _identity(peak)
-    typical = _widened_to(typical, initial)
-    scales = typical, {name: jnp.full_like(own, _ANGLE_SCALE) for name, own in angles.items()}
-    (end, angles), failure = integrate(
-        integrator, rate, (identity, angles), start, length, scales, max_rate
+def _solve_adaptively(
+    integrator: Integrator, ode: _LinearizedODE, angles: Unwrapped, pieces: Pieces
+) -> tuple[_Flow, Int[Array, ""]]:
+    """The mean is solved for together with its Jacobian, so the steps suit both at an equilibrium."""
+    (start,), (length,), _ = pieces
+    manifold, (mean, P) = ode.function.manifold, ode.initial
+    first = lax.stop_gradient(ode.drift(start, ode.initial, angles))
+    typical, _, max_rate = _scales(jax.tree.map(abs, first), length)
+    typical = _widened_to(typical, Moments(manifold.plain(mean), P))
+    if not isinstance(manifold, Euclidean):  # a curved block is measured in its stored units
+        typical = typical._replace(b=manifold.with_curved(typical.b, jnp.ones_like(mean)))
+        max_rate = jnp.maximum(max_rate, lax.stop_gradient(manifold.turn_rate(mean, first.B[:, 0])))
+    angle_scales = {name: jnp.full_like(own, _ANGLE_SCALE) for name, own in angles.items()}
+    scales = _Flow(typical.A, typical.b, typical.Q, angle_scales)
+    rate = functools.partial(
+        ode.rate, float(jnp.finfo(P.dtype).eps) * diagonal(typical.Q)[: len(P)]
     )
-    b = end.b - matvec(end.A - identity.A, mean)
-    return Transition(end.A, b, end.Q, peak.keep()), angles, failure
+    return integrate(integrator, rate, ode.identity(angles), start, length, scales, max_rate)
+
+
+def _solve_in_equal_steps(
+    integrator: Integrator, ode: _LinearizedODE, angles: Unwrapped, pieces: Pieces
+) -> tuple[_Flow, Int[Array, ""]]:
+    """Each step's own transition is composed with those before it, as the epochs' would be.
+
+    So the result does not depend on which changes of the inputs are epochs.
+    """
+    manifold, (mean, P) = ode.function.manifold, ode.initial
+    steps, identity = _equal_steps(pieces, integrator.steps or 1), ode.identity(angles)
+
+    def one_step(around: Moments, angles: Unwrapped, own: Pieces) -> tuple[_Flow, _Rates]:
+        (t, h, u), x = own, around.mean
+        local = _LinearizedODE(ode.function.with_inputs(u), around)
+        now, start = local.drift(t, around, angles), identity._replace(angles=angles)
+        first = local.first_rate(t, x, now)
+        if is_euler(integrator):  # along the manifold, which is exact for a constant rate of turn
+            done = jax.tree.map(lambda y, rate: y + h * rate, start, first)
+            done = done._replace(moved=manifold.displacement(x, h * now.B[:, 0]))
+        else:
+            rate = functools.partial(local.rate, jnp.zeros(len(P), P.dtype))
+            done = rk_step(integrator, rate, start, t, h, first)
+        rates = _Rates(
+            abs(now.F[: len(P)]), jnp.asarray(manifold.turn_rate(x, now.B[:, 0]), h.dtype)
+        )
+        return done, lax.stop_gradient(jax.tree.map(lambda rate: rate * abs(h), rates))
+
+    def and_step(carry: tuple[_Flow, _Rates], own: Pieces) -> tuple[tuple[_Flow, _Rates], None]:
+        so_far, peak = carry
+        around = ode.moments(so_far)
+        done, rates = one_step(around, so_far.angles, own)
+        A, moved = lax.optimization_barrier(done.A), so_far.moved + done.moved
+        step = Transition(A, done.moved, done.Q, Drift(A, done.moved, done.Q).keep())
+        if not isinstance(manifold, Euclidean) and not is_euler(integrator):
+            last = manifold.projected(mean + moved[: len(mean)], around.mean)
+            moved = manifold.with_curved(manifold.plain(moved), last - mean)
+        flow = _Flow(step.AX(so_far.A), moved, step.APAt(so_far.Q) + step.Q, done.angles)
+        return (flow, jax.tree.map(jnp.maximum, peak, rates)), None
+
+    if len(steps.length) == 1:
+        end, peak = one_step(ode.initial, angles, jax.tree.map(lambda part: part[0], steps))
+    else:
+        none = _Rates(jnp.zeros_like(P), jnp.zeros((), P.dtype))
+        (end, peak), _ = lax.scan(remat(and_step), (identity, none), steps)
+    longest = jnp.maximum(fastest_rate(peak.jacobian), peak.turning)
+    return end, check_equal_steps(integrator, end, longest)
+
+
+class _Rates(NamedTuple):
+    """Magnitudes per step, which show whether the steps are too long."""
+
+    jacobian: Float[Array, "n n"]
+    turning: Float[Array, ""]
+
+
+def _equal_steps(pieces: Pieces, steps: int) -> Pieces:
+    if steps == 1:
+        return pieces
+    start, length, inputs = (jnp.repeat(part, steps, axis=0) for part in pieces)
+    numbers = (np.arange(len(length)) % steps).astype(length.dtype)
+    return Pieces(start + (numbers * length / steps).astype(start.dtype), length / steps, inputs)
 
 
 def solve_kalman_bucy(
@@ -133,7 +265,7 @@ def solve_kalman_bucy(
         t: Time, so_far: tuple[Transition, InformationForm]
     ) -> tuple[Transition, InformationForm]:
         drift, (eta, J, constant) = system(t)
-        A, mean, P, _ = so_far[0]
+        A, mean, P, *_ = so_far[0]
         free = _transition_rate(drift, so_far[0])
         score, PJ = eta - matvec(J, mean), matmul(P, J)
         # The trace is Ito's correction: the held signal is smooth, and the true one is not.

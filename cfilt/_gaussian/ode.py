@@ -28,7 +28,7 @@ from cfilt._base.control_flow import (
     with_derivative_of,
 )
 from cfilt._base.lazy import LazyModule
-from cfilt._base.linalg import dynamic_index, dynamic_update, pad_to_simd_width, vecmat
+from cfilt._base.linalg import dynamic_index, dynamic_update, pad_to, pad_to_simd_width, vecmat
 from cfilt._base.status import SOLVE_FAILED, STEP_TOO_LONG, failure_if
 from cfilt._base.times import is_traced
 
@@ -184,25 +184,15 @@ def integrate(
     step and its tolerances thus suit any units, and an empty interval has the right derivative.
     `max_rate`, the fastest rate of the equation, avoids a first step that would be rejected.
     """
-    flat = ravel_pytree(initial)[0]
-    padding = jnp.zeros(pad_to_simd_width(len(flat)) - len(flat), flat.dtype)
-    flat, unravel = ravel_pytree((initial, padding))
-    scale = lax.stop_gradient(ravel_pytree((typical, padding))[0])
+    flat, field, unravel = _flattened(rate, initial, start, length)
+    scale = lax.stop_gradient(pad_to(ravel_pytree(typical)[0], len(flat)))
     limits = jnp.finfo(flat.dtype)
     scale = jnp.where(scale > limits.tiny / limits.eps, scale, 1)
 
-    def field(fraction: Array, y: Array) -> Array:
-        t = start + (fraction * length).astype(start.dtype)
-        return ravel_pytree((rate(t, unravel(y)[0]), padding))[0] * length
-
     if integrator.steps is not None:
         end = _solve_in_equal_steps(integrator.solver, integrator.steps, field, flat)
-        too_long = (
-            lax.stop_gradient(max_rate * abs(length))
-            > _longest_step(integrator.solver) * integrator.steps
-        )
-        failure = failure_if(~jnp.isfinite(end).all(), SOLVE_FAILED)
-        return unravel(end)[0], jnp.maximum(failure, failure_if(too_long, STEP_TOO_LONG))
+        longest = lax.stop_gradient(max_rate * abs(length)) / integrator.steps
+        return unravel(end), check_equal_steps(integrator, end, longest)
 
     lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), max_rate)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
@@ -212,7 +202,25 @@ def integrate(
         scaled = _scaled(field, scale)
         end, solved, _ = _solve(integrator, scaled, flat / scale, lengths, diffrax.DirectAdjoint())
         end = end * scale
-    return unravel(end)[0], failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
+    return unravel(end), failure_if(~(solved & jnp.isfinite(end).all()), SOLVE_FAILED)
+
+
+def _flattened(
+    rate: Callable[[Float[Array, ""], T], T],
+    initial: T,
+    start: Float[Array, ""],
+    length: Float[Array, ""],
+) -> tuple[Float[Array, " k"], VectorField, Callable[[Array], T]]:
+    """The equation for one padded vector over the times from 0 to 1, and that vector's inverse."""
+    flat = ravel_pytree(initial)[0]
+    padding = jnp.zeros(pad_to_simd_width(len(flat)) - len(flat), flat.dtype)
+    flat, unravel = ravel_pytree((initial, padding))
+
+    def field(fraction: Array, y: Array) -> Array:
+        t = start + (fraction * length).astype(start.dtype)
+        return ravel_pytree((rate(t, unravel(y)[0]), padding))[0] * length
+
+    return flat, field, lambda y: unravel(y)[0]
 
 
 def _scaled(field: VectorField, scale: Float[Array, " k"]) -> VectorField:
@@ -333,7 +341,12 @@ def with_sensitivity_error_control(field: VectorField) -> Callable[[Array, Pair]
 
 
 def _rk_step(
-    tableau: Any, field: VectorField, first: Float[Array, ""], last: Float[Array, ""], y: Array
+    tableau: Any,
+    field: VectorField,
+    first: Float[Array, ""] | float,
+    last: Float[Array, ""] | float,
+    y: Array,
+    first_slope: Float[Array, " k"] | None = None,
 ) -> Float[Array, " k"]:
     """One explicit Runge-Kutta step between two times, without its error estimate."""
     count = len(np.trim_zeros(tableau.b_sol, "b"))
@@ -342,8 +355,7 @@ def _rk_step(
         *(np.pad(row, (0, count - len(row))) for row in tableau.a_lower[: count - 1]),
     ]
     a, b, c = (
-        jnp.asarray(np.asarray(part, y.dtype)[:count])
-        for part in (rows, tableau.b_sol, np.append(0, tableau.c))
+        np.asarray(part, y.dtype)[:count] for part in (rows, tableau.b_sol, np.append(0, tableau.c))
     )
 
     def stage(slopes: Array, own: Any) -> tuple[Array, None]:
@@ -353,14 +365,42 @@ def _rk_step(
         slope = lax.optimization_barrier(field(first + fraction * (last - first), trial))
         return dynamic_update(slopes, j, (last - first) * slope), None
 
-    none = jnp.zeros((count, len(y)), y.dtype)
-    return y + vecmat(b, lax.scan(stage, none, (a, c, np.arange(count, dtype=np.int32)))[0])
+    known = jnp.zeros((0, len(y)), y.dtype) if first_slope is None else first_slope[None]
+    stages = (part[len(known) :] for part in (a, c, np.arange(count, dtype=np.int32)))
+    slopes = lax.scan(stage, pad_to((last - first) * known, count, len(y)), tuple(stages))[0]
+    return y + vecmat(jnp.asarray(b), slopes)
 
 
-def _longest_step(solver: AbstractSolver) -> float:
-    """In time constants, from the truncation error. A variance decays at twice the state's rate."""
-    order = solver.order(diffrax.ODETerm(lambda _, y, __: y)) or 1
-    return (_MOST_STEP_ERROR * math.factorial(order + 1)) ** (1 / order) / 2
+def is_euler(integrator: Integrator) -> bool:
+    return isinstance(integrator.solver, diffrax.Euler)
+
+
+def rk_step(
+    integrator: Integrator,
+    rate: Callable[[Float[Array, ""], T], T],
+    initial: T,
+    start: Float[Array, ""],
+    length: Float[Array, ""],
+    first_rate: T,
+) -> T:
+    """One step of the integrator's explicit Runge-Kutta solver, given the rate at its start."""
+    flat, field, unravel = _flattened(rate, initial, start, length)
+    slope = pad_to(ravel_pytree(first_rate)[0], len(flat)) * length
+    tableau = integrator.solver.tableau  # type: ignore[attr-defined]
+    return unravel(_rk_step(tableau, field, 0.0, 1.0, flat, slope))
+
+
+def check_equal_steps(
+    integrator: Integrator, end: Any, longest: Float[Array, ""]
+) -> Int[Array, ""]:
+    """`longest` is the longest step, in time constants.
+
+    Its limit comes from the truncation error. A variance decays at twice the state's rate.
+    """
+    order = integrator.solver.order(diffrax.ODETerm(lambda _, y, __: y)) or 1
+    limit = (_MOST_STEP_ERROR * math.factorial(order + 1)) ** (1 / order) / 2
+    failure = failure_if(~jnp.isfinite(ravel_pytree(end)[0]).all(), SOLVE_FAILED)
+    return jnp.maximum(failure, failure_if(longest > limit, STEP_TOO_LONG))
 
 
 def _solve_in_equal_steps(

@@ -50,7 +50,7 @@ def filtering_element(
 
 def combine(first: FilteringElement, second: FilteringElement) -> FilteringElement:
     """The associative operator."""
-    A, b, Q, _ = first.transition
+    A, b, Q, *_ = first.transition
     middle = information_update(GaussianState(b, Q), second.information)
     conditioned = Transition(matmul(middle.inv_I_plus_PJ, A), *middle.posterior.moments)
     transition = compose(conditioned, second.transition)

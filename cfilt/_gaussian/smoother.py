@@ -125,7 +125,7 @@ def rts_step(
     nothing but rounding. Without it the step errs by up to a third of the digits.
     """
     A, P, sqrt = transition.dense(), filtered.cov, filtered.sqrt
-    predicted = predict_moments(Moments(filtered.coordinates, P), transition)
+    predicted = predict_moments(filtered.moments, transition)
     eps, I, AP = float(jnp.finfo(P.dtype).eps), np.eye(len(A), dtype=A.dtype), transition.AX(P)
     floor = eps ** (2 / 3 if adjoint is None else 1 / 2) * abs(later_variances)
     if sqrt is None:
@@ -140,7 +140,7 @@ def rts_step(
         floor += eps ** (4 / 3) * matvec(A * A, abs(diagonal(P)))
         rows = sqrt.predict(transition.AX, transition.Q, psd_cholesky(transition.Q)).factor
         kept = independent_rows(*lax.stop_gradient((rows, floor)))
-        next_state = LinearMeasurement(A, transition.Q, predicted.mean - transition.b, kept)
+        next_state = LinearMeasurement(A, transition.Q, transition.Av(filtered.coordinates), kept)
         result = update(filtered, next_state, innovation_of(filtered, next_state))
         G, D, cov = result.gain_t.T, result.D, result.posterior.cov
         I_GA = I - matmul(G, A)
@@ -152,9 +152,8 @@ def rts_step(
         X = jnp.where(D[None, :] > 0, 0, cross - matmul(G, transition.Q))
         half = matmul(X, G.T - matmul(adjoint.Lam, AP - X.T / 2))
         mean, cov = filtered.plus(matvec(X, adjoint.lam)), cov + half + half.T
-    predicted_mean = filtered.manifold.point(predicted.mean, filtered.mean)
     magnitudes = matvec(abs(I_GA), deviations(P)) ** 2
-    return RTSStep(G, predicted_mean, mean, cov, filtered.manifold, magnitudes)
+    return RTSStep(G, predicted.mean, mean, cov, filtered.manifold, magnitudes)
 
 
 class WhitenedError(NamedTuple):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import mask_rows_cols, matmul, matvec, pad_to, symmetrize, vecmat
 from cfilt._gaussian.least_squares import LeastSquares, LinearEstimate
-from cfilt._gaussian.manifold import EUCLIDEAN, Manifold
+from cfilt._gaussian.manifold import EUCLIDEAN, Euclidean, Manifold, Point
 from cfilt._gaussian.sqrt import SqrtCov
 
 
@@ -24,6 +24,17 @@ def leading(moments: Moments, n: int) -> Moments:
     return Moments(moments.mean[: len(moments.mean) - dropped], moments.cov[:n, :n])
 
 
+class Charts(NamedTuple):
+    """The origins of the coordinates before and after a transition on a curved manifold.
+
+    Only their curved blocks matter.
+    """
+
+    manifold: Manifold
+    start: Point
+    end: Point
+
+
 class Transition(NamedTuple):
     """`z' = A z + b + w`, with `Cov w = Q`.
 
@@ -36,6 +47,22 @@ class Transition(NamedTuple):
     b: Float[Array, " n"]
     Q: Float[Array, "n n"]
     keep: Float[Array, " n"] | None = None
+    charts: Charts | None = None
+
+    def apply(self, x: Point) -> Point:
+        """`A z + b`, from a point to a point."""
+        if self.charts is None:
+            return self.Av(x) + self.b
+        manifold, start, end = self.charts
+        return manifold.point(self.Av(manifold.coordinates(x, start)) + self.b, end)
+
+    def ending_at(self, origin: Point) -> "Transition":
+        """The same, into the coordinates about a nearby `origin`. Only the offset changes."""
+        assert self.charts is not None
+        manifold, start, end = self.charts
+        shift = manifold.coordinates(origin, end) - manifold.plain(origin)
+        b = self.b - pad_to(shift, len(self.b))
+        return self._replace(b=b, charts=Charts(manifold, start, origin))
 
     def Av(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         product = matvec(self.A, v[: self.A.shape[1]])
@@ -68,20 +95,31 @@ class Transition(NamedTuple):
 
 
 def predict_moments(moments: Moments, transition: Transition) -> Moments:
-    """`A m + b` and `A P A' + Q`, for a mean that is given in the transition's coordinates."""
-    return Moments(
-        transition.Av(moments.mean) + transition.b, transition.APAt(moments.cov) + transition.Q
-    )
+    """`A m + b` and `A P A' + Q`."""
+    return Moments(transition.apply(moments.mean), transition.APAt(moments.cov) + transition.Q)
 
 
 def identity_transition(n: int, dtype: np.dtype) -> Transition:
     return Transition(jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
 
 
+def with_charts(transition: Transition, manifold: Manifold, start: Point, end: Point) -> Transition:
+    """A vector space needs none."""
+    if isinstance(manifold, Euclidean):
+        return transition
+    return transition._replace(
+        charts=Charts(manifold, start, pad_to(end[: len(start)], len(start)))
+    )
+
+
 def compose(first: Transition, second: Transition) -> Transition:
     """One transition after another. Both must have the same `keep`, of zeros and ones."""
-    b, Q = predict_moments(Moments(first.b, first.Q), second)
-    return Transition(second.AX(first.A), b, Q, first.keep)
+    charts = None
+    if first.charts is not None and second.charts is not None:
+        charts = first.charts._replace(end=second.charts.end)
+        first = first.ending_at(second.charts.start)
+    b, Q = predict_moments(Moments(first.b, first.Q), second._replace(charts=None))
+    return Transition(second.AX(first.A), b, Q, first.keep, charts)
 
 
 class DiffusePart(NamedTuple):
@@ -141,7 +179,11 @@ class GaussianState(NamedTuple):
     @property
     def coordinates(self) -> Float[Array, " n"]:
         """The vector that stands for the mean in `A z + b` and in `H z`."""
-        return self.manifold.coordinates(self.mean, self.mean)
+        return self.manifold.plain(self.mean)
+
+    def local(self) -> "GaussianState":
+        """The Gaussian of the coordinates about the mean, in a vector space."""
+        return self._replace(mean=self.coordinates, manifold=EUCLIDEAN)
 
     def plus(self, delta: Float[Array, " n"]) -> Float[Array, " point"]:
         """The mean, corrected by `delta`."""

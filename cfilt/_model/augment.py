@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from cfilt._base.linalg import matmul, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
 from cfilt._gaussian.discretize import Drift, discretize
+from cfilt._gaussian.manifold import EUCLIDEAN
 from cfilt._model.coefficients import Coefficient, PerSample, as_value
 from cfilt._model.coerce import MAX_STATES, Nonlinear
 from cfilt._model.dynamics import (
@@ -33,6 +34,7 @@ from cfilt._model.model import (
     Model,
     coefficients_of,
     nonlinear_parts,
+    point_size,
     prior_coefficients,
     require_proper,
     sensor_coefficients,
@@ -147,7 +149,7 @@ def _shaping(model: Model, part: Coefficient, dtype: np.dtype) -> ShapingFilter:
     A, Q, P, _, white = shaping
     if len(A):
         drift = Drift(A, jnp.zeros((len(A), 0), dtype), Q)
-        (A, _, Q, _), _ = discretize(drift, jnp.asarray(model.dynamics.step, dtype))
+        (A, _, Q, *_), _ = discretize(drift, jnp.asarray(model.dynamics.step, dtype))
     if _white_is_state(model, part):
         A, Q, P = block_diag(A, 0 * white), block_diag(Q, white), block_diag(P, white)
     return ShapingFilter(A, Q, P, _output(model, part), white)
@@ -169,6 +171,7 @@ class Extras(NamedTuple):
 
     u: Float[Array, "*epochs inputs"] | None = None
     args: PyTree = None
+    y: Float[Array, "*epochs point"] | None = None  # on a manifold, what `h` is compared with
 
 
 class NonlinearTerms(NamedTuple):
@@ -180,31 +183,32 @@ class NonlinearTerms(NamedTuple):
 
 def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -> NonlinearTerms:
     """The nonlinear functions of `model`, on the augmented state `z` of its `linear` part."""
-    n, dynamics = state_size(model), model.dynamics
+    size, n, dynamics = point_size(model), state_size(model), model.dynamics
     for part in nonlinear_parts(model):
         require_proper(model.prior, f"{part}, which must be linearized about something known")
 
     def call(function: Callable[..., Any], t: Time, z: State, *extras: Any) -> Array:
-        return jnp.asarray(function(t, z[:n], *extras), dtype)
+        return jnp.asarray(function(t, z[:size], *extras), dtype)
 
     def measurement(H: Nonlinear) -> Callable[[Time, State, Extras], Array]:
-        return lambda t, z, extras: call(H._call, t, z, *extras).reshape(-1)
+        return lambda t, z, extras: call(H._call, t, z, extras.u, extras.args).reshape(-1)
 
     sensors = {k: measurement(s.H) for k, s in model.sensors.items() if isinstance(s.H, Nonlinear)}
     if not isinstance(dynamics, SDE | Map):
         return NonlinearTerms(None, sensors)
-    check_dynamics_function(dynamics, n, inputs)
-    Q = DynamicsCoefficients.of(linear.dynamics).Q
+    check_dynamics_function(dynamics, size, n, inputs)
+    Q, manifold = DynamicsCoefficients.of(linear.dynamics).Q, model._manifold or EUCLIDEAN
+    values = manifold.body if isinstance(dynamics, Map) else EUCLIDEAN
 
     def dynamics_term(t: Time, z: State, u: Float[Array, " inputs"]) -> tuple[Array, Array]:
-        value = call(dynamics_function(dynamics), t, z, u if inputs else None).reshape(n)
+        value = call(dynamics_function(dynamics), t, z, u if inputs else None).reshape(-1)
         if not isinstance(dynamics.L, Nonlinear):
             return value, jnp.zeros((n, n), dtype)
         L = call(dynamics.L._call, t, z, u).reshape(n, -1)
         if not Q.colored:
             return value, sandwich(L, Q.at(t, dtype))
-        colored = matvec(jnp.asarray(noise_outputs(linear)[Q.name], dtype), z)
+        colored = matvec(jnp.asarray(noise_outputs(linear)[Q.name], dtype), manifold.plain(z))
         white = Q.value._shaping(Q.shape[0], dtype, Q.name).white
-        return value + matvec(L, colored), sandwich(L, white)
+        return values.plus(value, matvec(L, colored)), sandwich(L, white)
 
     return NonlinearTerms(dynamics_term, sensors)

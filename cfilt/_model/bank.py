@@ -325,6 +325,7 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     yield "the kind of dynamics", type(model.dynamics).__name__
     yield f"the {type(model.dynamics).__name__}'s step", step_of(model.dynamics)
     yield "the time_unit, in nanoseconds,", model._unit
+    yield "the manifold", model._manifold
     yield "the number of states", state_size(model)
     yield "the prior's diffuse mask", list(model.prior.diffuse)
     yield "the list of angles", list(model.angles)
@@ -339,6 +340,7 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
         yield f"the likelihood of sensor {name!r}", _describe(likelihood_of(sensor))
         gate = sensor.gate and f"Gate({sensor.gate.false_alarm}, patience={sensor.gate.patience})"
         yield f"the angles of sensor {name!r}", sensor.angles
+        yield f"the manifold of sensor {name!r}", sensor._blocks
         yield f"the gate of sensor {name!r}", gate
         yield f"the number of memories of sensor {name!r}", len(sensor.memory)
         for term, memory in enumerate(sensor.memory):

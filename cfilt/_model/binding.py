@@ -16,7 +16,7 @@ from cfilt._base.pytrees import replace
 from cfilt._model.coefficients import PerSample, extent
 from cfilt._model.coerce import Nonlinear, shape_from, warn_if_not_given
 from cfilt._model.dynamics import LinearMap, LinearSDE
-from cfilt._model.model import Model, state_size
+from cfilt._model.model import Model, point_size, state_size
 from cfilt._model.sensors import (
     AbstractSensor,
     parts_of_sensor,
@@ -44,7 +44,7 @@ def bind(
         example = jax.tree.map(lambda leaf: leaf[0], own)
         call = functools.partial(function._call, u=jax.tree.map(jnp.asarray, u), args=example)
         wanted = ", ".join(["t", "x", *function._extras])
-        return replace(function, _shape=shape_from(call, [(), (states,)], name, wanted))
+        return replace(function, _shape=shape_from(call, [(), (point_size(model),)], name, wanted))
 
     def bound(name: str, place: str, part: Any) -> Any:
         owner = f"sensor {name!r}"

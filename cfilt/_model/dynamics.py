@@ -5,7 +5,7 @@ nonlinear terms of `augment.py`.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -37,6 +37,7 @@ from cfilt._model.coerce import (
     takes_two_arguments,
 )
 from cfilt._model.kernels import Kernel
+from cfilt._model.manifolds import Blocks, make_manifold
 from cfilt._model.sensors import AbstractSensor
 from cfilt._model.types import CoefficientLike, DynamicsFunction, NoiseGain
 
@@ -54,6 +55,7 @@ class LinearSDE(eqx.Module):
         L: The noise input matrix, of shape (n, k). By default the identity.
         B: The input matrix, of shape (n, inputs). `u` is the `inputs` of a call.
         offset: A known forcing term, of shape (n,).
+        names: One for each state, for tables and plots.
 
     Raises:
         ValueError: If the shapes do not agree, a value is not finite, or `Q` is not symmetric and
@@ -77,6 +79,7 @@ class LinearSDE(eqx.Module):
     L: Value | None
     B: Value | None
     offset: Value | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -86,12 +89,14 @@ class LinearSDE(eqx.Module):
         L: CoefficientLike | None = None,
         B: CoefficientLike | None = None,
         offset: CoefficientLike | None = None,
+        names: Sequence[str] | None = None,
     ):
         self.F = as_value(F, "LinearSDE: F")
         self.Q = as_noise(Q, "LinearSDE: Q")
         self.L = as_optional_value(L, "LinearSDE: L")
         self.B = as_optional_value(B, "LinearSDE: B")
         self.offset = as_optional_value(offset, "LinearSDE: offset")
+        self.names = _as_names(names, "LinearSDE: names")
 
     def __check_init__(self) -> None:
         _check(self)
@@ -112,6 +117,7 @@ class LinearMap(eqx.Module):
         offset: A known forcing term, of shape (n,).
         step: The duration of one step. Timestamps must lie a whole number of steps from `t0`, and
             may skip steps.
+        names: One for each state, for tables and plots.
 
     Raises:
         ValueError: If the shapes do not agree, a value is not finite, `Q` is not symmetric and
@@ -133,6 +139,7 @@ class LinearMap(eqx.Module):
     B: Value | None
     offset: Value | None
     step: float = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -143,6 +150,7 @@ class LinearMap(eqx.Module):
         B: CoefficientLike | None = None,
         offset: CoefficientLike | None = None,
         step: float = 1.0,
+        names: Sequence[str] | None = None,
     ):
         self.A = as_value(A, "LinearMap: A")
         self.Q = as_noise(Q, "LinearMap: Q")
@@ -150,6 +158,7 @@ class LinearMap(eqx.Module):
         self.B = as_optional_value(B, "LinearMap: B")
         self.offset = as_optional_value(offset, "LinearMap: offset")
         self.step = _as_step(step, "LinearMap: step")
+        self.names = _as_names(names, "LinearMap: names")
 
     def __check_init__(self) -> None:
         _check(self)
@@ -160,10 +169,12 @@ class SDE(eqx.Module):
 
     Args:
         drift: Returns shape (n,), like `x`. `u` is the `inputs` of a call, of shape (inputs,), or
-            None. Make it an `eqx.Module` if it has parameters to tune.
+            None. Make it an `eqx.Module` if it has parameters to tune. On a `Model`'s manifold it
+            returns a tangent vector, which for a Lie group is in the body frame.
         Q: The intensity of the process noise, of shape (k, k), as in `LinearSDE`.
         L: Of shape (n, k), as in `LinearSDE`, or a function `L(t, x)` or `L(t, x, u)`, in Ito's
             sense.
+        names: One for each state, for tables and plots.
 
     Raises:
         ValueError: If `drift` is not callable, or `Q` or `L` does not hold real numbers. Shapes and
@@ -183,19 +194,31 @@ class SDE(eqx.Module):
     drift: Callable[..., Any]
     Q: Value | Kernel
     L: Value | Nonlinear | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    _blocks: Blocks | None = eqx.field(static=True)  # the default manifold of a ready model
 
-    def __init__(self, drift: DynamicsFunction, Q: NoiseLike, *, L: NoiseGain | None = None):
+    def __init__(
+        self,
+        drift: DynamicsFunction,
+        Q: NoiseLike,
+        *,
+        L: NoiseGain | None = None,
+        names: Sequence[str] | None = None,
+    ):
         self.drift, self.Q, self.L = _nonlinear_fields("SDE", "drift", drift, Q, L)
+        self.names, self._blocks = _as_names(names, "SDE: names"), None
 
 
 class Map(eqx.Module):
     """Nonlinear dynamics in discrete time: `x(t + step) = transition(t, x, u) + L w`, `Cov w = Q`.
 
     Args:
-        transition: Returns shape (n,), like `x`. It is called as the `drift` of an `SDE` is.
+        transition: Returns shape (n,), like `x`. It is called as the `drift` of an `SDE` is. On a
+            `Model`'s manifold it returns a point, which `L w` then moves in the body frame.
         Q: The covariance of the process noise, of shape (k, k), as in `LinearMap`.
         L: Of shape (n, k), as in `LinearMap`, or a function `L(t, x)` or `L(t, x, u)`.
         step: The duration of one step, as in `LinearMap`.
+        names: One for each state, for tables and plots.
 
     Raises:
         ValueError: If `transition` is not callable, `Q` or `L` does not hold real numbers, or
@@ -217,6 +240,7 @@ class Map(eqx.Module):
     Q: Value | Kernel
     L: Value | Nonlinear | None
     step: float = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -225,9 +249,11 @@ class Map(eqx.Module):
         *,
         L: NoiseGain | None = None,
         step: float = 1.0,
+        names: Sequence[str] | None = None,
     ):
         self.transition, self.Q, self.L = _nonlinear_fields("Map", "transition", transition, Q, L)
         self.step = _as_step(step, "Map: step")
+        self.names = _as_names(names, "Map: names")
 
 
 Dynamics = LinearSDE | LinearMap | SDE | Map
@@ -295,23 +321,34 @@ def dynamics_function(dynamics: SDE | Map) -> Callable[..., Any]:
     return dynamics.drift if isinstance(dynamics, SDE) else dynamics.transition
 
 
-def check_dynamics_function(dynamics: SDE | Map, states: int, inputs: int | None) -> None:
-    """Check the result's shape. `inputs` is the size of `u`: 0 for none, None if not yet known."""
+def check_dynamics_function(dynamics: SDE | Map, size: int, n: int, inputs: int | None) -> None:
+    """Check the result's shape, for points of `size` and tangent vectors of `n` components.
+
+    `inputs` is the size of `u`: 0 for none, and None if it is not yet known.
+    """
     name = "SDE: drift" if isinstance(dynamics, SDE) else "Map: transition"
     wanted = "t, x and u" + " (which is None, since the call has no inputs=)" * (not inputs)
-    shapes = [(), (states,), (inputs,) if inputs else None]
+    shapes = [(), (size,), (inputs,) if inputs else None]
     try:
         shape = shape_from(dynamics_function(dynamics), shapes, name, wanted)
     except ValueError:
         if inputs is None:
             return
         raise
-    if shape != (states,) and (shape, states) != ((), 1):
-        raise ValueError(f"{name} must return shape ({states},), like x, but returns {shape}.")
+    m, like = (
+        (size, "like x") if isinstance(dynamics, Map) or n == size else (n, "a tangent vector")
+    )
+    if shape != (m,) and (shape, m) != ((), 1):
+        raise ValueError(f"{name} must return shape ({m},), {like}, but returns {shape}.")
 
 
-def linear_dynamics(dynamics: Dynamics, states: int, inputs: int) -> LinearSDE | LinearMap:
-    """Linear dynamics with the same noise, and zeros in place of whatever is nonlinear."""
+def linear_dynamics(
+    dynamics: Dynamics, size: int, states: int, inputs: int
+) -> LinearSDE | LinearMap:
+    """Linear dynamics with the same noise, and zeros in place of whatever is nonlinear.
+
+    They act on the `states` tangent components of a point that has `size`.
+    """
     if isinstance(dynamics, LinearSDE | LinearMap):
         return dynamics
     kind, L = type(dynamics).__name__, dynamics.L
@@ -319,7 +356,7 @@ def linear_dynamics(dynamics: Dynamics, states: int, inputs: int) -> LinearSDE |
     if isinstance(L, Nonlinear) and L._is_unbound:
         L, Q = None, np.zeros((), np.float32)
     elif isinstance(L, Nonlinear):
-        L = _zeros(*L._result_shape(states, f"{kind}: L"))
+        L = _zeros(*L._result_shape(size, f"{kind}: L"))
     letter, zeros = "F" if isinstance(dynamics, SDE) else "A", _zeros(states, states)
     options: dict[str, Any] = {"L": L, "B": _zeros(states, inputs) if inputs else None}
     linear: LinearSDE | LinearMap
@@ -329,19 +366,29 @@ def linear_dynamics(dynamics: Dynamics, states: int, inputs: int) -> LinearSDE |
         else:
             linear = LinearMap(zeros, Q, **options, step=dynamics.step)
     except ValueError as error:
-        raise ValueError(str(error).replace(f"Linear{kind}", kind)) from None
+        hint = f" The manifold's tangent vectors have {states} components." * (size != states)
+        raise ValueError(str(error).replace(f"Linear{kind}", kind) + hint) from None
     # The constructor has converted the zeros to floats, which would affect the precision.
     return replace(linear, **{letter: zeros}, **options)
 
 
-def linear_sensor(name: str, sensor: AbstractSensor, states: int) -> AbstractSensor:
-    """The sensor, with zeros in place of a nonlinear `H`."""
+def linear_sensor(name: str, sensor: AbstractSensor, size: int, states: int) -> AbstractSensor:
+    """The sensor, with zeros in place of a nonlinear `H`, and the sizes of any curved blocks."""
     if not isinstance(sensor.H, Nonlinear):
         return sensor
-    shape = sensor.H._result_shape(states, f"sensor {name!r}: h")
+    owner = f"sensor {name!r}"
+    shape = sensor.H._result_shape(size, f"{owner}: h")
     if len(shape) > 1 or 0 in shape:
-        raise ValueError(f"sensor {name!r}: h must return a vector, but returns shape {shape}.")
-    return replace(sensor, H=_zeros(*shape or (1,), states))
+        raise ValueError(f"{owner}: h must return a vector, but returns shape {shape}.")
+    m = math.prod(shape)
+    if (manifold := make_manifold(sensor._blocks, m, f"{owner}: manifold", "its reading")) is None:
+        return replace(sensor, H=_zeros(m, states))
+    return replace(sensor, H=_zeros(m - manifold.excess, states), _blocks=manifold.blocks)
+
+
+def is_placeholder(part: Coefficient) -> bool:
+    """Whether it is the zeros that stand for something nonlinear."""
+    return isinstance(part.value, np.ndarray) and part.value.dtype == bool
 
 
 def _check(dynamics: LinearSDE | LinearMap) -> None:
@@ -363,6 +410,15 @@ def _nonlinear_fields(kind: str, name: str, function: Any, Q: Any, L: Any) -> tu
     of_state = callable(L) and (takes_two_arguments(L) or extras)
     L = Nonlinear(L) if of_state else as_optional_value(L, f"{kind}: L")
     return as_function(function), as_noise(Q, f"{kind}: Q"), L
+
+
+def _as_names(names: Any, name: str) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if not all(isinstance(each, str) for each in found) or len(set(found)) < len(found):
+        raise ValueError(f"{name} must be strings that all differ, but are {names!r}.")
+    return found
 
 
 def _as_step(step: Any, name: str) -> float:

@@ -21,7 +21,7 @@ from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import Nonlinear
 from cfilt._model.dynamics import SDE, DynamicsCoefficients, Map, dynamics_function, step_of
 from cfilt._model.likelihoods import LogDensity
-from cfilt._model.model import Model, linear_part, shared_noise_coefficients, state_size
+from cfilt._model.model import Model, linear_part, point_size, shared_noise_coefficients, state_size
 from cfilt._model.sensors import SensorCoefficients
 
 Fingerprint = Float[Array, " entries"]
@@ -43,9 +43,9 @@ def dynamics_fingerprint(model: Model | Bank, t: Time, inputs: int) -> Fingerpri
         found.append(_value(offset, t, np.zeros(n)))
         if not isinstance(dynamics, SDE | Map):
             return [*found, _value(F, t)]
-        found.append(dynamics_function(dynamics)(t, _probe(n), u))
+        found.append(dynamics_function(dynamics)(t, _probe(point_size(model)), u))
         if isinstance(dynamics.L, Nonlinear):
-            found.append(dynamics.L._call(t, _probe(n), u))
+            found.append(dynamics.L._call(t, _probe(point_size(model)), u))
         return found
 
     rates = model.rates if isinstance(model, Bank) else None
@@ -60,7 +60,7 @@ def sensor_fingerprint(
     def values(model: Model) -> list[Any]:
         model = _bound(model, {name: args}, inputs)
         sensor, parts = model.sensors[name], _coefficients(model, name)
-        H, x = sensor.H, _probe(state_size(model))
+        H, x = sensor.H, _probe(point_size(model))
         found = [
             H._call(t, x, _probe(inputs), args) if isinstance(H, Nonlinear) else _value(parts.H, t)
         ]

@@ -10,7 +10,8 @@ from jaxtyping import Float
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, is_traced
-from cfilt._model.coefficients import Coefficient, Diagonal, as_noise, extent
+from cfilt._gaussian.product import Product
+from cfilt._model.coefficients import Coefficient, Diagonal, PerSample, as_noise, extent, shape_of
 from cfilt._model.coerce import (
     AnyArray,
     Nonlinear,
@@ -35,6 +36,15 @@ from cfilt._model.dynamics import (
     step_of,
 )
 from cfilt._model.kernels import Kernel, KernelLike
+from cfilt._model.manifolds import (
+    ManifoldLike,
+    as_blocks,
+    as_given,
+    check_plain_columns,
+    check_points,
+    make_manifold,
+    on_tangent,
+)
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
@@ -43,10 +53,13 @@ from cfilt._model.sensors import (
     check_memory,
     is_unbound,
     likelihood_of,
+    matrices_on_state,
     memory_name,
     reads_args,
     reads_inputs,
+    with_parts,
     with_pinned_lags,
+    with_reading,
 )
 from cfilt._model.types import ArrayLike, TimeLike, TimesAsGiven, TimeUnit
 
@@ -57,7 +70,8 @@ class Gaussian(eqx.Module):
     Args:
         mean: Of shape (n,), or a scalar for one state.
         cov: The covariance, of shape (n, n) or `Diagonal`, which may be singular. A scalar is that
-            multiple of the identity.
+            multiple of the identity. On a `Model`'s manifold it is that of a tangent vector, which
+            may have fewer components than the mean.
         diffuse: True if nothing at all is known, or a Boolean mask of shape (n,) for the components
             of which that holds. Their rows of `cov` are ignored, and their variance is infinite
             until the data determine it.
@@ -98,7 +112,10 @@ class Gaussian(eqx.Module):
                 f"({self.mean.size},), but is {diffuse!r}."
             )
         self.diffuse = tuple(np.broadcast_to(mask, self.mean.size).tolist())
-        for coefficient in prior_coefficients(self, "Gaussian"):
+        point, spread = prior_coefficients(self, "Gaussian")
+        if len(shape := shape_of(self.cov, spread.name)) == 2 and 0 < shape[0] < self.mean.size:
+            spread = spread._replace(shape=shape[:1] * 2)  # the model may have a manifold
+        for coefficient in (point, spread):
             coefficient.check_shape()
             coefficient.check_values(EAGER)
 
@@ -175,11 +192,16 @@ class Model(eqx.Module):
             then wrap them under `Unscented`.
         time_unit: If the timestamps are dates, the unit of rates, lags, windows and steps: "ns",
             "us", "ms", "s", "min", "h", "D", "W" or a timedelta.
+        manifold: The blocks of a state that holds rotations, in order, such as
+            `[6, lie.SO3(), 6]`. Each is a count of plain components, a group from `cfilt.lie`, or
+            any object with the methods `plus(x, delta)` and `minus(x, origin)`. `x` and every mean
+            stay flat. `Q`, `L`, the drift and every covariance have the `n` components of a tangent
+            vector. The dynamics must be an `SDE` or a `Map`.
 
     Raises:
         ValueError: If an argument is of the wrong type, the shapes of the parts do not agree, a
-            value is not finite, a covariance is not symmetric and positive semidefinite, or a
-            `ContinuousSensor` is combined with a map.
+            value is not finite, a covariance is not symmetric and positive semidefinite, a rotation
+            is far from unit length, or two options are not supported together.
 
     Examples:
         A random walk that is measured with noise.
@@ -199,6 +221,7 @@ class Model(eqx.Module):
     prior: Gaussian
     shared: tuple[Shared, ...]
     angles: tuple[int, ...] = eqx.field(static=True)
+    _manifold: Product | None = eqx.field(static=True)
     _t0: Times | None
     _unit: float = eqx.field(static=True)  # in nanoseconds
 
@@ -212,6 +235,7 @@ class Model(eqx.Module):
         shared: Shared | Sequence[Shared] = (),
         angles: int | Sequence[int] = (),
         time_unit: TimeUnit = "s",
+        manifold: ManifoldLike | None = None,
     ):
         require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE, LinearMap, SDE or Map")
         require_kind(prior, Gaussian, "Model: prior", "a Gaussian")
@@ -226,9 +250,16 @@ class Model(eqx.Module):
                     f"{type(dynamics).__name__}, whose state does not exist between steps. "
                     "Use a DiscreteSensor or a LinearSDE."
                 )
-        self.dynamics = dynamics
+        self.dynamics, n = dynamics, np.size(prior.mean)
+        blocks = as_blocks(manifold, "Model: manifold") or getattr(dynamics, "_blocks", None)
+        self._manifold = make_manifold(blocks, n, "Model: manifold", "the prior's mean")
         self.sensors = {
-            name: with_pinned_lags(sensor) if step_of(dynamics) else sensor
+            name: with_reading(
+                name,
+                with_pinned_lags(sensor) if step_of(dynamics) else sensor,
+                n,
+                on_manifold=self._manifold is not None,
+            )
             for name, sensor in sorted(sensors.items())
         }
         self.prior = prior
@@ -236,22 +267,53 @@ class Model(eqx.Module):
         for noise in self.shared:
             require_kind(noise, Shared, "Model: shared", "a colored.Shared, or a sequence of them")
         self._t0 = None if t0 is None else Pinned.of(as_times(t0, "Model: t0", ndim=0))
-        self.angles, n = as_rows(angles, "Model: angles"), np.size(prior.mean)
+        self.angles = as_rows(angles, "Model: angles")
         if not all(0 <= state < n for state in self.angles):
             raise ValueError(f"Model: angles must be states from 0 to {n - 1}: {self.angles}.")
         self._unit = as_unit(time_unit, "Model: time_unit")
 
     def __check_init__(self) -> None:
+        if self._manifold is not None:
+            _check_manifold(self, self._manifold)
         if isinstance(self.dynamics, SDE | Map):
-            check_dynamics_function(self.dynamics, state_size(self), inputs=None)
-        linear = linear_part(self)
+            check_dynamics_function(self.dynamics, point_size(self), state_size(self), inputs=None)
+        linear, names = linear_part(self), self.dynamics.names
         check_shapes(linear)
         check_values(linear, EAGER)
+        check_curved_values(self, EAGER)
+        if names is not None and len(names) != point_size(self):
+            raise ValueError(
+                f"The dynamics name {len(names)} states, but the prior's mean has "
+                f"{point_size(self)} components: {', '.join(names)}."
+            )
+
+    @property
+    def manifold(self) -> ManifoldLike | None:
+        """The blocks of the state, or None if none is curved."""
+        return None if self._manifold is None else as_given(self._manifold.blocks)
 
     @property
     def t0(self) -> TimesAsGiven | None:
         """When the prior holds, or None if that is left to the data."""
         return None if self._t0 is None else self._t0.as_given()
+
+
+def _check_manifold(model: Model, manifold: Product) -> None:
+    if not isinstance(model.dynamics, SDE | Map):
+        raise ValueError(
+            f"Model: a manifold is not supported with a {type(model.dynamics).__name__}, since a "
+            "rotation is no vector for its matrix to act on. Use an SDE, whose drift gives the "
+            "rate in the body frame, or a Map."
+        )
+    if model.angles:
+        raise ValueError("Model: a manifold is not supported with angles. Make each one a block.")
+    require_proper(model.prior, "a manifold")
+    n, shape = state_size(model), shape_of(model.prior.cov, "prior: cov")
+    if shape not in ((), (n, n)):
+        raise ValueError(
+            f"prior: cov must have shape {(n, n)}, that of the tangent vectors of the manifold "
+            f"{manifold}, but has shape {shape}."
+        )
 
 
 def gain_shape(model: Model) -> tuple[int, int]:
@@ -265,8 +327,14 @@ def output_places(model: Model) -> dict[str, slice]:
     return {c.name: slice(first, first := first + c.size) for c in sensors}
 
 
-def state_size(model: Model) -> int:
+def point_size(model: Model) -> int:
+    """The number of components of `x`, as it is stored."""
     return np.size(model.prior.mean)
+
+
+def state_size(model: Model) -> int:
+    """The number of components of the state's error: fewer than those of `x`, on a manifold."""
+    return point_size(model) - (0 if model._manifold is None else model._manifold.excess)
 
 
 def nonlinear_parts(model: Model) -> dict[str, Any]:
@@ -290,23 +358,35 @@ def depends_on_data(model: Model) -> bool:
 def linear_part(model: Model, inputs: int = 0) -> Model:
     """The model with zeros for whatever is nonlinear, as the functions below require.
 
-    It has no sensor that is unbound, and no process noise if `L` is.
+    It has no sensor that is unbound, and no process noise if `L` is. On a manifold, its state is
+    the coordinates of `x`.
     """
     unbound = {name for name, sensor in model.sensors.items() if is_unbound(sensor)}
     if not unbound and not nonlinear_parts(model):
         return model
-    n = state_size(model)
-    sensors = {k: linear_sensor(k, s, n) for k, s in model.sensors.items() if k not in unbound}
+    size, n, prior = point_size(model), state_size(model), model.prior
+    sensors = {name: sensor for name, sensor in model.sensors.items() if name not in unbound}
+    if (manifold := model._manifold) is not None:
+        sensors = {name: _on_tangent(name, sensor, manifold) for name, sensor in sensors.items()}
+        prior = replace(prior, mean=manifold.plain(prior.mean.reshape(-1)), diffuse=(False,) * n)
     shared = (
         replace(noise, sensors={k: D for k, D in noise.sensors.items() if k not in unbound})
         for noise in model.shared
     )
     return replace(
         model,
-        dynamics=linear_dynamics(model.dynamics, n, inputs),
-        sensors=sensors,
+        dynamics=linear_dynamics(model.dynamics, size, n, inputs),
+        sensors={name: linear_sensor(name, sensor, size, n) for name, sensor in sensors.items()},
+        prior=prior,
+        _manifold=None,
         shared=tuple(noise for noise in shared if noise.sensors or noise.process is not None),
     )
+
+
+def _on_tangent(name: str, sensor: AbstractSensor, manifold: Product) -> AbstractSensor:
+    matrices = matrices_on_state(name, sensor).items()
+    changed = {place: on_tangent(H, label, manifold) for place, (label, H) in matrices}
+    return with_parts(sensor, changed.get)
 
 
 def prior_coefficients(prior: Gaussian, owner: str = "prior") -> tuple[Coefficient, Coefficient]:
@@ -394,3 +474,16 @@ def check_values(model: Model, checks: Checks) -> None:
     if model._t0 is not None:
         check_intact(model._t0, "Model: t0", checks)
         checks.finite(model._t0, "Model: t0")
+
+
+def check_curved_values(model: Model, checks: Checks) -> None:
+    """Check what the linear part leaves out of the prior's mean and of the sensors' arrays."""
+    if (manifold := model._manifold) is None:
+        return
+    checks.finite(model.prior.mean, "prior: mean")
+    check_points(manifold, model.prior.mean.reshape(-1), "prior: mean", checks)
+    for name, sensor in model.sensors.items():
+        for label, H in matrices_on_state(name, sensor).values():
+            array: Any = H.array if isinstance(H, PerSample) else H
+            if array is not None and not callable(array):
+                check_plain_columns(manifold, array, label, checks)

@@ -15,6 +15,7 @@ from typing_extensions import TypeAliasType
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
 from cfilt._base.times import Pinned, duration_of, pin_duration
+from cfilt._gaussian.product import Product
 from cfilt._model.coefficients import (
     Coefficient,
     NoiseLike,
@@ -38,6 +39,15 @@ from cfilt._model.coerce import (
 )
 from cfilt._model.kernels import Kernel
 from cfilt._model.likelihoods import AbstractLikelihood
+from cfilt._model.manifolds import (
+    Blocks,
+    ManifoldLike,
+    as_blocks,
+    as_given,
+    as_reading,
+    is_curved,
+    make_manifold,
+)
 from cfilt._model.types import CoefficientLike, ScalarLike, TimeLike, TimesAsGiven
 
 Likelihood = TypeAliasType("Likelihood", AbstractLikelihood)
@@ -156,6 +166,7 @@ class AbstractSensor(eqx.Module):
     memory: tuple[Memory, ...]
     gate: Gate | None
     angles: tuple[int, ...] = eqx.field(static=True)
+    _blocks: Blocks | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -176,7 +187,7 @@ class AbstractSensor(eqx.Module):
             require_kind(term, Memory, f"{kind}: memory", "a cfilt.Memory, or a sequence of them")
         require_kind(gate, Gate | None, f"{kind}: gate", "a cfilt.Gate")
         self.gate = gate
-        self.angles = as_rows(angles, f"{kind}: angles")
+        self.angles, self._blocks = as_rows(angles, f"{kind}: angles"), None
 
 
 class DiscreteSensor(AbstractSensor):
@@ -197,10 +208,13 @@ class DiscreteSensor(AbstractSensor):
             `PerSample`. An input that changes at the time of a sample has its new value.
         likelihood: One of `cfilt.likelihoods`, in place of the Gaussian. Each component then has
             that density by itself, about its `z = H x + D u + offset`, and `R` must be diagonal.
+        manifold: The blocks of a measurement that holds rotations, as in `Model`. `H x` and the
+            values are then points, and `y = plus(H x, offset + e)`. `R`, `offset`, `variance` and
+            the innovations have the `m` components of a tangent vector.
 
     Raises:
-        ValueError: If an argument is of the wrong type, or is not supported with the likelihood.
-            Shapes and values are checked when the sensor joins a `Model`.
+        ValueError: If an argument is of the wrong type, or is not supported with the likelihood or
+            the manifold. Shapes and values are checked when the sensor joins a `Model`.
 
     Examples:
         >>> import cfilt
@@ -227,6 +241,7 @@ class DiscreteSensor(AbstractSensor):
         angles: int | Sequence[int] = (),
         D: CoefficientLike | PerSample | None = None,
         likelihood: Likelihood | None = None,
+        manifold: ManifoldLike | None = None,
     ):
         options: dict[str, Any] = {"offset": offset, "memory": memory, "gate": gate}
         AbstractSensor.__init__(self, H, 0 if R is None else R, **options, angles=angles)
@@ -234,15 +249,27 @@ class DiscreteSensor(AbstractSensor):
         self.D = as_optional_value(D, "DiscreteSensor: D")
         wanted = "one of cfilt.likelihoods"
         require_kind(likelihood, AbstractLikelihood | None, "DiscreteSensor: likelihood", wanted)
-        self.likelihood = likelihood
+        self.likelihood, self._blocks = likelihood, as_blocks(manifold, "DiscreteSensor: manifold")
+
+    @property
+    def manifold(self) -> ManifoldLike | None:
+        """The blocks of a measurement, or None."""
+        return as_given(self._blocks)
 
     def __check_init__(self) -> None:
+        uses = {"angles": self.angles, "a PerSample H": isinstance(self.H, PerSample)}
+        for option in (option for option, used in uses.items() if used and is_curved(self._blocks)):
+            raise ValueError(
+                f"DiscreteSensor: a manifold is not supported with {option}. Make each angle a "
+                "block, and give a Nonlinear h, which may take args."
+            )
         if (likelihood := self.likelihood) is None:
             return
         refused = {"a Gate": (self.gate is not None, "whose test takes the noise as Gaussian")}
         if not likelihood._is_additive:
             refused["R"] = self.R is not None, "since it has no added noise"
             refused["angles"] = bool(self.angles), "since it has no residual to wrap"
+            refused["a manifold"] = is_curved(self._blocks), "since it has no residual"
         for option, reason in ((k, why) for k, (is_used, why) in refused.items() if is_used):
             raise ValueError(
                 f"DiscreteSensor: the likelihood {type(likelihood).__name__} is not supported with "
@@ -341,6 +368,7 @@ class SensorCoefficients(NamedTuple):
     angles: tuple[int, ...]
     D: Coefficient | None
     likelihood: AbstractLikelihood | None
+    manifold: Product | None
 
     @staticmethod
     def of(name: str, sensor: AbstractSensor, states: int) -> "SensorCoefficients":
@@ -361,12 +389,18 @@ class SensorCoefficients(NamedTuple):
         if (D := getattr(sensor, "D", None)) is not None:
             D = Coefficient(f"{owner}: D", D, (m, extent(D, f"{owner}: D", -1)))
         continuous = isinstance(sensor, ContinuousSensor)
-        options = sensor.gate, sensor.angles, D, likelihood_of(sensor)
+        manifold = Product(sensor._blocks or ()) if is_curved(sensor._blocks) else None
+        options = sensor.gate, sensor.angles, D, likelihood_of(sensor), manifold
         return SensorCoefficients(name, continuous, H, R, b, memory, *options)
 
     @property
     def size(self) -> int:
         return self.H.shape[0]
+
+    @property
+    def point_size(self) -> int:
+        """How many values a sample has. `size` counts those of its residual."""
+        return self.size if self.manifold is None else self.manifold.size
 
     @property
     def is_additive(self) -> bool:
@@ -388,6 +422,32 @@ def with_pinned_lags(sensor: AbstractSensor) -> AbstractSensor:
     """The sensor of a map, whose lags are whole numbers of steps and so are not parameters."""
     terms = [m if m._lag is None else replace(m, _lag=pin_duration(m._lag)) for m in sensor.memory]
     return replace(sensor, memory=tuple(terms)) if terms else sensor
+
+
+def with_reading(
+    name: str, sensor: AbstractSensor, size: int, *, on_manifold: bool
+) -> AbstractSensor:
+    """The sensor with a function in place of a matrix `H`, if it or the state is curved."""
+    H, owner = sensor.H, f"sensor {name!r}"
+    if isinstance(H, Nonlinear) or (isinstance(H, PerSample) and H._is_unbound):
+        return sensor
+    if sensor._blocks is not None:
+        make_manifold(sensor._blocks, extent(H, f"{owner}: H", 0), f"{owner}: manifold", "H x")
+    if isinstance(H, PerSample) or not (on_manifold or is_curved(sensor._blocks)):
+        return sensor
+    return replace(sensor, H=as_reading(H, f"{owner}: H", size))
+
+
+def matrices_on_state(name: str, sensor: AbstractSensor) -> dict[str, tuple[str, Value]]:
+    """Those that multiply a present or past state: by their places, with their names in messages."""
+    found = {
+        f"memory[{k}].H": (f"{memory_name(name, k)}: H", m.H) for k, m in enumerate(sensor.memory)
+    }
+    return (
+        found
+        if isinstance(sensor.H, Nonlinear)
+        else {"H": (f"sensor {name!r}: H", sensor.H), **found}
+    )
 
 
 def check_noise_is_stated(name: str, sensor: AbstractSensor, *, has_variance: bool) -> None:

@@ -75,7 +75,8 @@ class Series(eqx.Module):
         window: For a continuous sensor, the longest averaging window of a sample. It gives the
             first sample a window too, and keeps a dropout from being taken for one long average.
         variance: Shaped like `values`. Each row is added to the diagonal of `R` for its sample, so
-            for a continuous sensor it is an intensity. It may be NaN where the value is.
+            for a continuous sensor it is an intensity. It may be NaN where the value is. A sensor
+            with a manifold has a column for each tangent component.
         args: What else the sensor needs to know of each sample, such as a satellite's position: an
             array with the samples on its leading axis, or a dict or another pytree of such arrays.
             A `Nonlinear` or `PerSample` function gets one sample's. They may be NaN where the whole
@@ -293,11 +294,14 @@ def check_series_shape(series: Series, owner: str) -> None:
             f"{owner}: anomalous must be a Boolean mask with the values' shape {shape}, "
             f"but is {mask.dtype} of shape {mask.shape}."
         )
-    if series.variance is not None and series.variance.shape != shape:
-        raise ValueError(
-            f"{owner}: variance must have the values' shape {shape}, but has shape "
-            f"{series.variance.shape}."
-        )
+    if (variance := series.variance) is not None and variance.shape != shape:
+        # A call checks one with fewer columns, which a sensor with a manifold has.
+        is_narrower = variance.ndim == len(shape) == 2 and 0 < variance.shape[1] < shape[1]
+        if not is_narrower or len(variance) != count:
+            raise ValueError(
+                f"{owner}: variance must have the values' shape {shape}, but has shape "
+                f"{variance.shape}."
+            )
     for path, leaf in jax.tree.leaves_with_path(series.args):
         if leaf.shape[:1] != (count,):
             raise ValueError(
@@ -314,6 +318,12 @@ def check_series_shape(series: Series, owner: str) -> None:
 
 def _any_in_rows(mask: Bool[AnyArray, "samples ..."]) -> Any:
     return mask.any(tuple(range(1, mask.ndim)))
+
+
+def _may_be_missing(xp: Any, variance: AnyArray, values: AnyArray) -> Any:
+    """Where the columns do not correspond, it is enough that any value of the sample is."""
+    missing = xp.isnan(values)
+    return missing if variance.shape == values.shape else missing.any(1, keepdims=True)
 
 
 def check_series(series: Series, owner: str, checks: Checks) -> None:
@@ -334,7 +344,7 @@ def check_series(series: Series, owner: str, checks: Checks) -> None:
     )
     if series.variance is not None:
         checks.fail_if(
-            lambda xp, v, y: ~(xp.isfinite(v) & (v >= 0)) & ~(xp.isnan(y) & ~(v < 0)),
+            lambda xp, v, y: ~(xp.isfinite(v) & (v >= 0)) & ~(_may_be_missing(xp, v, y) & ~(v < 0)),
             series.variance,
             series.values,
             message=f"{owner}: the variance of sample {{index}} must be finite and not negative. "

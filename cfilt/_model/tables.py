@@ -56,9 +56,9 @@ def read_table(
     if y is None:
         y, unread = read(sorted(unread), "values", as_vector=isinstance(table, pd.Series)), set()
     if variances is not None:
-        if variances.size != y.size:
+        if variances.size > y.size:
             raise ValueError("variance must name one column for each column of values.")
-        variances = variances.reshape(y.shape)
+        variances = variances.reshape(y.shape if variances.size == y.size else (len(y), -1))
     timestamps = _timestamps(pd, timestamps)
 
     undated, blank = np.asarray(timestamps.isna()), np.isnan(np.column_stack([y])).all(1)

@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfilt._base.status import require_concrete_result
-from cfilt._filter.results import Estimate
+from cfilt._filter.results import Estimate, stored_cov
 from cfilt._model.bank import Bank, member
 from cfilt._model.coefficients import PerSample
 from cfilt._model.coerce import Nonlinear, as_probability, require_kind
-from cfilt._model.model import Model, state_size
+from cfilt._model.manifolds import LinearReading, is_curved
+from cfilt._model.model import Model, point_size
 from cfilt._model.sensors import AbstractSensor, ContinuousSensor, likelihood_of, reads_inputs
 from cfilt._model.series import Series
 from cfilt._model.types import ArrayLike
@@ -52,7 +53,7 @@ def estimate(
         data: The data that it was made from.
         states: The states to draw, by index or name. By default they are the first six, or as many
             as `ax` has.
-        names: A name for each state of the model.
+        names: A name for each state of the model, by default those of its dynamics.
         label: The estimate's name in the legend, for when several estimates share the axes.
         confidence: The confidence level of the band.
         ax: One `Axes` for each state that is drawn. By default a new figure is made.
@@ -83,9 +84,11 @@ def estimate(
         raise ValueError("To draw measurements, plot.estimate needs both the model and the data.")
     sigmas, percent = _normal_quantile(confidence)
     parts = [] if model is None or data is None else list(_components(estimate, model, data))
-    variances = np.diagonal(np.asarray(estimate.cov), axis1=1, axis2=2)
+    variances = np.diagonal(np.asarray(stored_cov(estimate)), axis1=1, axis2=2)
     x, means, variances = draw.sort_by_time(estimate._times, estimate.mean, variances)
-    chosen, axes = draw.state_panels(states, names, means.shape[1], ax)
+    chosen, axes = draw.state_panels(
+        states, estimate._names if names is None else names, means.shape[1], ax
+    )
     for state, panel in zip(chosen, axes, strict=True):
         unknown = np.isinf(variances[:, state])
         mean = np.where(unknown, np.nan, means[:, state])
@@ -353,13 +356,15 @@ def _components(
     _check_data(estimate, data)
     models = [member(model, k) for k in range(len(model))] if isinstance(model, Bank) else [model]
     n = estimate.mean.shape[1]
-    if state_size(models[0]) != n or not data.keys() <= models[0].sensors.keys():
+    if point_size(models[0]) != n or not data.keys() <= models[0].sensors.keys():
         raise ValueError("model must be the estimate's own, but has other states or sensors.")
     for name, series in sorted(data.items()):
         own, x = estimate.innovations[name], draw.time_coordinates(series._times)
         used, rejected = ~np.isnan(np.asarray(own.residual)), np.asarray(own.rejected)
-        values = np.where(used, np.reshape(np.asarray(series.values), used.shape), np.nan)
         sensors, m = [each.sensors[name] for each in models], used.shape[1]
+        values = np.full(used.shape, np.nan)  # on a manifold, a residual's components are no values
+        if not is_curved(sensors[0]._blocks):
+            values = np.where(used, np.reshape(np.asarray(series.values), used.shape), np.nan)
         for row in range(m):
             # A row is comparable with a state only if all of a bank's members agree on it.
             found = {_direct_measurement(sensor, row, m, n) for sensor in sensors}
@@ -374,7 +379,10 @@ def _direct_measurement(
 ) -> tuple[int, float, float] | None:
     """Recognize a row that is `scale * x[state] + offset`, with constants and no memory."""
     offset = 0.0 if sensor.offset is None else sensor.offset
-    matrices = [sensor.H, *(term.H for term in sensor.memory)]
+    is_matrix = isinstance(getattr(sensor.H, "h", None), LinearReading) and not is_curved(
+        sensor._blocks
+    )
+    matrices = [sensor.H.h.H if is_matrix else sensor.H, *(term.H for term in sensor.memory)]
     varies = any(callable(p) or isinstance(p, PerSample | Nonlinear) for p in (offset, *matrices))
     is_additive = (likelihood := likelihood_of(sensor)) is None or likelihood._is_additive
     if varies or reads_inputs(sensor) or row in sensor.angles or not is_additive:

@@ -31,6 +31,7 @@ from cfilt._model.bank import Bank, first_of
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, step_of
+from cfilt._model.manifolds import make_manifold
 from cfilt._model.model import (
     Model,
     linear_part,
@@ -42,6 +43,7 @@ from cfilt._model.model import (
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
+    SensorCoefficients,
     check_noise_is_stated,
     is_unbound,
     parts_of_sensor,
@@ -207,7 +209,7 @@ def check_data_shapes(model: Model, data: FilterData) -> None:
         series, owner = data.series.get(sensor.name), f"sensor {sensor.name!r}"
         if series is None:
             continue
-        _check_width(series, sensor.size, owner, f"H has {sensor.size} rows")
+        _check_columns(series, sensor, owner)
         if series._window is not None and not sensor.continuous:
             raise ValueError(
                 f"{owner}: window is not supported with a DiscreteSensor, which does not average."
@@ -225,6 +227,22 @@ def check_data_shapes(model: Model, data: FilterData) -> None:
                     f"but the series has {len(series.values)} samples."
                 )
     _check_input_shape(model, data)
+
+
+def _check_columns(series: Series, sensor: SensorCoefficients, owner: str) -> None:
+    m, manifold = sensor.size, sensor.manifold
+    reason = f"H has {m} rows" if manifold is None else f"its manifold is {manifold}"
+    _check_width(series, sensor.point_size, owner, reason)
+    if (variance := series.variance) is not None and variance.size != len(variance) * m:
+        raise ValueError(
+            f"{owner}: variance must have shape ({len(variance)}, {m}), since {reason}, but has "
+            f"shape {variance.shape}."
+        )
+    if manifold is not None and series.anomaly_directions is not None:
+        raise ValueError(
+            f"{owner}: a manifold is not supported with anomaly_directions. Use an anomalous mask "
+            "or a Gate."
+        )
 
 
 def _check_input_shape(model: Model, data: FilterData) -> None:
@@ -382,7 +400,8 @@ def _structure(series: Series) -> tuple[Any, ...]:
     C = series.anomaly_directions
     options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
     leaves, structure = jax.tree.flatten(series.args)
-    extras = series.variance is None, structure, *(leaf.shape[1:] for leaf in leaves)
+    variances = None if series.variance is None else series.variance[0].size
+    extras = variances, structure, *(leaf.shape[1:] for leaf in leaves)
     return series.values[0].size, *options, *extras
 
 
@@ -495,14 +514,14 @@ def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool =
 def blank_data(
     model: Model, times: Mapping[str, Any], window: Mapping[str, Any], *, takes_series: bool = False
 ) -> dict[str, Series]:
-    """A series of zeros for each sensor that `times` names."""
+    """A series of zeros for each sensor that `times` names. A rotation in it is the identity."""
     for argument, given in (("times", times), ("window", window)):
         require_kind(given, Mapping, argument, "a dict with sensor names as keys")
         for name in given:
             require_sensor(model, name, argument)
     blank = {}
     # An unbound sensor's size is unknown. It lacks something, which the call will report.
-    sizes = {sensor.name: sensor.size for sensor in sensor_coefficients(linear_part(model))}
+    sizes = {sensor.name: sensor.point_size for sensor in sensor_coefficients(linear_part(model))}
     for name in sorted(times):
         if takes_series and isinstance(times[name], Series):
             blank[name] = _blank_like(times[name], f"times[{name!r}]", window.get(name))
@@ -513,7 +532,15 @@ def blank_data(
             blank[name] = Series(timestamps, zeros, window=window.get(name))
         except ValueError as error:
             raise ValueError(str(error).replace("Series", f"sensor {name!r}", 1)) from None
-    return blank
+    return {name: _with_identities(name, model.sensors[name], own) for name, own in blank.items()}
+
+
+def _with_identities(name: str, sensor: AbstractSensor, blank: Series) -> Series:
+    size, owner = blank.values.shape[1], f"sensor {name!r}: manifold"
+    if (manifold := make_manifold(sensor._blocks, size, owner, "each sample")) is None:
+        return blank
+    ones = np.isin(np.arange(size), [block.stored.start for block in manifold.curved])
+    return replace(blank, values=blank.values + ones[None].astype(np.float32))
 
 
 def _blank_like(series: Series, owner: str, window: Any) -> Series:
@@ -524,10 +551,11 @@ def _blank_like(series: Series, owner: str, window: Any) -> Series:
     xp = jnp if is_traced(series.values) else np
     shape = len(series.values), math.prod(series.values.shape[1:])
     zeros = xp.where(xp.isnan(xp.asarray(series.values)), np.nan, 0).astype(np.float32)
+    variance = series.variance
     return replace(
         without_origin(series),
         values=zeros.reshape(shape),
-        variance=None if series.variance is None else series.variance.reshape(shape),
+        variance=variance if variance is None or variance.ndim == 2 else variance[:, None],
         anomalous=None,
         anomaly_directions=None,
     )
@@ -548,7 +576,7 @@ def unpacked(words: Float[Array, "*shape 3"], kind: Kind) -> Times:
 class Sample(NamedTuple):
     """One sample of a stream, or several on a leading axis."""
 
-    value: Float[AnyArray, "*rows m"]
+    value: Float[AnyArray, "*rows point"]
     variance: Float[AnyArray, "*rows m"] | None = None
     args: PyTree = None
 

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import itertools
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,11 +21,12 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._base.control_flow import gather_in_place
 from cfilt._base.linalg import dynamic_index
 from cfilt._base.native_loop import native_scan
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
 from cfilt._base.times import Kind, Times, widest_float
 from cfilt._model.coerce import AnyArray, Nonlinear, uses_time
 from cfilt._model.dynamics import SDE, Map, dynamics_function
-from cfilt._model.model import Model, coefficients_of, linear_part, state_size
+from cfilt._model.model import Model, coefficients_of, linear_part, point_size
 from cfilt._model.series import Series
 from cfilt._timeline.clock import Clock, MemoryTimes, Timestamps, last_not_after, rounding_of
 from cfilt._timeline.data import FilterData, input_size
@@ -81,6 +83,7 @@ class Timeline:
     track_order: Int[Array, " tracked"] | None
     row_kind: Kind
     has_row_per_epoch: bool  # each epoch is a sample, and no later one changes its row
+    input_stride: int = 1  # one in so many changes of the inputs is an epoch
 
     def __len__(self) -> int:
         return sum(self.sizes.values())
@@ -109,7 +112,25 @@ class Timeline:
         """The inputs in each interval. There are no columns unless the inputs are a series."""
         if not isinstance(inputs, Series):
             return jnp.zeros((len(self), 0), dtype)
-        return self.held(INPUT, inputs).astype(dtype)
+        firsts = replace(inputs, values=inputs.values[:: self.input_stride])
+        return self.held(INPUT, firsts).astype(dtype)
+
+    def input_changes(
+        self, times: Times
+    ) -> tuple[Int[Array, "epochs stride"], Float[Array, "epochs stride"]]:
+        """The samples of the inputs that may hold in each interval, and how far into it they start.
+
+        One that does not hold there starts where the next does, or at the interval's end.
+        """
+        firsts = jnp.maximum(self.passed(INPUT) - 1, 0) * self.input_stride
+        samples = firsts[:, None] + np.arange(self.input_stride, dtype=np.int32)[None, :]
+        starts, lengths = Times.join([self.start, self.times])[:-1], self.intervals[:, None]
+        changes = Times(tuple(take(word, samples[:, 1:]) for word in times.words), times.kind)
+        offsets = jax.vmap(operator.sub)(changes, starts)
+        # Unlike `clip`, these give a tie the whole derivative of one side.
+        offsets = jnp.where(offsets > 0, offsets, 0)
+        offsets = jnp.where((samples[:, 1:] < len(times)) & (offsets < lengths), offsets, lengths)
+        return jnp.minimum(samples, len(times) - 1), jnp.pad(offsets, ((0, 0), (1, 0)))
 
     def open_windows(self, sensor: str) -> tuple[Int[Array, " epochs"], Bool[Array, " epochs"]]:
         """For each interval: a continuous sensor's next sample, and whether its window is open."""
@@ -195,9 +216,11 @@ class Timeline:
         return jnp.zeros_like(positions).at[self.position].set(positions, unique_indices=True)
 
 
-def make_timeline(clock: Clock, *, has_no_ties: bool = False) -> Timeline:
+def make_timeline(clock: Clock, *, has_no_ties: bool = False, input_stride: int = 1) -> Timeline:
     """Merge the times of a call into epochs. `has_no_ties` is as in `Known`."""
     start = clock.start()
+    if clock.inputs is not None and input_stride > 1:
+        clock = replace(clock, inputs=clock.inputs[::input_stride])
     at, track = (None if t is None else sorting_order(t) for t in (clock.at, clock.track))
     sources = _schedules(clock, at, track)
     sizes = {source: len(schedule.times) for source, schedule in sources.items()}
@@ -213,7 +236,9 @@ def make_timeline(clock: Clock, *, has_no_ties: bool = False) -> Timeline:
     if clock.step is not None:
         intervals = jnp.rint(lax.stop_gradient(intervals) / clock.step)
     rows = clock.row_kind(), has_no_ties and len(sources) == 1 and clock.at is None
-    return Timeline(sizes, start, times, intervals, source, position, at, track, *rows)
+    return Timeline(
+        sizes, start, times, intervals, source, position, at, track, *rows, input_stride
+    )
 
 
 def _schedules(
@@ -340,7 +365,7 @@ def check_instants(model: Model, data: FilterData, timeline: Timeline, checks: C
 
 
 def _depends_on_time(model: Model, data: FilterData) -> bool:
-    x, size = jnp.zeros(state_size(model)), input_size(data)
+    x, size = jnp.zeros(point_size(model)), input_size(data)
     u, of_state = jnp.zeros(size) if size else None, [(model.dynamics.L, None)]
     for name, series in data.series.items():
         example = jax.tree.map(lambda leaf: jnp.asarray(leaf)[0], series.args)

@@ -1,16 +1,18 @@
-"""What a sensor's functions are given for each sample: its `args`, and the inputs at its time."""
+"""What goes with each sample of a sensor: its `args`, the inputs at its time, and its rotations."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
 from cfilt._model.augment import Extras
 from cfilt._model.binding import bind, only_sensors_read_inputs
-from cfilt._model.model import Model
+from cfilt._model.manifolds import check_points
+from cfilt._model.model import Model, sensor_coefficients
 from cfilt._model.sensors import ContinuousSensor, extras_of, reads_inputs
-from cfilt._model.series import Series
+from cfilt._model.series import Series, check_series
 from cfilt._timeline.clock import Clock, last_not_after
 from cfilt._timeline.data import FilterData, input_function, input_size
 
@@ -59,6 +61,37 @@ def extras_at_samples(
             u = _inputs_at_samples(linear, data, clock, name, dtype, checks)
         found[name] = Extras(u, args_of(series, dtype) if "args" in extras_of(sensor) else None)
     return found
+
+
+def in_coordinates(
+    linear: Model, data: FilterData, extras: dict[str, Extras], dtype: np.dtype, checks: Checks
+) -> tuple[FilterData, dict[str, Extras]]:
+    """The samples of each sensor with a manifold, in the coordinates about themselves.
+
+    Their points join the `extras`. A curved block with any NaN is missing altogether.
+    """
+    series, extras = dict(data.series), dict(extras)
+    for sensor in sensor_coefficients(linear):
+        if (manifold := sensor.manifold) is None or (own := series.get(sensor.name)) is None:
+            continue
+        y, owner = (
+            jnp.asarray(own.values, dtype).reshape(-1, manifold.size),
+            f"sensor {sensor.name!r}",
+        )
+        ignored = None if own.anomalous is None else jnp.reshape(own.anomalous, y.shape)
+        used = y if ignored is None else manifold.without_blocks(y, ignored)
+        check_points(manifold, used, f"{owner}, sample {{index}}", checks)
+        y = manifold.without_invalid(y)
+        y = manifold.without_blocks(y, jnp.isnan(y))
+        series[sensor.name] = replace(
+            own,
+            values=jnp.where(manifold.any_in_blocks(jnp.isnan(y)), jnp.nan, manifold.plain(y)),
+            anomalous=None if ignored is None else manifold.any_in_blocks(ignored),
+        )
+        if own.variance is not None:
+            check_series(series[sensor.name], owner, checks)
+        extras[sensor.name] = extras.get(sensor.name, Extras())._replace(y=y)
+    return replace(data, series=series), extras
 
 
 def _inputs_at_samples(

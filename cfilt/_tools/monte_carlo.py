@@ -298,7 +298,9 @@ class Trial(eqx.Module):
                 f"The estimate has shape {estimate.mean.shape}, and the truth "
                 f"{truth.states.shape}. They must have the same rows and the same states."
             )
-        space = with_angles(first_of(self.model).angles, truth.states.shape[1])
+        space = estimate._manifold or with_angles(
+            first_of(self.model).angles, truth.states.shape[1]
+        )
         reduced = None if self.reduce is None else self.reduce(truth, estimate)
         status = first_failure(truth.status._prefixed("In simulating the truth: "), estimate.status)
         return _scores(truth, estimate, space), reduced, truth, status
@@ -331,7 +333,7 @@ class Trial(eqx.Module):
 
 def _scores(truth: Truth, estimate: Estimate, space: Manifold) -> Scores:
     variance = diagonals(estimate.cov)
-    known, error = jnp.isfinite(variance), space.minus(estimate.mean, truth.states)
+    known, error = jnp.isfinite(variance), -space.minus(truth.states, estimate.mean)
     W = jax.vmap(lambda P, kept: ldl(mask_rows_cols(P, kept)).whitener())(estimate.cov, known)
     nees = _squared_norms(W, error)
     return Scores(

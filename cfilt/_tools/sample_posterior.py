@@ -157,6 +157,7 @@ def _backward_sample(
     The estimator is `filter` itself, or a bank's member that wraps it.
     """
     problem, size = filter.problem, filter.problem.layout.size
+    stored_size = n + problem.manifold.excess
     if not len(problem.timeline):
         raise ValueError("There is no time at which to draw: give samples, or at=.")
     count = len(problem.timeline) * (1 + draws // size)
@@ -173,7 +174,7 @@ def _backward_sample(
         """The mean given a draw of any diffuse unknowns, the variances, and the open states."""
         (state, is_diffuse), variances = smoothed, diagonal(smoothed.gaussian.cov)
         if state.diffuse is None or is_diffuse is None:
-            return state.mean[:n, None], variances, jnp.zeros((n, 1), bool)
+            return state.mean[:stored_size, None], variances, jnp.zeros((stored_size, 1), bool)
         mean, _, weights, _ = state.diffuse.estimate(state.mean)
         errors = noise(for_unknowns, jnp.diag(state.diffuse.unknowns.triangle.variance))
         return mean[:n, None] + matmul(weights[:n], errors), variances, is_diffuse[:n, None]
@@ -187,7 +188,8 @@ def _backward_sample(
 
     (means, variances, is_diffuse), _ = smoother.backward(last, mean_of)
     entries = smoother.inputs, variances, keys[:-1]
-    states = means + lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
+    errors = lax.scan(remat(step_back), noise(keys[-1], last.cov), entries, reverse=True)[1]
+    states = problem.manifold.plus(means.mT, errors.mT).mT
     times, epochs = problem.timeline.rows()
     status = unless_not_finite(status_from_failures(problem, forward.failures), states)
     states = jnp.moveaxis(take(jnp.where(is_diffuse, jnp.nan, states), epochs), 2, 0)

@@ -3,6 +3,7 @@
 `cfilt._filter.sampling` draws the dynamics over each interval, and names its source.
 """
 
+import functools
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -14,7 +15,12 @@ from cfilt._base.linalg import diagonal
 from cfilt._base.stats import standard_normal
 from cfilt._base.status import NOT_FINITE, Status, failure_if
 from cfilt._base.times import Times
-from cfilt._filter.measurement import MeasurementModel, make_measurement_model, measurements_of
+from cfilt._filter.measurement import (
+    MeasurementData,
+    MeasurementModel,
+    make_measurement_model,
+    measurements_of,
+)
 from cfilt._filter.mmae import all_gather
 from cfilt._filter.problem import Problem, status_from_failures
 from cfilt._filter.sampling import correlated, make_sampler
@@ -62,13 +68,17 @@ def sample_prior(
         z, failure = sampler.sample(interval, z, process_noise)
         measurement = measurements.at(data)
         # The blank values are zero, so `y` is minus the offset, or NaN where there is no sample.
-        value = measurement.expected(z) + correlated(measurement.R, sensor_noise) - measurement.y
+        value = (
+            measurement.expected(z, problem.manifold)
+            + correlated(measurement.R, sensor_noise)
+            - measurement.y
+        )
         if kept_apart and measurement.offset is not None:
             value += jnp.where(is_additive[measurement.source], 0, measurement.offset)
         finite = jnp.isfinite(z).all() & jnp.isfinite(jnp.where(measurement.mask, value, 0)).all()
         failure = jnp.maximum(failure, failure_if(~finite, NOT_FINITE))
         z, value, failure = select_mode(mode, (z, value, failure))
-        return z, (z[:n], value, failure)
+        return z, (z[: problem.point_size], value, failure)
 
     for_start, for_process, for_sensors = jax.random.split(key, 3)
     if problem.has_nonlinear_drift:
@@ -93,11 +103,26 @@ def sample_prior(
             own = _from_likelihood(
                 jax.random.fold_in(for_sensors, number), measurements, sensor, own
             )
-            if modes is not None:
-                own = jax.vmap(select_mode)(timeline.select(measurements_of(sensor), modes), own)
+        if sensor.manifold is not None:
+            own = sensor.manifold.point(own, _readings(measurements, sensor, states))
+        if modes is not None and (sensor.likelihood is not None or sensor.manifold is not None):
+            own = jax.vmap(select_mode)(timeline.select(measurements_of(sensor), modes), own)
         drawn[sensor.name] = with_angles(sensor.angles, sensor.size).wrap(own)
     modes = None if modes is None else take(modes, epochs)
     return Draws(times, take(states, epochs), drawn, status_from_failures(problem, failures), modes)
+
+
+def _readings(
+    measurements: MeasurementModel, sensor: SensorCoefficients, states: Float[Array, "epochs point"]
+) -> Float[Array, "samples components"]:
+    """The sensor's `h` at each of its samples."""
+
+    def reading(data: MeasurementData, x: Array) -> Array:
+        assert measurements.h is not None
+        return measurements.h.reading(sensor, measurements.at(data), x)
+
+    select = functools.partial(measurements.problem.timeline.select, measurements_of(sensor))
+    return jax.vmap(reading)(*jax.tree.map(select, (measurements.data, states)))
 
 
 def _from_likelihood(

@@ -24,7 +24,6 @@ from cfilt._base.times import Times, is_traced, widest_float
 from cfilt._filter.api import validate_model_or_bank
 from cfilt._filter.bank import bank_status, check_bank, map_members, require_equal
 from cfilt._filter.measurement import by_sample
-from cfilt._filter.methods import Extended
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.ode import Integrator
@@ -32,7 +31,7 @@ from cfilt._model.bank import Bank, first_of, member, split_members
 from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient, PerSample
 from cfilt._model.coerce import AnyArray, as_count, require_kind
-from cfilt._model.model import Model, depends_on_data, nonlinear_parts, state_size
+from cfilt._model.model import Model, depends_on_data, nonlinear_parts, point_size
 from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, SensorCoefficients
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
@@ -161,7 +160,7 @@ class Simulation(eqx.Module):
             data = dataclasses.replace(data, mapped=mapped and bool(nonlinear_parts(model)))
             dtype = working_precision(model, data, with_values=False)
             drawn = sample_prior(key, make_problem(model, data, method, dtype))
-        states = drawn.states[:, : state_size(model)]
+        states = drawn.states[:, : point_size(model)]
         return Truth(drawn.times, states, drawn.status, drawn.modes, drawn.path), drawn.values
 
     def data(self, values: dict[str, Array]) -> dict[str, Series]:
@@ -183,7 +182,8 @@ def plan_simulation(
     if (size := size_of_inputs(inputs)) and depends_on_data(first):
         sized = bind(first, {}, size, widest_float())
     blank = blank_data(sized, times, {} if window is None else window, takes_series=True)
-    method = Extended(form="covariance", integrator=integrator)
+    require_kind(integrator, Integrator | None, "integrator", "a cfilt.Integrator")
+    method = AbstractMethod(integrator=integrator)
     data, _ = validate_model_or_bank(model, blank, method, at=at, inputs=inputs)
     max_jumps = 0 if max_jumps is None else as_count(max_jumps, "max_jumps")
     if not max_jumps and isinstance(model, Bank) and model.rates is not None:
@@ -221,7 +221,7 @@ def _sample_bank(
     data = dataclasses.replace(data, series=series, at=timeline.rows()[0])
 
     def run(model: Model, _: None) -> Draws:
-        dummy = DiscreteSensor(np.zeros((1, state_size(model))), 1)
+        dummy = DiscreteSensor(np.zeros((1, point_size(model))), 1)
         model = eqx.tree_at(lambda m: m.sensors, model, {**model.sensors, _JUMPS.sensor: dummy})
         problem = make_problem(model, data, method, dtype)
         events = problem.timeline
