@@ -141,6 +141,9 @@ class IMM(CoupledMember):
         mixed, predicted_weights, _ = self._mix(last_update, total)
         start = predict_moments(mixed, since.transition)
         propagation = self.filter.propagator.propagate(own_interval, start)
+        propagation = propagation._replace(
+            transition=propagation.transition.starting_at(start.mean)
+        )
         since = Elapsed(compose(since.transition, propagation.transition), total)
         prior, predicted = self.filter.predict_with(
             state.filter._replace(gaussian=gaussian.with_moments(mixed)),

@@ -152,7 +152,6 @@ def _ending_at(propagation: Propagation, origin: Point) -> Propagation:
     if charts is None:
         return propagation
     manifold = charts.manifold
-    assert isinstance(manifold, Product)
     Gs, Ws, offset = manifold.change_of_origin(charts.end, origin, is_motion=True)
     A, b, Q = manifold.transformed(Gs, A), b + pad_to(offset, len(b)), manifold.sandwich(Ws, Q)
     factor = None if factor is None else lax.stop_gradient(manifold.transformed(Ws, factor))

@@ -21,7 +21,7 @@ from cfilt._base.status import no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import LinearMeasurement
-from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, Tangent, with_angles
+from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.state import GaussianState, Moments, leading
@@ -65,6 +65,9 @@ class Measurement(NamedTuple):
     decorrelated: Float[Array, " m"] | None = None  # `y`, for sequential processing
     extras: dict[str, Extras] | None = None  # for each `h` that takes any
     origin: Point | None = None  # of the state's coordinates, if that is not the prior's mean
+
+    def extras_of(self, sensor: SensorCoefficients) -> Extras:
+        return (self.extras or {}).get(sensor.name, Extras())
 
     def expected(self, z: Point, manifold: Manifold) -> Float[Array, " m"]:
         """`H z + h(t, x)`, without any curved blocks of `h`."""
@@ -142,13 +145,17 @@ class NonlinearSensors:
         problem, (H, R, y, mask, *_) = self.problem, measurement
         width, n, dtype = problem.width, problem.layout.n_states, problem.dtype
         intercept, failure = jnp.zeros(width, dtype), no_failure()
+        origin = prior.mean if measurement.origin is None else measurement.origin
+        is_at_origin = around.mean is origin
         around = around._replace(mean=prior.manifold.coordinates(around.mean, prior.mean))
         if self.sensors:
             zeros = jnp.zeros((width, n), dtype), intercept, jnp.zeros_like(R), failure
-            origin = prior.mean if measurement.origin is None else measurement.origin
-            to_point = functools.partial(problem.manifold.point, origin=origin)
             linearize = functools.partial(
-                self._linearize_h, measurement, leading(around, n), to_point
+                self._linearize_h,
+                measurement,
+                leading(around, n),
+                origin[: problem.point_size],
+                is_at_origin,
             )
             jacobian, intercept, error_cov, failure = self._of_source(measurement, linearize, zeros)
             H = H + pad_to(_zero_if_undefined(jacobian, mask[:, None]), problem.layout.size)
@@ -162,7 +169,7 @@ class NonlinearSensors:
 
     def reading(self, sensor: SensorCoefficients, measurement: Measurement, x: Point) -> Point:
         assert measurement.t is not None
-        extras = (measurement.extras or {}).get(sensor.name, Extras())
+        extras = measurement.extras_of(sensor)
         return self.problem.nonlinear.sensors[sensor.name](measurement.t, x, extras)
 
     def extras_by_epoch(self) -> dict[str, Extras] | None:
@@ -180,29 +187,28 @@ class NonlinearSensors:
         self,
         measurement: Measurement,
         around: Moments,
-        to_point: Callable[[Tangent], Point],
+        origin: Point,
+        is_at_origin: bool,
         sensor: SensorCoefficients,
     ) -> tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]:
         problem, width, m = self.problem, self.problem.width, sensor.size
         no_noise = jnp.zeros((m, m), problem.dtype)
+        space, values = with_angles(sensor.angles, m), sensor.manifold or EUCLIDEAN
+        to_point = functools.partial(problem.manifold.point, origin=origin)
+        # Curved blocks are compared in the coordinates about the reading at the mean.
+        center = origin if is_at_origin else to_point(around.mean)
+        center = center if sensor.manifold is None else self.reading(sensor, measurement, center)
 
-        def h(x: Tangent) -> Point:
-            return self.reading(sensor, measurement, to_point(x))
+        def h(x: Point) -> tuple[Array, Array]:
+            return values.coordinates(self.reading(sensor, measurement, x), center), no_noise
 
-        if (manifold := sensor.manifold) is None:
-            space = with_angles(sensor.angles, m)
-            fit = problem.method._linearize(lambda x: (h(x), no_noise), around, space)
+        if is_at_origin:
+            fit = problem.linearize(h, around._replace(mean=origin), space)
         else:
-            # The curved blocks are compared in the coordinates about the reading at the mean.
-            center, y = h(around.mean), (measurement.extras or {})[sensor.name].y
-            assert y is not None
-            fit = problem.method._linearize(
-                lambda x: (manifold.coordinates(h(x), center), no_noise), around
-            )
+            fit = problem.method._linearize(lambda x: h(to_point(x)), around, space)
+        if (y := measurement.extras_of(sensor).y) is not None:
             y = jnp.where(jnp.isnan(y), center, y)
-            fit = fit._replace(
-                value=fit.value - (manifold.coordinates(y, center) - manifold.plain(y))
-            )
+            fit = fit._replace(value=fit.value - (values.coordinates(y, center) - values.plain(y)))
         error_cov = fit.linearization_error_cov
         return (
             pad_to(fit.jacobian, width, len(around.cov)),

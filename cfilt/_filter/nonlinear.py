@@ -91,20 +91,28 @@ class AugmentedDrift:
 
     def linearize(self, t: Float[Array, ""], around: Moments, angles: Unwrapped) -> Affine:
         """On a manifold, the value is the mean's drift, and the rest is of the error about it."""
-        method, manifold, mean = self.problem.method, self.manifold, around.mean
-        if not isinstance(manifold, Product):
-            return method._linearize(lambda x: self(t, x, angles), around, self.output_space)
-        space = manifold if method._uses_sigma_points else manifold.first_order
-        mean_v = self(t, mean, angles)[0]
+        problem, manifold, mean = self.problem, self.manifold, around.mean
+        if isinstance(manifold, Product) and problem.method._uses_sigma_points:
+            fit = self._fit_error_rate(manifold, t, around, angles)
+        else:
+            fit = problem.linearize(lambda x: self(t, x, angles), around, self.output_space)
+            if isinstance(manifold, Product):
+                fit = fit._replace(jacobian=manifold.error_jacobian(mean, fit.value, fit.jacobian))
+        return fit._replace(noise_cov=manifold.error_cov(mean, fit.noise_cov))
+
+    def _fit_error_rate(
+        self, manifold: Product, t: Float[Array, ""], around: Moments, angles: Unwrapped
+    ) -> Affine:
+        """Each sigma point moves along the manifold, and so does the mean."""
+        mean, mean_v = around.mean, self(t, around.mean, angles)[0]
 
         def error_rate(coordinates: Tangent) -> tuple[Array, Array]:
-            v, Q = self(t, space.point(coordinates, mean), angles)
-            return space.error_rate(mean, mean_v, coordinates, v), Q
+            v, Q = self(t, manifold.point(coordinates, mean), angles)
+            return manifold.error_rate(mean, mean_v, coordinates, v), Q
 
         local = around._replace(mean=manifold.plain(mean))
-        fit = method._linearize(error_rate, local, self.output_space)
-        value = space.mean_motion(mean, mean_v, fit.value)
-        return fit._replace(value=value, noise_cov=manifold.error_cov(mean, fit.noise_cov))
+        fit = self.problem.method._linearize(error_rate, local, self.output_space)
+        return fit._replace(value=manifold.mean_motion(mean, mean_v, fit.value))
 
     def linearize_map(self, t: Float[Array, ""], around: Moments) -> Affine:
         """Its value is the next mean, and the rest is of the errors about both means."""
@@ -113,13 +121,11 @@ class AugmentedDrift:
             return self.linearize(t, around, {})
         center = manifold.plus(self(t, mean, {})[0], jnp.zeros(self.size, mean.dtype))
 
-        def next_coordinates(coordinates: Tangent) -> tuple[Array, Array]:
-            x, Q = self(t, manifold.point(coordinates, mean), {})
+        def next_coordinates(x: Point) -> tuple[Array, Array]:
+            x, Q = self(t, x, {})
             return manifold.coordinates(x, center), Q
 
-        fit = self.problem.method._linearize(
-            next_coordinates, around._replace(mean=manifold.plain(mean))
-        )
+        fit = self.problem.linearize(next_coordinates, around)
         value = manifold.point(fit.value, center)
         return fit._replace(value=value, noise_cov=manifold.error_cov(value, fit.noise_cov))
 
@@ -182,8 +188,7 @@ class NonlinearSDE(AugmentingPropagator[TimeInterval]):
             return self._solve(interval, start)
         # Most intervals are empty where each row of a table is one of several simultaneous samples.
         none = empty_transition(layout.n_dynamic, layout.n_states, problem.dtype)
-        x = start.mean[: problem.point_size]
-        none = with_charts(none, problem.manifold, x, x)
+        none = with_charts(none, problem.manifold, None, start.mean)
         needed = (interval.length != 0) | has_derivative(interval.length)
         return cond_if_any(
             needed, lambda: self._solve(interval, start), Propagation(none, no_failure())
@@ -222,7 +227,7 @@ class NonlinearMap(VaryingMap):
         )
         b = manifold.plain(fit.value) - matvec(A, manifold.plain(around.mean))
         return Propagation(
-            with_charts(Transition(A, b, Q), manifold, around.mean, fit.value),
+            with_charts(Transition(A, b, Q), manifold, None, fit.value),
             fit.failure(around, Q, jnp.ones(len(A), bool)),
         )
 

@@ -180,6 +180,18 @@ class Problem:
     def is_kalman_bucy_signal(self, sensor: SensorCoefficients) -> bool:
         return sensor.continuous and self.method._uses_kalman_bucy
 
+    def linearize(
+        self, function: NoisyFunction, around: Moments, output_space: Manifold = EUCLIDEAN
+    ) -> Affine:
+        """A function of a point, by the method's rule, in the error about the mean."""
+        manifold, mean = self.manifold, around.mean
+        if isinstance(manifold, Product) and not self.method._uses_sigma_points:
+            return linearize_taylor(function, mean, manifold.directions(mean))
+        local = around._replace(mean=manifold.plain(mean))
+        return self.method._linearize(
+            lambda x: function(manifold.point(x, mean)), local, output_space
+        )
+
     def sensor(self, name: str) -> SensorCoefficients:
         return next(sensor for sensor in self.sensors if sensor.name == name)
 

@@ -29,11 +29,11 @@ from cfilt._gaussian.discretize import Drift, scale, square, taylor_coefficients
 from cfilt._gaussian.information import InformationForm
 from cfilt._gaussian.moment_odes import Pieces, solve_transition
 from cfilt._gaussian.state import (
+    Charts,
     Moments,
     Transition,
     compose,
     identity_transition,
-    leading,
     with_charts,
 )
 from cfilt._model.coefficients import Coefficient
@@ -210,9 +210,6 @@ class AugmentingPropagator(Propagator, Generic[D]):
         if self.problem.uses_sqrt_form and result.Q_factor is None:
             result = result._replace(Q_factor=_factor_of(result.transition.Q))
         transition = self.augmentation.augment(result.transition, interval.augmentation)
-        if start is not None and (charts := transition.charts) is not None:
-            # With this very array as their start, the mean's coordinates need not be computed.
-            transition = with_charts(transition, charts.manifold, start.mean, charts.end)
         return result._replace(transition=transition)
 
 
@@ -304,8 +301,7 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
         n = self.problem.layout.n_states
         identity = identity_transition(n, self.problem.dtype)
         if start is not None:
-            x = leading(start, n).mean
-            identity = with_charts(identity, self.problem.manifold, x, x)
+            identity = with_charts(identity, self.problem.manifold, None, start.mean)
 
         def step(k: Int[Array, ""] | int, so_far: Transition) -> Propagation:
             elapsed = jnp.asarray(k, times.start.dtype) * (self.problem.clock.step or 0.0)
@@ -322,20 +318,20 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
             return bounded_fori_loop(and_step, none, count, widths)
 
         if self.problem.data.known.has_single_steps:
-            return _at_most_once(step(0, identity), count)
+            return _at_most_once(step(0, identity), count, identity.charts)
         too_long = failure_if(count > math.prod(widths), INTERVAL_TOO_LONG)
         result = cond_if_any(count != 1, all_steps, step(0, identity))
         return result._replace(failure=jnp.maximum(result.failure, too_long))
 
 
-def _at_most_once(step: Propagation, count: Int[Array, ""]) -> Propagation:
-    """One step of a map, or none."""
-    A, charts = step.transition.A, step.transition.charts
+def _at_most_once(
+    step: Propagation, count: Int[Array, ""], charts: Charts | None = None
+) -> Propagation:
+    """One step of a map, or none, which has these `charts`."""
+    A = step.transition.A
     none = jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), step)
-    still = none.transition._replace(A=np.eye(len(A), dtype=A.dtype))
-    none = none._replace(
-        transition=still._replace(charts=charts and charts._replace(end=charts.start))
-    )
+    still = none.transition._replace(A=np.eye(len(A), dtype=A.dtype), charts=charts)
+    none = none._replace(transition=still)
     result = tree_where(count == 0, none, step)
     too_long = failure_if(count > 1, INTERVAL_TOO_LONG)
     return result._replace(failure=jnp.maximum(result.failure, too_long))

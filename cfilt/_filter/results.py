@@ -170,8 +170,8 @@ class Estimate(eqx.Module):
     """The state over time. For a `Bank`, these are the moments of the mixture of its members.
 
     Attributes:
-        mean: The estimate at each of `times`, of shape (rows, n). On a manifold each row is a point,
-            which may have more components.
+        mean: The estimate at each of `times`, of shape (rows, n). On a manifold each row is a
+            point, which may have more components.
         cov: The covariance of its error, of shape (rows, n, n). On a manifold that error is
             `minus(x, mean)`.
         log_likelihood: The log-density of all the data, with all constants, a scalar.

@@ -124,7 +124,7 @@ class NonlinearSampler(DynamicsSampler):
         transition = self.augmentation.augment(drawn, interval.augmentation)
         failure = jnp.maximum(end.failure, unfinished)
         failure = jnp.where(failure > 0, failure, drift.branch_failure(b, end.angles))
-        return with_charts(transition, manifold, z, end.z).apply(z), failure
+        return with_charts(transition, manifold, None, end.z).apply(z), failure
 
 
 def _time(problem: Problem, drift: AugmentedDrift, elapsed: Float[Array, ""]) -> Float[Array, ""]:

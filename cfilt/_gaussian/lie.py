@@ -129,12 +129,23 @@ class LieGroup(Block):
     def _as_motion(self, mean: Point, delta: Tangent) -> Tangent:
         return delta if self.frame == "body" else matvec(self._adjoint(self._inverse(mean)), delta)
 
-    def _first_order_error_rate(
-        self, mean: Point, mean_v: Tangent, delta: Tangent, v: Tangent
-    ) -> Tangent:
-        if self.frame == "body":
-            return v - mean_v - matvec(self._bracket_with(mean_v), delta)
-        return matvec(self._adjoint(mean), v - mean_v)
+    def _error_jacobian(self, mean: Point, v: Tangent) -> Square | None:
+        return -self._bracket_with(v) if self.frame == "body" else None
+
+    def _directions(self, x: Point) -> Float[Array, "tangent point"]:
+        def moved(g: Point) -> Point:
+            return self._multiply(x, g) if self.frame == "body" else self._multiply(g, x)
+
+        identity, generators = (a.astype(x.dtype) for a in (self.identity(), self._generators()))
+        return jax.vmap(lambda rate: jax.jvp(moved, (identity,), (rate,))[1])(generators)
+
+    def _generators(self) -> Float[np.ndarray, "tangent point"]:
+        """`_directions` at the identity. A quaternion turns by half the angle."""
+        k, rows = self._rotation_size, np.eye(self.size)
+        return np.vstack([rows[k:], rows[1:k] * 2 / k])
+
+    def _moved(self, x: Point, motion: Tangent) -> Point:
+        return self._multiply(x, self._exp(motion))
 
     def _projected(self, x: Point, near: Point) -> Point:
         rotation = x[: self._rotation_size]
@@ -199,7 +210,7 @@ class SpatialGroup(LieGroup):
         rotation = jnp.append(cosine, sinc / 2 * turn)
         if self.size == 4:
             return rotation
-        K, (c2, c3) = _hat(turn), _stumpff(z, 2, 3)
+        K, (c2, c3) = hat(turn), _stumpff(z, 2, 3)
         V = _identity(3, z) + c2 * K + c3 * matmul(K, K)
         return jnp.concatenate([rotation, _each(V, tangent[:-3])])
 
@@ -207,7 +218,7 @@ class SpatialGroup(LieGroup):
         turn = _rotation_vector(x[:4])
         if self.size == 4:
             return turn
-        K, (c2, c3, c4) = _hat(turn), _stumpff((turn * turn).sum(), 2, 3, 4)
+        K, (c2, c3, c4) = hat(turn), _stumpff((turn * turn).sum(), 2, 4)
         V_inv = _identity(3, c2) - K / 2 + (c3 - 2 * c4) / (2 * c2) * matmul(K, K)
         return jnp.concatenate([_each(V_inv, x[4:]), turn])
 
@@ -224,10 +235,10 @@ class SpatialGroup(LieGroup):
 
     def _adjoint(self, x: Point) -> Square:
         R = _rotation_matrix(x[:4])
-        return _triangular(R, [matmul(_hat(t), R) for t in x[4:].reshape(-1, 3)])
+        return _triangular(R, [matmul(hat(t), R) for t in x[4:].reshape(-1, 3)])
 
     def _bracket_with(self, v: Tangent) -> Square:
-        return _triangular(_hat(v[-3:]), [_hat(rate) for rate in v[:-3].reshape(-1, 3)])
+        return _triangular(hat(v[-3:]), [hat(rate) for rate in v[:-3].reshape(-1, 3)])
 
     def _velocity(self, x: Point, v: Tangent) -> Point:
         turning = matvec(_left_product(x[:4])[:, 1:], v[-3:] / 2)
@@ -379,7 +390,7 @@ class SE2(LieGroup):
 
     def _exp(self, tangent: Tangent) -> Point:
         angle = tangent[2]
-        cosine, c1, c2 = _stumpff(angle**2, 0, 1, 2)
+        cosine, c1, c2 = _stumpff(angle**2, 0, 2)
         position = _complex_product(jnp.stack([c1, angle * c2]), tangent[:2])
         return jnp.concatenate([jnp.stack([cosine, angle * c1]), position])
 
@@ -436,7 +447,7 @@ def _identity(n: int, like: Array) -> Float[np.ndarray, "n n"]:
     return np.eye(n, dtype=like.dtype)
 
 
-def _hat(v: Vector) -> Float[Array, "3 3"]:
+def hat(v: Vector) -> Float[Array, "3 3"]:
     """The matrix of the cross product with `v`."""
     return vecmat(-v, _LEVI_CIVITA.reshape(3, 9).astype(v.dtype)).reshape(3, 3)
 
@@ -461,10 +472,33 @@ def _left_product(q: Quaternion) -> Float[Array, "4 4"]:
     return vecmat(q, terms.reshape(4, 16)).reshape(4, 4)
 
 
+def _rotation_terms() -> Float[np.ndarray, "4 36"]:
+    """Each entry of a rotation matrix, as a symmetric quadratic form in the quaternion."""
+    terms, identity = np.zeros((4, 4, 3, 3)), np.eye(3)
+    terms[0, 0], terms[0, 1:] = identity, -2 * _LEVI_CIVITA
+    products = np.einsum("ai,bj->abij", identity, identity)
+    terms[1:, 1:] = 2 * products - np.einsum("ab,ij->abij", identity, identity)
+    return (terms + terms.swapaxes(0, 1)).reshape(4, 36) / 2
+
+
+def _rotation_and_jacobian(q: Quaternion) -> tuple[Float[Array, "9"], Float[Array, "4 9"]]:
+    scaled = q / (q * q).sum()
+    half = vecmat(scaled, _rotation_terms().astype(q.dtype)).reshape(4, 9)
+    R = vecmat(q, half)
+    return R, 2 * (half - outer(scaled, R))
+
+
+# These closed forms of derivatives compile in a fraction of the time that autodiff's take.
+@jax.custom_jvp
 def _rotation_matrix(q: Quaternion) -> Float[Array, "3 3"]:
     """For a quaternion of any length."""
-    w, v, scale = q[0], q[1:], 2 / (q * q).sum()
-    return (scale * w * w - 1) * _identity(3, q) + scale * (outer(v, v) + w * _hat(v))
+    return _rotation_and_jacobian(q)[0].reshape(3, 3)
+
+
+@_rotation_matrix.defjvp
+def _rotation_matrix_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    R, jacobian = _rotation_and_jacobian(*primals)
+    return R.reshape(3, 3), vecmat(*tangents, jacobian).reshape(3, 3)
 
 
 def _rotation_vector(q: Quaternion) -> Vector:
@@ -477,18 +511,29 @@ def _rotation_vector(q: Quaternion) -> Vector:
     return 2 * jnp.where(is_small, series, jnp.arctan2(length, w) / length) * q[1:]
 
 
-def _stumpff(z: Scalar, *orders: int) -> list[Scalar]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _stumpff(z: Scalar, first: int, last: int) -> Float[Array, " orders"]:
     """The sums of `(-z)**k / (2 k + order)!`: for `z = a**2`, they are `cos a`, `sin a / a`, ..."""
+    orders = range(first, last + 1)
     is_small = z < 1
     large, small = jnp.where(is_small, 1, z), jnp.where(is_small, z, 0)
     angle = jnp.sqrt(large)
     closed = [jnp.cos(angle), jnp.sin(angle) / angle]
-    for order in range(max(orders) - 1):
+    for order in range(last - 1):
         closed.append((1 / math.factorial(order) - closed[order]) / large)
     terms = range(_SERIES_TERMS[z.dtype.itemsize])
     table = np.array([[1 / math.factorial(2 * k + order) for order in orders] for k in terms])
     series = _polynomial(table, -small)
-    return list(jnp.where(is_small, series, jnp.stack([closed[order] for order in orders])))
+    return jnp.where(is_small, series, jnp.stack(closed[first:]))
+
+
+@_stumpff.defjvp
+def _stumpff_jvp(
+    first: int, last: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    values = _stumpff(*primals, first, last + 2)
+    slopes = (np.arange(first, last + 1, dtype=values.dtype) * values[2:] - values[1:-1]) / 2
+    return values[:-2], slopes * tangents[0]
 
 
 def _polynomial(coefficients: Float[np.ndarray, "terms ..."], x: Scalar) -> Array:

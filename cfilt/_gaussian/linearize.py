@@ -66,11 +66,17 @@ class Affine(NamedTuple):
         return failure
 
 
-def linearize_taylor(function: NoisyFunction, mean: Float[Array, " n"]) -> Affine:
+def linearize_taylor(
+    function: NoisyFunction,
+    mean: Float[Array, " point"],
+    directions: Float[Array, "n point"] | None = None,
+) -> Affine:
+    """The Jacobian has a column for each of the `directions`, which by default are the axes."""
+
     def derivative(direction: Array) -> tuple[Array, Array, Array]:
         return jax.jvp(function, (mean,), (direction,), has_aux=True)
 
-    axes = jnp.eye(len(mean), dtype=mean.dtype)
+    axes = jnp.eye(len(mean), dtype=mean.dtype) if directions is None else directions
     value, jacobian, noise = jax.vmap(derivative, out_axes=(None, 1, None))(axes)
     return Affine(value, jacobian, noise, jnp.zeros_like(noise))
 

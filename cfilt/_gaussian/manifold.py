@@ -37,11 +37,6 @@ class Manifold(abc.ABC):
         """The space whose tangent vectors are motions, such as a drift or its noise."""
         return self
 
-    @property
-    def first_order(self) -> "Manifold":
-        """A cheaper stand-in, for Jacobians at the origin of the coordinates."""
-        return self
-
     @abc.abstractmethod
     def plus(self, x: Point, delta: Tangent) -> Point:
         """`x`, moved by `delta`."""

@@ -144,8 +144,13 @@ class _LinearizedODE(NamedTuple):
         change = end.A - np.eye(*end.A.shape, dtype=end.A.dtype)
         b = manifold.plain(end.moved) - matvec(change, manifold.plain(mean))
         transition = Transition(end.A, b, end.Q, Drift(end.A, b, end.Q).keep())
+        return with_charts(transition, manifold, None, mean + end.moved[: len(mean)])
+
+    def projected(self, end: _Flow) -> _Flow:
+        """With the mean back on the manifold, which a solver has left slightly."""
+        manifold, mean = self.function.manifold, self.initial.mean
         last = manifold.projected(mean + end.moved[: len(mean)], mean)
-        return with_charts(transition, manifold, mean, last)
+        return end._replace(moved=manifold.with_curved(manifold.plain(end.moved), last - mean))
 
 
 def solve_linearized(
@@ -168,7 +173,7 @@ def solve_linearized(
 def _solve_adaptively(
     integrator: Integrator, ode: _LinearizedODE, angles: Unwrapped, pieces: Pieces
 ) -> tuple[_Flow, Int[Array, ""]]:
-    """The mean is solved for together with its Jacobian, so the steps suit both at an equilibrium."""
+    """The mean is solved for with its Jacobian, so that the steps suit both at an equilibrium."""
     (start,), (length,), _ = pieces
     manifold, (mean, P) = ode.function.manifold, ode.initial
     first = lax.stop_gradient(ode.drift(start, ode.initial, angles))
@@ -182,7 +187,10 @@ def _solve_adaptively(
     rate = functools.partial(
         ode.rate, float(jnp.finfo(P.dtype).eps) * diagonal(typical.Q)[: len(P)]
     )
-    return integrate(integrator, rate, ode.identity(angles), start, length, scales, max_rate)
+    end, failure = integrate(
+        integrator, rate, ode.identity(angles), start, length, scales, max_rate
+    )
+    return ode.projected(end), failure
 
 
 def _solve_in_equal_steps(
@@ -192,7 +200,7 @@ def _solve_in_equal_steps(
 
     So the result does not depend on which changes of the inputs are epochs.
     """
-    manifold, (mean, P) = ode.function.manifold, ode.initial
+    manifold, P = ode.function.manifold, ode.initial.cov
     steps, identity = _equal_steps(pieces, integrator.steps or 1), ode.identity(angles)
 
     def one_step(around: Moments, angles: Unwrapped, own: Pieces) -> tuple[_Flow, _Rates]:
@@ -205,7 +213,7 @@ def _solve_in_equal_steps(
             done = done._replace(moved=manifold.displacement(x, h * now.B[:, 0]))
         else:
             rate = functools.partial(local.rate, jnp.zeros(len(P), P.dtype))
-            done = rk_step(integrator, rate, start, t, h, first)
+            done = local.projected(rk_step(integrator, rate, start, t, h, first))
         rates = _Rates(
             abs(now.F[: len(P)]), jnp.asarray(manifold.turn_rate(x, now.B[:, 0]), h.dtype)
         )
@@ -217,9 +225,6 @@ def _solve_in_equal_steps(
         done, rates = one_step(around, so_far.angles, own)
         A, moved = lax.optimization_barrier(done.A), so_far.moved + done.moved
         step = Transition(A, done.moved, done.Q, Drift(A, done.moved, done.Q).keep())
-        if not isinstance(manifold, Euclidean) and not is_euler(integrator):
-            last = manifold.projected(mean + moved[: len(mean)], around.mean)
-            moved = manifold.with_curved(manifold.plain(moved), last - mean)
         flow = _Flow(step.AX(so_far.A), moved, step.APAt(so_far.Q) + step.Q, done.angles)
         return (flow, jax.tree.map(jnp.maximum, peak, rates)), None
 

@@ -56,11 +56,18 @@ class Block(abc.ABC):
         velocities = self._velocity(x, v), self._velocity(mean, mean_v)
         return jax.jvp(self.minus, (x, mean), velocities)[1]
 
-    def _first_order_error_rate(
-        self, mean: Point, mean_v: Tangent, delta: Tangent, v: Tangent
-    ) -> Tangent:
-        """`_error_rate` at `x = plus(mean, delta)`. Only its Jacobian at zero need be right."""
-        return self._error_rate(mean, mean_v, self.plus(mean, delta), v)
+    def _error_jacobian(self, mean: Point, v: Tangent) -> Square | None:
+        """That of `_error_rate` in the error, if all points move by `v`. None means zero."""
+        rate = jax.jacfwd(lambda delta: self._error_rate(mean, v, self.plus(mean, delta), v))
+        return rate(jnp.zeros_like(v))
+
+    def _directions(self, x: Point) -> Float[Array, "tangent point"]:
+        """The derivative of `plus` at zero, with a row for each tangent component."""
+        return jax.jacfwd(functools.partial(self.plus, x))(jnp.zeros(self.tangent_size, x.dtype)).T
+
+    def _moved(self, x: Point, motion: Tangent) -> Point:
+        """`_body.plus`, up to rounding."""
+        return self.plus(x, motion)
 
     def _projected(self, x: Point, near: Point) -> Point:
         """`x`, which a solver has left slightly off the manifold, put back on it."""
@@ -99,7 +106,6 @@ class Product(Manifold):
     """
 
     blocks: tuple[int | Block, ...]
-    is_first_order: bool = False  # `point` and `error_rate` serve only for Jacobians at the mean
 
     def __repr__(self) -> str:
         return repr(list(self.blocks))
@@ -127,10 +133,6 @@ class Product(Manifold):
     def body(self) -> "Product":
         return Product(tuple(b if isinstance(b, int) else b._body for b in self.blocks))
 
-    @property
-    def first_order(self) -> "Product":
-        return Product(self.blocks, is_first_order=True)
-
     def plain(self, x: Float[ArrayLike, "*batch point"]) -> Float[Array, "*batch n"]:
         """The plain components of points, or columns of a matrix, with zeros for the others."""
         xp = np if isinstance(x, np.ndarray) else jnp
@@ -149,13 +151,19 @@ class Product(Manifold):
         return self.plain(x) if x is origin else self._as_tangent(x, lambda b: _minus(b, x, origin))
 
     def point(self, coordinates: Tangent, origin: Point) -> Point:
-        def moved(b: Placed) -> Point:
-            x, delta = origin[..., b.stored], coordinates[..., b.tangent]
-            if self.is_first_order:
-                return x + b.block._velocity(x, b.block._as_motion(x, delta))
-            return b.block.plus(x, delta)
+        return self._as_point(
+            coordinates, lambda b: b.block.plus(origin[..., b.stored], coordinates[..., b.tangent])
+        )
 
-        return self._as_point(coordinates, moved)
+    def directions(self, x: Point) -> Float[Array, "n point"]:
+        """The derivative of `plus` at zero, with a row for each tangent component."""
+        n = len(x) - self.excess
+
+        def columns(b: Placed) -> Array:
+            rows = (b.tangent.start, n - b.tangent.stop)
+            return jnp.pad(b.block._directions(x[b.stored]), (rows, (0, 0)))
+
+        return self._as_point(jnp.eye(n, dtype=x.dtype), columns)
 
     def with_curved(self, plain: Tangent, x: Point) -> Point:
         return self._as_point(plain, lambda b: x[..., b.stored])
@@ -165,7 +173,7 @@ class Product(Manifold):
 
     def displacement(self, x: Point, motion: Tangent) -> Point:
         def moved(b: Placed) -> Point:
-            return b.block._body.plus(x[b.stored], motion[b.tangent]) - x[b.stored]
+            return b.block._moved(x[b.stored], motion[b.tangent]) - x[b.stored]
 
         return self._as_point(motion, moved)
 
@@ -185,18 +193,24 @@ class Product(Manifold):
 
         def rate(block: Block, stored: slice, tangent: slice) -> Tangent:
             own, delta = (mean[stored], mean_v[tangent]), coordinates[tangent]
-            if self.is_first_order:
-                return block._first_order_error_rate(*own, delta, v[tangent])
             return block._error_rate(*own, block.plus(mean[stored], delta), v[tangent])
 
         return _replaced(v, [(b.tangent, rate(*b)) for b in self.curved])
+
+    def error_jacobian(
+        self, mean: Point, v: Tangent, J: Float[Array, "k n"]
+    ) -> Float[Array, "k n"]:
+        """That of `error_rate` at the mean, from the drift `v` and its Jacobian in the error."""
+        J = self.transformed([b.block._error_gain(mean[b.stored]) for b in self.curved], J)
+        for block, stored, tangent in self.curved:
+            if (own := block._error_jacobian(mean[stored], v[tangent])) is not None:
+                J += jnp.pad(own, [(tangent.start, size - tangent.stop) for size in J.shape])
+        return J
 
     def mean_motion(self, mean: Point, mean_v: Tangent, rate: Tangent) -> Tangent:
         """The motion of the mean that keeps it centered, given the expected `error_rate`."""
 
         def motion(block: Block, stored: slice, tangent: slice) -> Tangent:
-            if self.is_first_order:  # that rate is zero
-                return mean_v[tangent]
             return mean_v[tangent] + block._as_motion(mean[stored], rate[tangent])
 
         return _replaced(rate, [(b.tangent, motion(*b)) for b in self.curved])
@@ -267,8 +281,8 @@ class Product(Manifold):
 
     def stored_cov(self, mean: Point, cov: Square) -> Float[Array, "point point"]:
         """The covariance of the stored components, to first order."""
-        J = jax.jacfwd(functools.partial(self.plus, mean))(jnp.zeros(len(cov), cov.dtype))
-        return matmul(matmul(J, cov), J.T)
+        J = self.directions(mean)
+        return matmul(J.T, matmul(cov, J))
 
     def any_in_blocks(self, mask: Bool[Array, "*batch point"]) -> Bool[Array, "*batch n"]:
         """A mask on tangent components. It holds for a whole curved block, or for none of it."""

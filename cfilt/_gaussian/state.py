@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import mask_rows_cols, matmul, matvec, pad_to, symmetrize, vecmat
 from cfilt._gaussian.least_squares import LeastSquares, LinearEstimate
-from cfilt._gaussian.manifold import EUCLIDEAN, Euclidean, Manifold, Point
+from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
+from cfilt._gaussian.product import Product
 from cfilt._gaussian.sqrt import SqrtCov
 
 
@@ -30,8 +31,8 @@ class Charts(NamedTuple):
     Only their curved blocks matter.
     """
 
-    manifold: Manifold
-    start: Point
+    manifold: Product
+    start: Point | None  # None for the mean that it is applied to, which it then takes to `end`
     end: Point
 
 
@@ -54,7 +55,14 @@ class Transition(NamedTuple):
         if self.charts is None:
             return self.Av(x) + self.b
         manifold, start, end = self.charts
+        if start is None:
+            return manifold.with_curved(self.Av(manifold.plain(x)) + self.b, end)
         return manifold.point(self.Av(manifold.coordinates(x, start)) + self.b, end)
+
+    def starting_at(self, mean: Point) -> "Transition":
+        """The same, for other means than this one, about which it is linearized."""
+        charts = self.charts
+        return self if charts is None else with_charts(self, charts.manifold, mean, charts.end)
 
     def ending_at(self, origin: Point) -> "Transition":
         """The same, into the coordinates about a nearby `origin`. Only the offset changes."""
@@ -62,7 +70,7 @@ class Transition(NamedTuple):
         manifold, start, end = self.charts
         shift = manifold.coordinates(origin, end) - manifold.plain(origin)
         b = self.b - pad_to(shift, len(self.b))
-        return self._replace(b=b, charts=Charts(manifold, start, origin))
+        return self._replace(b=b, charts=Charts(manifold, start, origin[: manifold.size]))
 
     def Av(self, v: Float[Array, " n"]) -> Float[Array, " n"]:
         product = matvec(self.A, v[: self.A.shape[1]])
@@ -103,12 +111,15 @@ def identity_transition(n: int, dtype: np.dtype) -> Transition:
     return Transition(jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
 
 
-def with_charts(transition: Transition, manifold: Manifold, start: Point, end: Point) -> Transition:
+def with_charts(
+    transition: Transition, manifold: Manifold, start: Point | None, end: Point
+) -> Transition:
     """A vector space needs none."""
-    if isinstance(manifold, Euclidean):
+    if not isinstance(manifold, Product):
         return transition
+    size = manifold.size
     return transition._replace(
-        charts=Charts(manifold, start, pad_to(end[: len(start)], len(start)))
+        charts=Charts(manifold, start if start is None else start[:size], end[:size])
     )
 
 
@@ -117,7 +128,8 @@ def compose(first: Transition, second: Transition) -> Transition:
     charts = None
     if first.charts is not None and second.charts is not None:
         charts = first.charts._replace(end=second.charts.end)
-        first = first.ending_at(second.charts.start)
+        if second.charts.start is not None:
+            first = first.ending_at(second.charts.start)
     b, Q = predict_moments(Moments(first.b, first.Q), second._replace(charts=None))
     return Transition(second.AX(first.A), b, Q, first.keep, charts)
 

@@ -11,7 +11,7 @@ from cfilt._base.linalg import matvec, vecmat
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER
 from cfilt._base.times import is_traced
-from cfilt._gaussian.lie import SE23, SO3
+from cfilt._gaussian.lie import SE23, SO3, hat
 from cfilt._model.coefficients import Diagonal, NoiseLike
 from cfilt._model.coerce import AnyArray, as_count, as_floats, as_scalar, require_kind
 from cfilt._model.dynamics import SDE, LinearSDE
@@ -232,7 +232,7 @@ class _Strapdown(eqx.Module):
         q, velocity = (x[:4], x[7:10]) if self.is_extended else (x[6:10], x[3:6])
         R, (force, rate) = _ATTITUDE.as_matrix(q), (u - x[10:]).reshape(2, 3)
         gravity, earth_rate = (jnp.asarray(v, x.dtype) for v in (self.gravity, self.earth_rate))
-        falling = gravity - 2 * jnp.cross(earth_rate, velocity)
+        falling = gravity - 2 * matvec(hat(earth_rate), velocity)
         if self.is_extended:
             moving = vecmat(velocity, R), force + vecmat(falling, R)
         else:

@@ -439,7 +439,7 @@ def with_reading(
 
 
 def matrices_on_state(name: str, sensor: AbstractSensor) -> dict[str, tuple[str, Value]]:
-    """Those that multiply a present or past state: by their places, with their names in messages."""
+    """Those that multiply a present or past state, by their places and with their names."""
     found = {
         f"memory[{k}].H": (f"{memory_name(name, k)}: H", m.H) for k, m in enumerate(sensor.memory)
     }
