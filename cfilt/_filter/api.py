@@ -1,5 +1,6 @@
 """`filter`, `smooth` and `log_likelihood`: validate on the host, then run one compiled program."""
 
+import contextlib
 import dataclasses
 import enum
 from collections.abc import Callable, Mapping
@@ -288,7 +289,7 @@ def _call(
     """Compile as little as the concrete arguments allow, and run `function`.
 
     A plain call, which has nothing traced, is padded to a length that other records share. If it
-    fails, it runs again as it was given, so that the message names the right sample.
+    fails, it runs again as it was given, so that the message names the right sample or shape.
     """
     model, data = decoded_on_host(model, data)
     is_plain = not is_tracing() and not is_traced((model, data))
@@ -302,9 +303,10 @@ def _call(
     data = dataclasses.replace(data, known=known)
     if is_plain and known.has_valid_samples and isinstance(method, AbstractRecursive):
         padded = (model, data) if keeps_own_length(data) else with_shared_lengths(model, data)
-        result, status = _compiled(function, *padded, method, options, mode, False)
-        if not is_traced(status) and not np.asarray(status._code):
-            return result, status
+        with contextlib.suppress(ValueError):
+            result, status = _compiled(function, *padded, method, options, mode, False)
+            if not is_traced(status) and not np.asarray(status._code):
+                return result, status
     return _compiled(function, model, data, method, options, mode, True)
 
 

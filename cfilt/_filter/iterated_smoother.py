@@ -153,6 +153,7 @@ def _ending_at(propagation: Propagation, origin: Point) -> Propagation:
         return propagation
     manifold = charts.manifold
     Gs, Ws, offset = manifold.change_of_origin(charts.end, origin, is_motion=True)
-    A, b, Q = manifold.transformed(Gs, A), b + pad_to(offset, len(b)), manifold.sandwich(Ws, Q)
+    A, Q = manifold.transformed(Gs, A), manifold.sandwich(Ws, Q)
+    b = manifold.transformed(Gs, b[:, None])[:, 0] + pad_to(offset, len(b))
     factor = None if factor is None else lax.stop_gradient(manifold.transformed(Ws, factor))
     return propagation._replace(transition=Transition(A, b, Q, keep), Q_factor=factor)

@@ -21,7 +21,7 @@ from cfilt._base.status import no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import LinearMeasurement
-from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, with_angles
+from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, Tangent, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.state import GaussianState, Moments, leading
@@ -193,22 +193,18 @@ class NonlinearSensors:
     ) -> tuple[Float[Array, "m n"], Float[Array, " m"], Float[Array, "m m"], Int[Array, ""]]:
         problem, width, m = self.problem, self.problem.width, sensor.size
         no_noise = jnp.zeros((m, m), problem.dtype)
-        space, values = with_angles(sensor.angles, m), sensor.manifold or EUCLIDEAN
         to_point = functools.partial(problem.manifold.point, origin=origin)
-        # Curved blocks are compared in the coordinates about the reading at the mean.
-        center = origin if is_at_origin else to_point(around.mean)
-        center = center if sensor.manifold is None else self.reading(sensor, measurement, center)
-
-        def h(x: Point) -> tuple[Array, Array]:
-            return values.coordinates(self.reading(sensor, measurement, x), center), no_noise
-
-        if is_at_origin:
-            fit = problem.linearize(h, around._replace(mean=origin), space)
-        else:
-            fit = problem.method._linearize(lambda x: h(to_point(x)), around, space)
+        h: Callable[[Point], Array] = functools.partial(self.reading, sensor, measurement)
         if (y := measurement.extras_of(sensor).y) is not None:
-            y = jnp.where(jnp.isnan(y), center, y)
-            fit = fit._replace(value=fit.value - (values.coordinates(y, center) - values.plain(y)))
+            center = h(origin if is_at_origin else to_point(around.mean))
+            h = _against(
+                h, jnp.where(jnp.isnan(y), center, y), sensor, center if is_at_origin else None
+            )
+        space = with_angles(sensor.angles, m)
+        if is_at_origin:
+            fit = problem.linearize(lambda x: (h(x), no_noise), around._replace(mean=origin), space)
+        else:
+            fit = problem.method._linearize(lambda x: (h(to_point(x)), no_noise), around, space)
         error_cov = fit.linearization_error_cov
         return (
             pad_to(fit.jacobian, width, len(around.cov)),
@@ -223,6 +219,26 @@ class NonlinearSensors:
         """`function` of the measurement's sensor, if that has an `h`."""
         branches = [functools.partial(function, sensor) for sensor in self.sensors]
         return self.switch(measurement.source, branches, lambda: otherwise)
+
+
+def _against(
+    h: Callable[[Point], Point], y: Point, sensor: SensorCoefficients, center: Point | None
+) -> Callable[[Point], Tangent]:
+    """`h`, with the negative of `y`'s residual in place of each curved block.
+
+    A filter takes both in the coordinates about the predicted reading, `center`, so that its gain
+    does not depend on `y`. An iteration takes the exact residual, and so ends at the optimum.
+    """
+    values = sensor.manifold or EUCLIDEAN
+
+    def compared(x: Point) -> Tangent:
+        reading = h(x)
+        origin = reading if center is None else center
+        return values.coordinates(reading, origin) - (
+            values.coordinates(y, origin) - values.plain(y)
+        )
+
+    return compared
 
 
 def _zero_if_undefined(part: Array, used: Bool[Array, "..."]) -> Array:

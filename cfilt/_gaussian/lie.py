@@ -36,8 +36,6 @@ class LieGroup(Block):
     """The public methods take any leading axes. The private ones take one element."""
 
     frame: str
-    size: ClassVar[int]  # type: ignore[misc]
-    tangent_size: ClassVar[int]  # type: ignore[misc]
     _space_size: ClassVar[int]  # of the vectors that it acts on
     _rotation_size: ClassVar[int]  # the leading components of a point, which have unit length
     _matrix_size: ClassVar[int]
@@ -449,7 +447,7 @@ def _identity(n: int, like: Array) -> Float[np.ndarray, "n n"]:
 
 def hat(v: Vector) -> Float[Array, "3 3"]:
     """The matrix of the cross product with `v`."""
-    return vecmat(-v, _LEVI_CIVITA.reshape(3, 9).astype(v.dtype)).reshape(3, 3)
+    return vecmat(-v, jnp.asarray(_LEVI_CIVITA.reshape(3, 9), v.dtype)).reshape(3, 3)
 
 
 def _each(matrix: Float[Array, "3 3"], vectors: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -469,7 +467,7 @@ def _left_product(q: Quaternion) -> Float[Array, "4 4"]:
     terms = np.zeros((4, 4, 4), q.dtype)
     terms[0], terms[1:, 1:, 1:] = np.eye(4), -_LEVI_CIVITA
     terms[1:, 1:, 0], terms[1:, 0, 1:] = np.eye(3), -np.eye(3)
-    return vecmat(q, terms.reshape(4, 16)).reshape(4, 4)
+    return vecmat(q, jnp.asarray(terms.reshape(4, 16))).reshape(4, 4)
 
 
 def _rotation_terms() -> Float[np.ndarray, "4 36"]:
@@ -483,7 +481,7 @@ def _rotation_terms() -> Float[np.ndarray, "4 36"]:
 
 def _rotation_and_jacobian(q: Quaternion) -> tuple[Float[Array, "9"], Float[Array, "4 9"]]:
     scaled = q / (q * q).sum()
-    half = vecmat(scaled, _rotation_terms().astype(q.dtype)).reshape(4, 9)
+    half = vecmat(scaled, jnp.asarray(_rotation_terms(), q.dtype)).reshape(4, 9)
     R = vecmat(q, half)
     return R, 2 * (half - outer(scaled, R))
 

@@ -1,7 +1,9 @@
 """The `manifold=` of a model or a sensor: its validation, and the user's own blocks."""
 
+import copy
 import dataclasses
 import functools
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
@@ -61,7 +63,8 @@ def _vectorized(function: Callable[[Array, Array], Any], *arrays: ArrayLike) -> 
     def one(a: Array, b: Array) -> Array:
         return jnp.asarray(function(a, b), jnp.result_type(a, b, 1.0)).reshape(-1)
 
-    return jnp.vectorize(one, signature="(i),(j)->(k)")(*map(jnp.asarray, arrays))
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(one, signature="(i),(j)->(k)")(*map(jnp.asarray, arrays))
 
 
 def _are_equal(first: UserBlock, second: UserBlock) -> bool:
@@ -104,6 +107,8 @@ def _as_block(entry: Any, name: str) -> int | Block:
     if is_traced(getattr(entry, "__dict__", entry)):
         raise ValueError(f"{name} holds a traced value. A manifold must be a constant.")
     size = getattr(entry, "size", None)
+    if not isinstance(entry, types.ModuleType):
+        entry = copy.copy(entry)  # a compiled program would not follow a later change
     return UserBlock(entry, 0 if size is None else as_count(size, f"{name}.size"))
 
 

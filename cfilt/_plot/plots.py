@@ -379,10 +379,13 @@ def _direct_measurement(
 ) -> tuple[int, float, float] | None:
     """Recognize a row that is `scale * x[state] + offset`, with constants and no memory."""
     offset = 0.0 if sensor.offset is None else sensor.offset
-    is_matrix = isinstance(getattr(sensor.H, "h", None), LinearReading) and not is_curved(
-        sensor._blocks
+    reading = getattr(sensor.H, "h", None)
+    own = (
+        reading.H
+        if isinstance(reading, LinearReading) and not is_curved(sensor._blocks)
+        else sensor.H
     )
-    matrices = [sensor.H.h.H if is_matrix else sensor.H, *(term.H for term in sensor.memory)]
+    matrices = [own, *(term.H for term in sensor.memory)]
     varies = any(callable(p) or isinstance(p, PerSample | Nonlinear) for p in (offset, *matrices))
     is_additive = (likelihood := likelihood_of(sensor)) is None or likelihood._is_additive
     if varies or reads_inputs(sensor) or row in sensor.angles or not is_additive:

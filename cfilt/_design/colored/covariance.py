@@ -317,7 +317,7 @@ def _rate(filter: Filter, cell: Cells, offset: Time, state: _State) -> _State:
     def cross_rate(M: Array, N: Array, cross: Array) -> Array:
         return matmul(M, cross) + matmul(cross, filter.plant.shaping_F.T) + matmul(N, now.colored)
 
-    X, E, (A, b, Q, _), closed_loop = state
+    X, E, (A, b, Q, *_), closed_loop = state
     MQ = matmul(dynamics.M, Q)
     dX = cross_rate(now.F, now.G, X) if filter.uses_savinov_gain(cell) else jnp.zeros_like(X)
     dA, db = matmul(dynamics.M, A), matvec(dynamics.M, b) + dynamics.drive

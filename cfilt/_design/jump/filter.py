@@ -222,7 +222,7 @@ def run(
 
     def step(carry: _Carry, interval: _Interval) -> tuple[_Carry, tuple[Moments, Moments, Array]]:
         state, forecasts = carry
-        (A, b, Q, keep), failure = dynamics.transition(interval)
+        (A, b, Q, keep, _), failure = dynamics.transition(interval)
         assert keep is not None
         mean, cov = predict_moments(state, Transition(A[:n, :n], b[:n], Q[:n, :n]))
         state = Moments(mean, symmetrize(cov))
