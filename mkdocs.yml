@@ -22,6 +22,7 @@ nav:
       - Banks: banks.md
       - Colored noise: colored.md
       - Nonlinear models: nonlinear.md
+      - Rotations: rotations.md
       - Streams: streams.md
   - Design:
       - Steady state: steady_state.md

@@ -5,7 +5,7 @@ import os
 from importlib.util import find_spec
 
 from benchmarks import problems, report
-from benchmarks.sections import SECTIONS
+from benchmarks.sections import SECTIONS, inertial
 
 
 def main() -> None:
@@ -18,7 +18,14 @@ def main() -> None:
         action="store_true",
         help="drop a tenth of cfilt's values, so that no covariance settles; peers keep theirs",
     )
+    parser.add_argument(
+        "--walk",
+        metavar="DIR",
+        help="the recording that examples/inertial.py reads, for `inertial`",
+    )
     arguments = parser.parse_args()
+    if arguments.walk is not None:
+        os.environ[inertial.WALK_FLAG] = arguments.walk
     names = arguments.sections or list(SECTIONS)
     if arguments.missing:
         os.environ[problems.MISSING_FLAG] = "1"

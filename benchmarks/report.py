@@ -20,6 +20,7 @@ _PACKAGES = (
     "ssfortran",
     "cuthbert",
     "filterpy",
+    "jaxlie",
 )
 _COLUMNS = {"section": 12, "case": 54, "cfilt": 9, "other": 9, "figure": 16, "target": 6, "met": 3}
 

@@ -4,7 +4,17 @@ import re
 
 import pytest
 
-from support.running import DRIVE, FLIGHT, ROOT, SMARTLOC, figure, needs_recordings, printed_by, run
+from support.running import (
+    DRIVE,
+    FLIGHT,
+    ROOT,
+    SMARTLOC,
+    WALK,
+    figure,
+    needs_recordings,
+    printed_by,
+    run,
+)
 
 
 def test_every_example_has_a_test():
@@ -96,6 +106,24 @@ def test_multipath_on_the_recorded_drive(tmp_path):
     printed = printed_by("multipath", tmp_path, "--data", SMARTLOC)
     assert figure("Gaussian", printed) == 64.4  # as by an independent EKF
     assert figure("with the mixture", printed) < 19  # libRSF's adaptive mixture
+
+
+def assert_the_outages_are_bridged(printed):
+    assert figure("error at the", printed) == 120
+    assert figure("filter", printed) <= 2.4
+    assert figure("smoother", printed) <= 0.25
+    assert float(re.search(r"largest change is (\S+) m", printed)[1]) < 1e-6
+
+
+@pytest.mark.slow
+def test_inertial(tmp_path):
+    assert_the_outages_are_bridged(printed_by("inertial", tmp_path))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not WALK.is_dir(), reason="the recording is not beside this checkout")
+def test_inertial_on_the_recorded_walk(tmp_path):
+    assert_the_outages_are_bridged(printed_by("inertial", tmp_path, "--data", WALK))
 
 
 def assert_the_fit_helps(printed):

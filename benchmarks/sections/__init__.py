@@ -14,6 +14,7 @@ from benchmarks.sections import (
     first_fit,
     fitting,
     gate,
+    inertial,
     irregular,
     jump,
     likelihoods,
@@ -68,4 +69,6 @@ SECTIONS = {
     "long-lag": Section(single_precision.against_float64),
     "online": Section(online.run, peer="filterpy"),
     "nonlinear": Section(nonlinear.run, peer="cd_dynamax"),
+    "inertial": Section(inertial.run),
+    "jaxlie": Section(inertial.against_jaxlie, peer="jaxlie"),
 }

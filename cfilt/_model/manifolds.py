@@ -75,9 +75,7 @@ def _are_equal(first: UserBlock, second: UserBlock) -> bool:
         return bool(eqx.tree_equal(dict(vars(a)), dict(vars(b))))
 
 
-def as_blocks(manifold: Any, name: str) -> Blocks | None:
-    if manifold is None:
-        return None
+def as_blocks(manifold: Any, name: str) -> Blocks:
     is_list = isinstance(manifold, Sequence) and not hasattr(manifold, "plus")
     entries = enumerate(manifold if is_list else [manifold])
     return tuple(_as_block(entry, f"{name}[{k}]" if is_list else name) for k, entry in entries)

@@ -251,8 +251,13 @@ class Model(eqx.Module):
                     "Use a DiscreteSensor or a LinearSDE."
                 )
         self.dynamics, n = dynamics, np.size(prior.mean)
-        blocks = as_blocks(manifold, "Model: manifold") or getattr(dynamics, "_blocks", None)
-        self._manifold = make_manifold(blocks, n, "Model: manifold", "the prior's mean")
+        blocks = getattr(dynamics, "_blocks", None)
+        blocks = blocks if manifold is None else as_blocks(manifold, "Model: manifold")
+        self._manifold = (
+            None
+            if blocks is None
+            else make_manifold(blocks, n, "Model: manifold", "the prior's mean")
+        )
         self.sensors = {
             name: with_reading(
                 name,

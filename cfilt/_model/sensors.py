@@ -249,7 +249,8 @@ class DiscreteSensor(AbstractSensor):
         self.D = as_optional_value(D, "DiscreteSensor: D")
         wanted = "one of cfilt.likelihoods"
         require_kind(likelihood, AbstractLikelihood | None, "DiscreteSensor: likelihood", wanted)
-        self.likelihood, self._blocks = likelihood, as_blocks(manifold, "DiscreteSensor: manifold")
+        self.likelihood = likelihood
+        self._blocks = None if manifold is None else as_blocks(manifold, "DiscreteSensor: manifold")
 
     @property
     def manifold(self) -> ManifoldLike | None:
@@ -389,7 +390,7 @@ class SensorCoefficients(NamedTuple):
         if (D := getattr(sensor, "D", None)) is not None:
             D = Coefficient(f"{owner}: D", D, (m, extent(D, f"{owner}: D", -1)))
         continuous = isinstance(sensor, ContinuousSensor)
-        manifold = Product(sensor._blocks or ()) if is_curved(sensor._blocks) else None
+        manifold = Product(sensor._blocks) if sensor._blocks and is_curved(sensor._blocks) else None
         options = sensor.gate, sensor.angles, D, likelihood_of(sensor), manifold
         return SensorCoefficients(name, continuous, H, R, b, memory, *options)
 
@@ -429,7 +430,8 @@ def with_reading(
 ) -> AbstractSensor:
     """The sensor with a function in place of a matrix `H`, if it or the state is curved."""
     H, owner = sensor.H, f"sensor {name!r}"
-    if isinstance(H, Nonlinear) or (isinstance(H, PerSample) and H._is_unbound):
+    is_plain = sensor._blocks is None and not on_manifold
+    if is_plain or isinstance(H, Nonlinear) or (isinstance(H, PerSample) and H._is_unbound):
         return sensor
     if sensor._blocks is not None:
         make_manifold(sensor._blocks, extent(H, f"{owner}: H", 0), f"{owner}: manifold", "H x")

@@ -56,7 +56,8 @@ def read_table(
     if y is None:
         y, unread = read(sorted(unread), "values", as_vector=isinstance(table, pd.Series)), set()
     if variances is not None:
-        if variances.size > y.size:
+        # A list may name fewer, as for a sensor with a manifold. A call checks that.
+        if variances.size > y.size or (variances.size < y.size and variances.ndim == 1):
             raise ValueError("variance must name one column for each column of values.")
         variances = variances.reshape(y.shape if variances.size == y.size else (len(y), -1))
     timestamps = _timestamps(pd, timestamps)

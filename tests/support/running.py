@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 DRIVE, FLIGHT = (ROOT.parent / "shared" / "data" / x for x in ("comma2k19", "rocket_prometheus"))
-SMARTLOC = DRIVE.with_name("smartloc")
+SMARTLOC, WALK = DRIVE.with_name("smartloc"), DRIVE.with_name("walk")
 
 needs_recordings = pytest.mark.skipif(
     not (DRIVE.is_dir() and FLIGHT.is_dir()), reason="the recordings are not beside this checkout"
