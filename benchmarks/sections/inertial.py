@@ -1,5 +1,6 @@
 """Inertial navigation with 15 states, against an error-state EKF in a plain NumPy loop."""
 
+import dataclasses
 import os
 from collections.abc import Iterator
 from functools import partial
@@ -52,7 +53,8 @@ def run() -> Iterator[Row]:
     times = best_seconds(gradient, peer) / count
     yield speedup(f"{name}, gradient / NumPy's filter", *times, at_least=if_fused(1.5))
     first = partial(in_fresh_process, _first_gradient_seconds)
-    times = best_of(first, partial(seconds, peer), repeats=5)
+    # The best of some single runs would find a quiet spell, in which no compilation fits.
+    times = best_of(first, lambda: np.mean([seconds(peer) for _ in range(12)]), repeats=3)
     yield cost(f"{name}, first gradient / NumPy's filter", *times, at_most=if_fused(12))
 
     with jax.enable_x64(False):
@@ -95,8 +97,9 @@ def _series(imu_times, imu, fix_times, fixes, variances) -> tuple[cfilt.Series, 
 
 
 def _receiver(t, x, u):
-    arms = jnp.stack([SETUP.antenna, jnp.cross(u[3:] - x[13:], SETUP.antenna)])
-    return x[:6] + SO3.apply(x[6:10], arms).ravel()
+    antenna = SETUP.antenna.astype(x.dtype)
+    swing = jnp.cross(u[3:] - x[13:], antenna)
+    return x[:6] + SO3.apply(x[6:10], jnp.stack([antenna, swing])).ravel()
 
 
 def _model(densities) -> cfilt.Model:
@@ -130,24 +133,33 @@ def _first_gradient_seconds() -> float:
     return seconds(partial(gradient, SETUP.densities))
 
 
+@dataclasses.dataclass
+class _JaxlieBlock:
+    group: type
+
+    def plus(self, x, delta):
+        return (self.group(x) @ self.group.exp(delta)).normalize().parameters()
+
+    def minus(self, x, origin):
+        return (self.group(origin).inverse() @ self.group(x)).log()
+
+
 def against_jaxlie() -> Iterator[Row]:
-    """The operations of a filter on a group, in a loop: `plus`, `minus` and their Jacobian."""
+    """One filter on each group, as `cfilt.lie` has it and as a block made from jaxlie's."""
     import jaxlie
 
-    def loop(group, plus, minus) -> Call:
-        def step(x, delta):
-            later = plus(x, delta)
-            return later, jax.jacfwd(lambda e: minus(plus(plus(x, e), delta), later))(0 * delta)
-
-        deltas = np.random.default_rng(0).normal(0, 0.1, (10_000, group.tangent_size))
-        return compiled(partial(jax.lax.scan, step), group.identity(), deltas)
+    def filter_on(block, group) -> Call:
+        step, times = np.full(group.tangent_size, 0.01), np.arange(10_000)
+        model = cfilt.Model(
+            cfilt.Map(lambda t, x, u: block.plus(x, step), 1e-3),
+            {"y": cfilt.DiscreteSensor(np.eye(group.size), 0.1, manifold=block)},
+            cfilt.Gaussian(group.identity(), 0.1),
+            manifold=block,
+        )
+        data = {"y": cfilt.Series(times, group.exp(np.outer(times, 1.1 * step)))}
+        return compiled(lambda data: cfilt.filter(model, data).mean, data)
 
     for name in ("SO3", "SE2", "SE3"):
-        ours, theirs = getattr(cfilt.lie, name)(), getattr(jaxlie, name)
-        other = loop(
-            ours,
-            lambda x, delta, G=theirs: jaxlie.manifold.rplus(G(x), delta).parameters(),
-            lambda x, origin, G=theirs: jaxlie.manifold.rminus(G(origin), G(x)),
-        )
-        times = race(loop(ours, ours.plus, ours.minus), other) / 10_000
-        yield speedup(f"{name}, a step and its Jacobian / jaxlie", *times, at_least=None)
+        ours, theirs = getattr(cfilt.lie, name)(), _JaxlieBlock(getattr(jaxlie, name))
+        times = race(filter_on(ours, ours), filter_on(theirs, ours)) / 10_000
+        yield speedup(f"filter on {name} / the same on jaxlie's", *times, at_least=None)

@@ -28,7 +28,7 @@ def leading(moments: Moments, n: int) -> Moments:
 class Charts(NamedTuple):
     """The origins of the coordinates before and after a transition on a curved manifold.
 
-    Only their curved blocks matter.
+    They cover the blocks of the manifold, and not the components that follow those.
     """
 
     manifold: Product
@@ -55,6 +55,8 @@ class Transition(NamedTuple):
         if self.charts is None:
             return self.Av(x) + self.b
         manifold, start, end = self.charts
+        if start is None and len(end) == len(x):
+            return end
         if start is None:
             return manifold.with_curved(self.Av(manifold.plain(x)) + self.b, end)
         return manifold.point(self.Av(manifold.coordinates(x, start)) + self.b, end)
