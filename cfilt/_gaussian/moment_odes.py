@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from cfilt._base.control_flow import remat
+from cfilt._base.control_flow import remat, save_for_backward
 from cfilt._base.linalg import (
     deviations,
     diagonal,
@@ -219,8 +219,7 @@ def _solve_in_equal_steps(
         )
         return done, lax.stop_gradient(jax.tree.map(lambda rate: rate * abs(h), rates))
 
-    def and_step(carry: tuple[_Flow, _Rates], own: Pieces) -> tuple[tuple[_Flow, _Rates], None]:
-        so_far, peak = carry
+    def and_step(so_far: _Flow, peak: _Rates, own: Pieces) -> tuple[tuple[_Flow, _Rates], None]:
         around = ode.moments(so_far)
         done, rates = one_step(around, so_far.angles, own)
         A, moved = lax.optimization_barrier(done.A), so_far.moved + done.moved
@@ -232,7 +231,14 @@ def _solve_in_equal_steps(
         end, peak = one_step(ode.initial, angles, jax.tree.map(lambda part: part[0], steps))
     else:
         none = _Rates(jnp.zeros_like(P), jnp.zeros((), P.dtype))
-        (end, peak), _ = lax.scan(remat(and_step), (identity, none), steps)
+        # With a step to each piece, reverse mode stores as much as it would with an epoch to each.
+        # It then need not compile this loop a second time.
+        stored = save_for_backward if integrator.steps == 1 else lambda flow: flow
+        step = remat(and_step)
+        (end, peak), _ = lax.scan(
+            lambda carry, own: step(stored(carry[0]), carry[1], own), (identity, none), steps
+        )
+        end = stored(end)
     longest = jnp.maximum(fastest_rate(peak.jacobian), peak.turning)
     return end, check_equal_steps(integrator, end, longest)
 
