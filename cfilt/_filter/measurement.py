@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._base.control_flow import remat, save_for_backward
 from cfilt._base.linalg import dynamic_index, matvec, pad_to
 from cfilt._base.status import no_failure
 from cfilt._base.times import Times
@@ -157,7 +158,11 @@ class NonlinearSensors:
                 origin[: problem.point_size],
                 is_at_origin,
             )
-            jacobian, intercept, error_cov, failure = self._of_source(measurement, linearize, zeros)
+            # Reverse mode stores the result, and compiles the branch again only to transpose it.
+            fit = self._of_source(
+                measurement, lambda sensor: remat(lambda: linearize(sensor))(), zeros
+            )
+            jacobian, intercept, error_cov, failure = *save_for_backward(fit[:2]), *fit[2:]
             H = H + pad_to(_zero_if_undefined(jacobian, mask[:, None]), problem.layout.size)
             R = R + _zero_if_undefined(error_cov, mask[:, None] & mask[None, :])
             intercept = _zero_if_undefined(intercept, mask)
