@@ -15,17 +15,19 @@ from cfilt._model.dynamics import SDE, LinearMap, LinearSDE, Map
 from cfilt._model.model import Gaussian, Model
 from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, Gate, Memory
 from cfilt._model.series import Series
-from cfilt._solvers.parameters import Generator, Positive, PositiveDefinite
+from cfilt._solvers.parameters import Bounded, Generator, Positive, PositiveDefinite, StationaryAR
 from cfilt._timeline.data import batch
 from cfilt._tools.diagnostics import Diagnosis, SensorDiagnosis, diagnose
 from cfilt._tools.fit import Fit, fit
 from cfilt._tools.monte_carlo import Bounds, Interval, Study, monte_carlo
 from cfilt._tools.sample_posterior import Trajectories, sample_posterior
 from cfilt._tools.simulate import Truth, simulate
+from cfilt._tools.tune import Tuning, tune
 
 __all__ = [
     "SDE",
     "Bank",
+    "Bounded",
     "Bounds",
     "ContinuousSensor",
     "Diagnosis",
@@ -53,12 +55,14 @@ __all__ = [
     "PositiveDefinite",
     "SensorDiagnosis",
     "Series",
+    "StationaryAR",
     "Status",
     "SteadyState",
     "Study",
     "Tracked",
     "Trajectories",
     "Truth",
+    "Tuning",
     "Unscented",
     "batch",
     "colored",
@@ -78,6 +82,7 @@ __all__ = [
     "simulate",
     "smooth",
     "steady_state",
+    "tune",
 ]
 
 _publish(__name__)

@@ -13,9 +13,9 @@ import numpy as np
 import cfilt
 from navigation import DRIVE_FILES, POSITION, Drive, plot_band, read_drive, simulate_drive
 
-# A hundred times off the levels of navigation.py, from which the simulated drive is drawn.
+# A hundred times off the levels of navigation.py, from which the simulated drive is drawn. They
+# are intensities, but for the variance of a fix, in meters and seconds.
 GUESS = {"acceleration": 50.0, "bias": 1e-3, "speed": 1e-3, "gps": 0.12}
-UNITS = {"acceleration": "m^2/s^3", "bias": "m^2/s^3", "speed": "m^2/s", "gps": "m^2"}
 
 
 def car_model(noise: dict, t0: float) -> cfilt.Model:
@@ -29,13 +29,6 @@ def car_model(noise: dict, t0: float) -> cfilt.Model:
         prior=cfilt.Gaussian(mean=[0, 8, 0], cov=np.diag([100, 4, 0.04])),
         t0=t0,
     )
-
-
-def print_fit(fit: cfilt.Fit) -> None:
-    print(f"{'Converged' if fit.converged else 'Did not converge'} in {fit.steps} steps:")
-    for name, unit in UNITS.items():
-        error = f"+- {fit.standard_errors[name]:.8f}" if fit.determined[name] else "undetermined"
-        print(f"  {name:13} {fit.params[name]:11.8f} {error:14} {unit}")
 
 
 def position_errors(drive: Drive, estimate: cfilt.Estimate) -> tuple[np.ndarray, ...]:
@@ -65,7 +58,7 @@ def main(arguments: Namespace) -> plt.Figure:
     drive = simulate_drive(arguments.seed) if arguments.data is None else read_drive(arguments.data)
     start = {name: cfilt.Positive(value) for name, value in GUESS.items()}
     fit = cfilt.fit(lambda noise: car_model(noise, drive.start), start, drive.data)
-    print_fit(fit)
+    print(fit)
 
     models = {"guessed": car_model(GUESS, drive.start), "fitted": fit.model}
     estimates = {name: cfilt.smooth(model, drive.data) for name, model in models.items()}

@@ -138,7 +138,7 @@ def test_fit_drive(tmp_path):
     printed = printed_by("fit_drive", tmp_path)
     assert_the_fit_helps(printed)
     for name, truth in {"acceleration": 0.5, "speed": 1e-5, "gps": 12}.items():
-        value, error = map(float, re.search(rf"{name} +(\S+) \+- (\S+)", printed).groups())
+        value, error = map(float, re.search(rf"{name} +(\S+) +(\S+)", printed).groups())
         assert abs(value - truth) < 3.5 * error < 2 * truth
 
 
@@ -151,6 +151,15 @@ def test_fit_drive_on_the_recorded_drive(tmp_path):
     assert figure("gps", printed) == pytest.approx(3.525**2, rel=0.1)
     assert figure("fitted RMS position error", printed) < 1.1
     assert figure("fitted levels the log-likelihood is", printed) > 7757.066  # navigation.py's
+
+
+@pytest.mark.slow
+def test_tune_drive(tmp_path):
+    printed = printed_by("tune_drive", tmp_path, *(["--data", DRIVE] if DRIVE.is_dir() else []))
+    rows = re.findall(r"by the (\w+) +(\S+) m +(\S+) m", printed)
+    errors = {name: (float(first), float(second)) for name, first, second in rows}
+    assert errors["reference"][0] < errors["likelihood"][0]
+    assert max(errors["reference"][1], errors["likelihood"][1]) < figure("The fixes alone", printed)
 
 
 @pytest.mark.slow

@@ -25,9 +25,11 @@ from cfilt._gaussian.kalman import LinearMeasurement
 from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, Tangent, with_angles
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
+from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import GaussianState, Moments, leading
 from cfilt._model.augment import Extras
 from cfilt._model.coefficients import Coefficient
+from cfilt._model.manifolds import check_points
 from cfilt._model.sensors import SensorCoefficients, memory_name
 from cfilt._timeline.events import TRACK, EventKind, EventSource
 
@@ -322,6 +324,8 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
             variances[source] = pad_to(own_variances, width)
         if sensor.likelihood is not None and not sensor.R.is_diagonal:
             _check_diagonal(problem, sensor, R)
+        if sensor.manifold is not None:
+            _check_reading(problem, sensor, sensor.manifold)
         if not sensor.is_additive:
             known = offsets_of(problem, sensor)
             offsets[source] = jnp.zeros(width, dtype) if known is None else pad_to(known, width)
@@ -378,6 +382,15 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
     )
     is_nonlinear = h.sensors or h.is_angle.any()
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)
+
+
+def _check_reading(problem: Problem, sensor: SensorCoefficients, manifold: Product) -> None:
+    """At the prior's mean. It shows an `H` that reads the wrong components."""
+    t = problem.timeline.instants(problem.clock.sensors[sensor.name].times[0])
+    extras = jax.tree.map(lambda part: part[0], problem.extras[sensor.name])
+    reading = problem.nonlinear.sensors[sensor.name](t, problem.prior().mean, extras)
+    name = f"sensor {sensor.name!r}: what it reads at the prior's mean"
+    check_points(manifold, reading, name, problem.checks)
 
 
 def _check_diagonal(

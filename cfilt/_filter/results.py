@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import diagonal
 from cfilt._base.pytrees import replace
-from cfilt._base.status import Status, unless_not_finite
+from cfilt._base.status import TOO_LARGE, Status, failure_if, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._gaussian.product import Product
 from cfilt._model.augment import noise_outputs
@@ -277,6 +277,10 @@ def checked_for_overflow(estimate: Estimate, model: Model) -> Estimate:
         status = unless_not_finite(estimate.status, results, variances)
     else:
         status = unless_not_finite(estimate.status, (results, variances))
+    if (manifold := model._manifold) is not None and manifold.body != manifold:
+        assert status._warned is not None
+        lost = jax.vmap(manifold.cancels)(estimate.mean, estimate.cov).any()
+        status = replace(status, _warned=jnp.maximum(status._warned, failure_if(lost, TOO_LARGE)))
     return dataclasses.replace(estimate, status=status)
 
 

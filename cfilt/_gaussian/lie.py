@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cfilt._base.linalg import matmul, matvec, outer, pad_to, vecmat
+from cfilt._base.linalg import deviations, matmul, matvec, outer, pad_to, vecmat
 from cfilt._gaussian.manifold import Point, Tangent
 from cfilt._gaussian.product import Block, Square
 
@@ -152,6 +152,14 @@ class LieGroup(Block):
 
     def _wraps(self, x: Point, delta: Tangent) -> Bool[Array, ""]:
         return (delta[1 - self._rotation_size :] ** 2).sum() > math.pi**2
+
+    def _cancels(self, x: Point, P: Square) -> Bool[Array, ""] | bool:
+        """An error in the world frame turns about the origin, however far away that is."""
+        if self.frame == "body" or self.size == self._rotation_size:
+            return False
+        J = self._directions(x)[:, self._rotation_size :]
+        rounding = float(jnp.finfo(P.dtype).eps) * vecmat(deviations(P), abs(J)) ** 2
+        return (100 * rounding > (J * matmul(P, J)).sum(0)).any()
 
     def _magnitudes(self, x: Point) -> Tangent:
         translations = x[self._rotation_size :]

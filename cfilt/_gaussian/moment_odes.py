@@ -178,9 +178,10 @@ def _solve_adaptively(
     manifold, (mean, P) = ode.function.manifold, ode.initial
     first = lax.stop_gradient(ode.drift(start, ode.initial, angles))
     typical, _, max_rate = _scales(jax.tree.map(abs, first), length)
-    typical = _widened_to(typical, Moments(manifold.plain(mean), P))
-    if not isinstance(manifold, Euclidean):  # a curved block is measured in its stored units
-        typical = typical._replace(b=manifold.with_curved(typical.b, jnp.ones_like(mean)))
+    if isinstance(manifold, Euclidean):
+        typical = _widened_to(typical, ode.initial)
+    else:
+        typical = _widened_for_turning(typical, manifold, ode.initial)
         max_rate = jnp.maximum(max_rate, lax.stop_gradient(manifold.turn_rate(mean, first.B[:, 0])))
     angle_scales = {name: jnp.full_like(own, _ANGLE_SCALE) for name, own in angles.items()}
     scales = _Flow(typical.A, typical.b, typical.Q, angle_scales)
@@ -324,6 +325,17 @@ def _widened_to(typical: Transition, initial: Moments) -> Transition:
         typical.b + matvec(typical.A, abs(initial.mean)),
         typical.Q + _NEGLIGIBLE**2 * outer(after, after),
     )
+
+
+def _widened_for_turning(typical: Transition, manifold: Manifold, initial: Moments) -> Transition:
+    """A rotation mixes the axes, so an entry near zero has the rounding error of its neighbors."""
+    change = typical.A - np.eye(*typical.A.shape, dtype=typical.A.dtype)
+    A = typical.A + change.max(1, keepdims=True) / 10
+    cov = initial.cov + typical.Q[: len(initial.cov), : len(initial.cov)]
+    A, b, Q, *_ = _widened_to(typical._replace(A=A), Moments(manifold.plain(initial.mean), cov))
+    b += matvec(A, manifold.magnitudes(jnp.zeros_like(initial.mean)))
+    # A curved block is measured in its stored units.
+    return Transition(A, manifold.with_curved(b, jnp.ones_like(initial.mean)), Q)
 
 
 def empty_transition(dynamic: int, n: int, dtype: np.dtype) -> Transition:

@@ -82,6 +82,10 @@ class Block(abc.ABC):
         error = abs(self.minus(self.plus(x, delta), x) - delta).max()
         return error > abs(delta).max() / 4 + 1e-3 * abs(x).max()
 
+    def _cancels(self, x: Point, P: Square) -> Bool[Array, ""] | bool:
+        """Whether rounding in the error's covariance spoils that of the stored components."""
+        return False
+
     def _magnitudes(self, x: Point) -> Tangent:
         """For each tangent component, the size of the stored numbers that it changes."""
         return jnp.full(self.tangent_size, abs(x).max())
@@ -278,6 +282,11 @@ class Product(Manifold):
             return jax.vmap(block._wraps, (None, 0))(x, offsets).any()
 
         return functools.reduce(jnp.logical_or, (in_block(*b) for b in self.curved))
+
+    def cancels(self, mean: Point, cov: Square) -> Bool[Array, ""]:
+        """Whether rounding in `cov` spoils `stored_cov`."""
+        each = [block._cancels(mean[stored], cov[k, k]) for block, stored, k in self.curved]
+        return jnp.array(each).any()
 
     def stored_cov(self, mean: Point, cov: Square) -> Float[Array, "point point"]:
         """The covariance of the stored components, to first order."""

@@ -16,8 +16,9 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.linalg import matvec
 from cfilt._base.pytrees import replace
-from cfilt._base.status import EAGER, Checks
+from cfilt._base.status import EAGER, Checks, warn
 from cfilt._base.times import is_traced
+from cfilt._gaussian.lie import SpatialGroup
 from cfilt._gaussian.manifold import Point, Tangent
 from cfilt._gaussian.product import Block, Product
 from cfilt._model.coefficients import Coefficient, PerSample, Value, extent, shape_of
@@ -195,6 +196,18 @@ class LinearReading(eqx.Module):
 def as_reading(H: Value, name: str, size: int) -> Nonlinear:
     columns_of(H, name, size).check_values(EAGER)
     return Nonlinear(LinearReading(H))
+
+
+def warn_if_reads_quaternion(manifold: Product, H: Any, name: str) -> None:
+    """For a sensor with no manifold of its own."""
+    if not isinstance(H, np.ndarray) or H.shape[1:] != (manifold.size,):
+        return
+    for block, stored, _ in manifold.curved:
+        if isinstance(block, SpatialGroup) and H[:, stored][:, :4].any(0).all():
+            warn(
+                f"{name} reads a quaternion, but the sensor has no manifold. It will take q and -q "
+                "for different values, though they are one rotation. Give it manifold= too."
+            )
 
 
 def columns_of(H: Value, name: str, size: int) -> Coefficient:

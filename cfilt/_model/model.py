@@ -263,7 +263,7 @@ class Model(eqx.Module):
                 name,
                 with_pinned_lags(sensor) if step_of(dynamics) else sensor,
                 n,
-                on_manifold=self._manifold is not None,
+                self._manifold,
             )
             for name, sensor in sorted(sensors.items())
         }
@@ -349,7 +349,8 @@ def nonlinear_parts(model: Model) -> dict[str, Any]:
         parts[f"a nonlinear {type(model.dynamics).__name__}"] = model.dynamics
     for name, sensor in model.sensors.items():
         if isinstance(sensor.H, Nonlinear):
-            parts[f"the Nonlinear sensor {name!r}"] = sensor.H
+            kind = "Nonlinear sensor" if sensor._blocks is None else "manifold of sensor"
+            parts[f"the {kind} {name!r}"] = sensor.H
     return parts
 
 

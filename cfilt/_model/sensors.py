@@ -47,6 +47,7 @@ from cfilt._model.manifolds import (
     as_reading,
     is_curved,
     make_manifold,
+    warn_if_reads_quaternion,
 )
 from cfilt._model.types import CoefficientLike, ScalarLike, TimeLike, TimesAsGiven
 
@@ -426,17 +427,19 @@ def with_pinned_lags(sensor: AbstractSensor) -> AbstractSensor:
 
 
 def with_reading(
-    name: str, sensor: AbstractSensor, size: int, *, on_manifold: bool
+    name: str, sensor: AbstractSensor, size: int, manifold: Product | None
 ) -> AbstractSensor:
     """The sensor with a function in place of a matrix `H`, if it or the state is curved."""
     H, owner = sensor.H, f"sensor {name!r}"
-    is_plain = sensor._blocks is None and not on_manifold
+    is_plain = sensor._blocks is None and manifold is None
     if is_plain or isinstance(H, Nonlinear) or (isinstance(H, PerSample) and H._is_unbound):
         return sensor
     if sensor._blocks is not None:
         make_manifold(sensor._blocks, extent(H, f"{owner}: H", 0), f"{owner}: manifold", "H x")
-    if isinstance(H, PerSample) or not (on_manifold or is_curved(sensor._blocks)):
+    if isinstance(H, PerSample) or not (manifold or is_curved(sensor._blocks)):
         return sensor
+    if manifold is not None and sensor._blocks is None:
+        warn_if_reads_quaternion(manifold, H, f"{owner}: H")
     return replace(sensor, H=as_reading(H, f"{owner}: H", size))
 
 

@@ -45,7 +45,8 @@ def estimate(
     """Plot each state with its confidence band, and optionally the measurements of it.
 
     A measurement is drawn, in the state's units, if its row of a constant `H` picks out that state
-    alone. Of the other measurements, only the times of the rejected ones are marked.
+    alone, and its sensor has no manifold. Of the other measurements, only the times of the rejected
+    ones are marked.
 
     Args:
         estimate: One result of `filter` or `smooth`.
@@ -250,7 +251,7 @@ def rmse(
         study: One result of `monte_carlo`.
         states: The states to draw, by index or name. By default they are the first six, or as many
             as `ax` has.
-        names: A name for each state of the model.
+        names: A name for each state of the model; on a manifold, for each tangent component.
         ax: One `Axes` for each state that is drawn. By default a new figure is made.
 
     Returns:

@@ -8,7 +8,8 @@ is conjugate to the earlier ones, so a ridge is measured directly and is not lef
 of large numbers. The step of each Hessian-vector product (HVP) is adjusted until it is a set
 fraction of a standard error, so units play no part. A second step of half the length shows whether
 the loss is quadratic there. It is not along a curved ridge or toward a bound, where the Hessian at
-the point would give a meaningless standard error.
+the point would give a meaningless standard error. Along a ridge, all the coordinates that move lose
+theirs. A weak coordinate loses only its own, and its local curvature still widens the others'.
 """
 
 import math
@@ -22,7 +23,10 @@ from cfilt._solvers.lbfgs import Point, Scalar, Vector, dot
 
 _TRIES = 14  # the most step lengths that one product tries
 _AGREEMENT = 0.2  # the relative difference allowed between the curvatures at two step lengths
-_INVOLVED = 0.05  # a coordinate with this share in a flat direction is undetermined too
+_RIDGE = 0.03  # of a coordinate's curvature, what the earlier ones leave unexplained along a ridge
+_LOCAL = 0.03  # of a typical move; over this much even a weak coordinate is quadratic
+_LEAST_REACH = 1e-3  # of a typical move; a direction that is flat over less may lead anywhere
+_INVOLVED = 0.05  # a coordinate with this share in a ridge is undetermined too
 
 
 class Precision(NamedTuple):
@@ -55,22 +59,26 @@ class FiniteDifferenceHVP(NamedTuple):
     too_short: Scalar
     too_long: Scalar
     longest: Scalar  # a longer step would measure errors in the direction itself
+    reach: Scalar  # the step that takes some coordinate a typical move away
     evaluations: Int[Array, ""]
     forward: Point
     lowest: Point  # the lowest point met that leads further down; unknown if there is none
     product: Vector
     least: Scalar  # the least curvature met, which near a bound is the most local one
     checking: Bool[Array, ""]  # the right step has been taken, and `step` is half of it
+    localizing: Bool[Array, ""]  # the two have disagreed, and `step` is a last and local one
     done: Bool[Array, ""]
     quadratic: Bool[Array, ""]
 
     @staticmethod
-    def start(direction: Vector, step: Scalar, longest: Scalar) -> "FiniteDifferenceHVP":
+    def start(
+        direction: Vector, step: Scalar, longest: Scalar, reach: Scalar
+    ) -> "FiniteDifferenceHVP":
         xp = namespace(direction)
         zero, zeros, no = xp.zeros_like(step), xp.zeros_like(direction), xp.asarray(False)
         inf, unknown = zero + xp.inf, Point.unknown(zeros)
-        steps = (xp.minimum(step, longest), zero, inf, longest, xp.int32(0))
-        return FiniteDifferenceHVP(direction, *steps, unknown, unknown, zeros, inf, no, no, no)
+        steps = (xp.minimum(step, longest), zero, inf, longest, reach, xp.int32(0))
+        return FiniteDifferenceHVP(direction, *steps, unknown, unknown, zeros, inf, no, no, no, no)
 
     def tell(self, center: Point, point: Point, precision: Precision) -> "FiniteDifferenceHVP":
         rise, slack = point.value - center.value, precision.slack(center.value)
@@ -117,11 +125,15 @@ class FiniteDifferenceHVP(NamedTuple):
     def _checked(self, product: Vector) -> "FiniteDifferenceHVP":
         xp = namespace(product)
         coarse, fine = dot(self.product, self.direction), dot(product, self.direction)
+        quadratic = ~self.localizing & (abs(coarse - fine) < _AGREEMENT * fine)
         return self._replace(
-            product=(4 * product - self.product) / 3,  # Richardson extrapolation, of fourth order
+            step=xp.minimum(self.step, _LOCAL * self.reach),
+            # Richardson extrapolation is of fourth order.
+            product=xp.where(quadratic, (4 * product - self.product) / 3, product),
             least=xp.fmin(self.least, abs(fine)),
-            done=xp.asarray(True),
-            quadratic=abs(coarse - fine) < _AGREEMENT * fine,
+            localizing=xp.asarray(True),
+            done=quadratic | (self.step <= _LOCAL * self.reach),
+            quadratic=quadratic,
         )
 
 
@@ -135,7 +147,7 @@ class HessianEstimate(NamedTuple):
     products: Float[Array, "n n"]  # the Hessian times each row of the root
     basis: Float[Array, "n n"]  # the root, with the flat directions filled in
     undetermined: Bool[Array, " n"]
-    falling: Bool[Array, ""]  # the loss still falls along a direction that has no minimum
+    falling: Bool[Array, ""]  # the loss may still fall along a direction that has no minimum
     lowest: Vector  # where the search should resume
 
     @staticmethod
@@ -170,31 +182,41 @@ class HessianEstimate(NamedTuple):
         coupling, xp = self.products[:, index], namespace(self.root)
         is_current = xp.arange(len(coupling), dtype=index.dtype) == index
         explained = dot(coupling, coupling)
+        typical, is_ridge = scaling.scale(center.x)[index], hvp.least < _RIDGE * explained
         # Repeat Gram-Schmidt, since the direction's own product was not known the first time.
         overlap = matvec(self.root, hvp.product)
         direction = hvp.direction - vecmat(overlap, self.root)
         product = hvp.product - vecmat(overlap, self.products)
-        curvature = dot(direction, product)
-        curved = hvp.quadratic & (curvature > _least_resolved(coupling, scaling))
+        curvature, slope = dot(direction, product), dot(center.gradient, hvp.direction)
+        is_resolved = curvature > _least_resolved(coupling, scaling)
+        # Toward a bound, the slope falls off as fast as the curvature.
+        local = curvature * hvp.reach**2
+        is_interior = (abs(slope) * hvp.reach < local / 8) & (local > scaling.precision.eps**0.5)
+        is_weak = hvp.localizing & ~hvp.quadratic & is_resolved & is_interior & ~is_ridge
+        curved = (hvp.quadratic & is_resolved) | is_weak
         row, is_filled = direction / xp.sqrt(curvature), (is_current & curved)[:, None]
         root = xp.where(is_filled, row[None], self.root)
         products = xp.where(is_filled, product[None] / xp.sqrt(curvature), self.products)
 
         shares = hvp.direction**2 * (self.products**2).sum(0)
-        involved = (shares > _INVOLVED**2 * (explained + hvp.least)) | is_current
-        move = xp.minimum(xp.maximum(scaling.scale(center.x)[index], 1), explained**-0.5)
-        change = move * dot(center.gradient, hvp.direction)
-        inclined = change**2 / 2 > scaling.precision.tolerance
-        scaled = xp.where(curved, row, move * hvp.direction)
-        escapes = ~curved & hvp.lowest.finite
+        involved = (is_ridge & (shares > _INVOLVED**2 * explained)) | is_current
+        # The weak coordinate is the one that moves farthest, which may be an earlier one.
+        moves = abs(hvp.direction) / scaling.scale(center.x)
+        lost = xp.where(curved, is_weak & (moves == moves.max()), involved)
+        # A ridge may be far longer than it is wide, so its slope counts over a whole typical move.
+        move = xp.maximum(typical, 1)
+        inclined = (move * slope) ** 2 / 2 > scaling.precision.tolerance
+        unexplored = hvp.longest < _LEAST_REACH * typical
+        scaled = xp.where(curved & ~is_weak, row, xp.minimum(move, explained**-0.5) * hvp.direction)
+        escapes = (~curved | is_weak) & hvp.lowest.finite
         return self._replace(
             coordinate=index + 1,
             hvp=_start_hvp(xp.minimum(index + 1, len(root) - 1), center, root, products, scaling),
             root=root,
             products=products,
             basis=xp.where(is_current[:, None], scaled[None], self.basis),
-            undetermined=self.undetermined | (~curved & involved),
-            falling=self.falling | escapes | (~curved & inclined),
+            undetermined=self.undetermined | lost,
+            falling=self.falling | escapes | (~curved & (inclined | unexplored)),
             lowest=xp.where(escapes, hvp.lowest.x, self.lowest),
         )
 
@@ -212,7 +234,9 @@ def _start_hvp(
     )
     # This step is right for a log-variance if the loss is about the number of measurements.
     step = precision.probes[1] * scaling.scale(center.x)[index] / xp.sqrt(1 + abs(center.value))
-    return FiniteDifferenceHVP.start(direction, step, longest)
+    return FiniteDifferenceHVP.start(
+        direction, step, longest, 1 / abs(direction / scaling.scale(center.x)).max()
+    )
 
 
 def _least_resolved(coupling: Vector, scaling: Scaling) -> Scalar:

@@ -66,25 +66,32 @@ class LBFGS(NamedTuple):
         pairs, weights = xp.zeros((_MEMORY, *x.shape), x.dtype), xp.zeros(_MEMORY, x.dtype)
         return LBFGS(xp.asarray(True), xp.zeros_like(x), xp.zeros_like(x), pairs, pairs, weights)
 
-    def direction(self, x: Vector, gradient: Vector) -> tuple[Vector, "LBFGS"]:
-        """The quasi-Newton step. An entry whose gradient has always been zero does not move."""
+    def direction(
+        self, x: Vector, gradient: Vector, preconditioner: Callable[[Vector], Vector] = lambda v: v
+    ) -> tuple[Vector, "LBFGS"]:
+        """The quasi-Newton step. An entry whose gradient has always been zero does not move.
+
+        `preconditioner` multiplies by a guess at the inverse Hessian.
+        """
         xp = namespace(x, gradient)
         step = xp.where(self.is_empty, 0, x - self.x)
         change = xp.where(self.is_empty, 0, gradient - self.gradient)
-        curvature, squares = dot(step, change), dot(change, change)
+        curvature, squares = dot(step, change), dot(change, preconditioner(change))
         newest = step, change, xp.where(curvature == 0, 0, 1 / curvature)
         pairs = tuple(
             xp.concatenate([new[None], old[:-1]])
             for new, old in zip(newest, (self.steps, self.changes, self.weights), strict=True)
         )
         # The first step is at most 1 long. Later ones start from the latest curvature.
-        first = xp.minimum(1, 1 / xp.sqrt(dot(gradient, gradient)))
+        first = xp.minimum(1, 1 / xp.sqrt(dot(gradient, preconditioner(gradient))))
         scale = xp.where(self.is_empty, first, xp.where(squares > 0, curvature / squares, 1))
-        ascent = _two_loop_recursion(gradient, pairs, scale)
+        ascent = _two_loop_recursion(gradient, pairs, lambda v: scale * preconditioner(v))
         return -ascent, LBFGS(xp.asarray(False), x, gradient, *pairs)
 
 
-def _two_loop_recursion(gradient: Vector, pairs: tuple[Array, ...], scale: Scalar) -> Vector:
+def _two_loop_recursion(
+    gradient: Vector, pairs: tuple[Array, ...], initial: Callable[[Vector], Vector]
+) -> Vector:
     """The approximate inverse Hessian times the gradient."""
 
     def to_older(vector: Vector, pair: tuple[Array, ...]) -> tuple[Vector, Scalar]:
@@ -97,7 +104,7 @@ def _two_loop_recursion(gradient: Vector, pairs: tuple[Array, ...], scale: Scala
         return vector + (share - weight * dot(change, vector)) * step, share
 
     vector, shares = scan(to_older, gradient, pairs)
-    return scan(to_newer, scale * vector, (*pairs, shares), reverse=True)[0]
+    return scan(to_newer, initial(vector), (*pairs, shares), reverse=True)[0]
 
 
 class Bracket(NamedTuple):

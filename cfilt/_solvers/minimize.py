@@ -2,7 +2,8 @@
 
 `minimize` alternates between a search and an estimate of the Hessian, until the Hessian shows a
 minimum. Both ask for one point at a time, so the loss and its gradient are compiled once.
-`minimize_on_host` runs the same steps in NumPy, which saves compiling them.
+`minimize_on_host` runs the same steps in NumPy, which saves compiling them. Any other loss is
+`relative`: it is weighted so that a hundredth of its size counts as one unit of log-density.
 
 Nocedal and Wright, "Numerical Optimization".
 """
@@ -17,7 +18,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.lazy import LazyModule
-from cfilt._base.pytrees import tree_where
+from cfilt._base.pytrees import replace, tree_where
+from cfilt._base.status import ErrorTemplate, Status
 from cfilt._solvers.backend import cond, matvec, namespace, select, vecmat, while_loop
 from cfilt._solvers.compiled_loss import CompiledLoss
 from cfilt._solvers.hessian import DOUBLE, SINGLE, HessianEstimate, Scaling
@@ -32,8 +34,10 @@ else:
 
 _ROUNDS = 10  # the most times that the search and the Hessian alternate
 _MAX_FIRST_STEP = 2.0  # in typical moves, since a longer one may land where the loss is flat
+_NEGLIGIBLE = 1e-3  # of a step's decrease
 _PATIENCE = 10  # negligible steps in a row; with momentum a single one is only a turning point
 _MAX_HALVINGS = 30
+_WEIGHTED_SIZE = 100.0  # of a relative loss
 
 
 class Minimum(NamedTuple):
@@ -51,6 +55,9 @@ class _State(NamedTuple):
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    last_fall: Scalar  # the loss at the last Hessian, if that showed no minimum nearby
+    weight: Scalar  # of the loss
 
 
 def minimize(
@@ -61,6 +68,7 @@ def minimize(
     progress: Progress | None = None,
     *,
     has_aux: bool = False,
+    relative: bool = False,
 ) -> Minimum:
     """`loss` takes the constrained parameters. Without an `optimizer`, the search is L-BFGS.
 
@@ -85,19 +93,47 @@ def minimize(
         descent = _OptaxDescent(
             optimizer, lambda x: free_loss(x)[0], coordinates.unravel, tolerance
         )
-    return _alternate(evaluate, coordinates.start, aux, descent, scaling, max_steps, progress)
+    return _alternate(
+        evaluate, coordinates.start, aux, descent, scaling, max_steps, progress, relative
+    )
 
 
 def minimize_on_host(
-    loss: CompiledLoss, coordinates: Coordinates, max_steps: int, progress: Progress | None = None
+    loss: CompiledLoss,
+    coordinates: Coordinates,
+    max_steps: int,
+    progress: Progress | None = None,
+    *,
+    relative: bool = False,
 ) -> Minimum:
     """`minimize` by L-BFGS, for `coordinates` of NumPy arrays. Only the loss is compiled."""
     scaling, start = _scaling(coordinates, loss.dtype), coordinates.start.astype(np.float64)
     descent = _PreconditionedDescent(scaling)
-    with np.errstate(
-        all="ignore"
-    ):  # the search relies on infinity and NaN, as compiled code has them
-        return _alternate(loss.evaluate, start, loss.aux, descent, scaling, max_steps, progress)
+    # The search relies on infinity and NaN, as compiled code has them.
+    with np.errstate(all="ignore"):
+        return _alternate(
+            loss.evaluate, start, loss.aux, descent, scaling, max_steps, progress, relative
+        )
+
+
+def start_status(
+    status: Status,
+    preface: str,
+    coordinates: Coordinates,
+    others: list[tuple[Bool[Array, ""], ErrorTemplate]],
+) -> Status:
+    """`status`, with the first reason why a search could not start. Each check must hold."""
+    checks = [
+        (holds, ErrorTemplate(text, ValueError)) for holds, text in coordinates.start_checks()
+    ]
+    passed, reasons = zip(*checks, *others, strict=True)
+    xp, templates = (
+        namespace(coordinates.start),
+        [ErrorTemplate(f"{preface} {text}", kind) for text, kind in reasons],
+    )
+    wrong = ~xp.stack(passed)
+    code = xp.where(wrong.any(), wrong.argmax() + 1, 0).astype(np.int32)
+    return replace(status, _code=code, _templates=tuple(templates))
 
 
 def _scaling(coordinates: Coordinates, loss_dtype: np.dtype) -> Scaling:
@@ -113,53 +149,87 @@ def _alternate(
     scaling: Scaling,
     max_steps: Int[Array, ""] | int,
     progress: Progress | None,
+    relative: bool,
 ) -> Minimum:
     xp, tolerance = namespace(start), scaling.precision.tolerance
 
     def search(state: _State, point: Point) -> _State:
-        found = descent.tell(state.search, point._replace(aux=None))
+        found = descent.tell(state.search, point._replace(aux=None), state.weight)
         steps = state.steps + 1
         if progress is not None:
-            progress.update(steps, found.best.value)
+            progress.update(steps, found.best.value / state.weight)
         aux = select((found.best.x == point.x).all(), lambda: point.aux, state.aux)
-        probing = found.stalled | (steps >= max_steps)
-        hessian = HessianEstimate.start(found.best, scaling)
-        return _State(found, hessian, aux, probing, steps, state.rounds, ~found.best.finite)
+        return state._replace(
+            search=found,
+            hessian=HessianEstimate.start(found.best, scaling),
+            aux=aux,
+            probing=found.stalled | (steps >= max_steps),
+            steps=steps,
+            done=~found.best.finite,
+        )
 
     def probe(state: _State, point: Point) -> _State:
-        state = state._replace(hessian=state.hessian.tell(point._replace(aux=None), scaling))
+        hessian = state.hessian.tell(point._replace(aux=None), scaling)
 
         def resumed() -> _State:
-            spent = (state.steps >= max_steps) | (state.rounds >= _ROUNDS)
+            value, weight = hessian.center.value, state.weight
+            is_stuck = hessian.falling & (state.last_fall - value < scaling.precision.slack(value))
+            converged = hessian.predicted_decrease <= tolerance
+            if relative:  # the loss may have shrunk, so that smaller changes now count
+                factor = _WEIGHTED_SIZE / _size_at(hessian, scaling)
+                is_off = xp.isfinite(factor * weight) & (abs(xp.log10(factor)) > 1)
+                converged, weight = converged & ~is_off, xp.where(is_off, factor, 1) * weight
+            is_spent = (state.steps >= max_steps) | (state.rounds >= _ROUNDS)
             return state._replace(
-                search=descent.resume(state.search, state.hessian),
+                search=descent.resume(state.search, hessian),
                 probing=xp.asarray(False),
                 rounds=state.rounds + 1,
-                done=spent | (state.hessian.predicted_decrease <= tolerance),
+                done=converged | (is_stuck & (weight == state.weight)) | is_spent,
+                converged=converged,
+                last_fall=xp.where(hessian.falling & (weight == state.weight), value, xp.inf),
+                weight=weight,
             )
 
-        return select(state.hessian.done, resumed, state)
+        state = state._replace(hessian=hessian)
+        return select(hessian.done, resumed, state)
+
+    def weighed(state: _State, first: Point) -> _State:
+        size = xp.maximum(abs(first.value), abs(first.gradient * scaling.scale(first.x)).max())
+        return state._replace(weight=_WEIGHTED_SIZE / xp.where(first.finite & (size > 0), size, 1))
 
     def advance(state: _State) -> _State:
         trial = descent.trial(state.search)
         point = evaluate(select(state.probing, lambda: state.hessian.trial, trial))
+        if relative:
+            state = select(state.steps == 0, lambda: weighed(state, point), state)
+            point = point._replace(
+                value=state.weight * point.value, gradient=state.weight * point.gradient
+            )
         return cond(state.probing, lambda: probe(state, point), lambda: search(state, point))
 
     no, unknown = xp.asarray(False), HessianEstimate.start(Point.unknown(start), scaling)
     aux = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), aux_shapes)
-    first = _State(descent.start(start), unknown, aux, no, xp.int32(0), xp.int32(1), no)
-    _, hessian, aux, _, steps, *_ = while_loop(lambda state: ~state.done, advance, first)
+    one, counts = xp.ones((), start.dtype), (xp.int32(0), xp.int32(1))
+    first = _State(descent.start(start), unknown, aux, no, *counts, no, no, xp.inf * one, one)
+    _, hessian, aux, _, steps, _, _, converged, *_ = while_loop(
+        lambda state: ~state.done, advance, first
+    )
     if progress is not None:
         progress.close(steps)
-    converged = hessian.done & (hessian.predicted_decrease <= tolerance)
     return Minimum(hessian.center._replace(aux=aux), hessian, converged, steps)
+
+
+def _size_at(hessian: HessianEstimate, scaling: Scaling) -> Scalar:
+    """That of the loss, or near zero one at which the rounding of `x` does no harm."""
+    x, xp = hessian.center.x, namespace(hessian.root)
+    curvatures = (hessian.products * xp.maximum(abs(x), scaling.scale(x))[None, :]) ** 2
+    return xp.maximum(abs(hessian.center.value), 10 * scaling.precision.eps * curvatures.sum())
 
 
 class _Memory(NamedTuple):
     lbfgs: LBFGS
     basis: Float[Array, "n n"]  # the loss is taken to curve about equally along these rows
-    position: Vector  # this and the direction are in that basis
-    direction: Vector
+    recent: Scalar  # the sum of the steps' decreases, each halved at every later step
 
 
 class _PreconditionedDescent(AbstractDescent):
@@ -170,27 +240,37 @@ class _PreconditionedDescent(AbstractDescent):
 
     def start(self, x: Vector, basis: Float[Array, "n n"] | None = None) -> Search:
         xp = namespace(x)
-        basis, zeros = xp.diag(self._scale(x)) if basis is None else basis, xp.zeros_like(x)
-        return self.begin(x, _Memory(LBFGS.empty(x), basis, zeros, zeros))
+        basis = xp.diag(self._scale(x)) if basis is None else basis
+        recent = xp.asarray(32 * self._precision.tolerance, x.dtype)  # for five steps at least
+        return self.begin(x, _Memory(LBFGS.empty(x), basis, recent))
 
     def resume(self, search: Search, hessian: HessianEstimate) -> Search:
         return self.start(hessian.lowest, hessian.basis)
+
+    def tell(self, search: Search, point: Point, weight: Scalar | float = 1.0) -> Search:
+        return super().tell(search, point)
 
     def slack(self, value: Scalar) -> Scalar:
         return self._precision.slack(value)
 
     def next_line(self, search: Search, point: Point) -> Search:
-        lbfgs, basis, position, direction = search.memory
-        position, gradient = position + search.length * direction, matvec(basis, point.gradient)
+        (lbfgs, basis, recent), (x, _, gradient, _), xp = search.memory, point, namespace(point.x)
+        before, after = (dot(each.gradient, search.direction) for each in (search.best, point))
         # A step of negative curvature would make the next direction point uphill.
-        convex = dot(point.gradient, search.direction) > dot(search.best.gradient, search.direction)
-        lbfgs = select(~convex, lambda: LBFGS.empty(position), lbfgs)
-        direction, lbfgs = lbfgs.direction(position, gradient)
-        step = vecmat(direction, basis)
-        longest = _MAX_FIRST_STEP / abs(step / self._scale(point.x)).max()
-        length = namespace(step).minimum(1, longest)
-        line = self.line(point, _Memory(lbfgs, basis, position, direction), step, length)
-        return line._replace(stalled=~(-dot(gradient, direction) / 2 > self._precision.target))
+        lbfgs = select(~(after > before), lambda: LBFGS.empty(x), lbfgs)
+        step, lbfgs = lbfgs.direction(x, gradient, lambda v: vecmat(matvec(basis, v), basis))
+        decrease, limits = -dot(gradient, step), _MAX_FIRST_STEP * self._scale(x)
+        # A coordinate that runs off to its bound, and gains nothing, must not shorten the others.
+        step = xp.where(
+            abs(gradient * step) < _NEGLIGIBLE * decrease, step.clip(-limits, limits), step
+        )
+        # The slopes show a decrease that rounding hides in the values.
+        recent = recent / 2 + abs(search.length * (before + after) / 2)
+        line = self.line(
+            point, _Memory(lbfgs, basis, recent), step, xp.minimum(1, 1 / abs(step / limits).max())
+        )
+        gains = (decrease / 2 > self._precision.target) & (recent > self._precision.tolerance)
+        return line._replace(stalled=~gains)
 
 
 class _OptaxState(NamedTuple):
@@ -224,13 +304,14 @@ class _OptaxDescent(NamedTuple):
     def trial(self, state: _OptaxState) -> Vector:
         return state.proposal
 
-    def tell(self, state: _OptaxState, point: Point) -> _OptaxState:
-        gradient = self.unravel(point.gradient)
+    def tell(self, state: _OptaxState, point: Point, weight: Scalar) -> _OptaxState:
+        """The optimizer sees the loss without its `weight`."""
+        gradient = self.unravel(point.gradient / weight)
         updates, inner = optax.with_extra_args_support(self.optimizer).update(
             gradient,
             state.inner,
             self.unravel(point.x),
-            value=point.value,
+            value=point.value / weight,
             grad=gradient,
             value_fn=lambda free: self.loss(ravel_pytree(free)[0]),
         )

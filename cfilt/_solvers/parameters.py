@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.linalg import outer, symmetrize
 from cfilt._base.status import EAGER
@@ -143,6 +143,130 @@ class Generator(AbstractConstraint):
         return np.nonzero(~np.eye(len(self.value), dtype=bool))
 
 
+class Bounded(AbstractConstraint):
+    """In the `params` of `fit`: a value, or an array of them, to be kept between two bounds.
+
+    Args:
+        value: Where to start, of any shape. It is fitted through the logit of its place between the
+            bounds, or with one bound through the logarithm of its distance from that.
+        low: The lower bound, which broadcasts to the value's shape. It may be minus infinity.
+        high: The upper bound, likewise. One of the two must be finite.
+
+    Raises:
+        ValueError: If a shape does not fit, both bounds are infinite, or an entry does not lie
+            strictly between them.
+
+    Examples:
+        >>> import cfilt
+        >>> print(cfilt.Bounded([0.5, -0.2], -1, 1).value)
+        [ 0.5 -0.2]
+
+    References:
+        The manual's page on fitting, docs/fitting.md.
+    """
+
+    low: Float[AnyArray, "..."]
+    high: Float[AnyArray, "..."]
+
+    def __init__(self, value: ArrayLike, low: ArrayLike, high: ArrayLike):
+        self.value = as_floats(value, "Bounded: value")
+        self.low, self.high = as_floats(low, "Bounded: low"), as_floats(high, "Bounded: high")
+        try:
+            for bound in (self.low, self.high):
+                np.broadcast_to(np.empty(bound.shape), self.value.shape)
+        except ValueError:
+            raise ValueError(
+                f"Bounded: low and high must broadcast to the value's shape {self.value.shape}, "
+                f"but have the shapes {self.low.shape} and {self.high.shape}."
+            ) from None
+        message = "Bounded: value must lie strictly between low and high."
+        EAGER.fail_if(
+            lambda _, v, a, b: ~((a < v) & (v < b)),
+            self.value,
+            self.low,
+            self.high,
+            message=message,
+        )
+        message = "Bounded: low and high are both infinite. Give the value without a wrapper."
+        EAGER.fail_if(
+            lambda xp, a, b: xp.isinf(a) & xp.isinf(b), self.low, self.high, message=message
+        )
+
+    def _unconstrained(self) -> Float[Array, "..."]:
+        xp, (low, high) = namespace(self.value), self._bounds()
+        above = xp.where(xp.isinf(low), 1, self.value - low)
+        return xp.log(above) - xp.log(xp.where(xp.isinf(high), 1, high - self.value))
+
+    def _constrained(self, free: Float[Array, "..."]) -> Float[Array, "..."]:
+        has_low, has_high = map(jnp.isfinite, self._bounds())
+        low, high = (jnp.where(jnp.isfinite(bound), bound, 0) for bound in self._bounds())
+        # It is measured from the nearer bound, where the digits are needed.
+        from_low = has_low & ((free < 0) | ~has_high)
+        outward = jnp.where(from_low, free, -free)
+        both = has_low & has_high
+        distance = jnp.exp(outward)
+        distance = jnp.where(both, (high - low) * distance / (1 + distance), distance)
+        return jnp.where(from_low, low + distance, high - distance)
+
+    def _bounds(self) -> list[Array]:
+        xp, (shape, dtype) = namespace(self.value), (self.value.shape, self.value.dtype)
+        return [xp.broadcast_to(xp.asarray(x, dtype), shape) for x in (self.low, self.high)]
+
+
+class StationaryAR(AbstractConstraint):
+    """In the `params` of `fit`: the coefficients of an autoregression, to be kept stationary.
+
+    They are the `a` in `y[t] = a[0] y[t - 1] + a[1] y[t - 2] + ...`. To keep a moving average
+    invertible, fit the negatives of its coefficients so.
+
+    Args:
+        coefficients: Where to start, of shape (order,), or a scalar for the first order. They are
+            fitted through their partial autocorrelations, each of which lies between -1 and 1.
+
+    Raises:
+        ValueError: If `coefficients` is not a vector or a scalar, or is not stationary.
+
+    Examples:
+        >>> import cfilt
+        >>> print(cfilt.StationaryAR([1.2, -0.5]).value)
+        [ 1.2 -0.5]
+
+    References:
+        Monahan, "A note on enforcing stationarity in autoregressive-moving average models".
+    """
+
+    def __init__(self, coefficients: ArrayLike):
+        name = "StationaryAR: coefficients"
+        self.value = as_floats(coefficients, name)
+        if self.value.ndim > 1 or not self.value.size:
+            raise ValueError(f"{name} must be a vector, but has shape {self.value.shape}.")
+        with np.errstate(all="ignore"):
+            EAGER.fail_if(
+                lambda _, a: ~(abs(_partial_autocorrelations(a)) < 1).all(),
+                self.value,
+                message=f"{name} are not stationary: their polynomial has a root on or inside the "
+                "unit circle. Zeros are a valid start.",
+            )
+
+    def _unconstrained(self) -> Float[Array, " order"]:
+        return namespace(self.value).arctanh(_partial_autocorrelations(self.value))
+
+    def _constrained(self, free: Float[Array, " order"]) -> Float[Array, "*order"]:
+        a = free[:0]
+        for partial in jnp.tanh(free):  # the Durbin-Levinson recursion
+            a = jnp.append(a - partial * a[::-1], partial)
+        return a.reshape(self.value.shape)
+
+
+def _partial_autocorrelations(coefficients: Any) -> Float[Array, " order"]:
+    """The Durbin-Levinson recursion, backward."""
+    a, found = coefficients.reshape(-1), []
+    while len(a):
+        found.append(last := a[-1])
+        a = (a[:-1] + last * a[:-1][::-1]) / (1 - last**2)
+    return namespace(coefficients).stack(found[::-1])
+
+
 def _as_square(value: ArrayLike, name: str) -> Float[AnyArray, "n n"]:
     matrix = as_floats(value, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
@@ -199,7 +323,7 @@ class Coordinates:
         free = _map(
             lambda node: node._unconstrained() if _is_constraint(node) else node, self._numbers
         )
-        self.free_start, parts = free, jax.tree.leaves(free)
+        self._free_start, parts = free, jax.tree.leaves(free)
         if on_host:
             self.start: Any = np.concatenate([np.ravel(part) for part in parts])
         else:
@@ -229,6 +353,14 @@ class Coordinates:
         plain = xp.where(size > 0, xp.maximum(xp.minimum(size, 1), abs(x) / 10), 1)
         return xp.where(self._unitless, 1, plain)
 
+    def start_checks(self) -> list[tuple[Bool[Array, ""], str]]:
+        """Whether each leaf is a valid start, and what to say if it is not."""
+        xp, wrong = namespace(self.start), "is not finite, or breaks its constraint."
+        return [
+            (xp.isfinite(free).all(), f"params{jax.tree_util.keystr(path)} {wrong}")
+            for path, free in jax.tree.leaves_with_path(self._free_start)
+        ]
+
     def linearize(self, x: Vector) -> "Linearized":
         def flat(x: Array) -> tuple[Array, PyTree]:
             numbers = self.numbers(x)
@@ -246,13 +378,38 @@ class Linearized(NamedTuple):
     jacobian: Float[Array, "values n"]
 
 
-def standard_errors(end: Linearized, start: Linearized, hessian: HessianEstimate) -> PyTree:
-    """Those of the constrained values, by the delta method; infinite if undetermined."""
-    xp = namespace(end.jacobian)
+def _root_of_values(
+    end: Linearized, start: Linearized, hessian: HessianEstimate
+) -> tuple[Float[Array, "values n"], Bool[Array, " values"]]:
+    """A square root of the covariance of the constrained values, and which are undetermined."""
     # At a bound a derivative may underflow, so the dependencies are found at the start too.
     depends = (end.jacobian != 0) | (start.jacobian != 0)
-    undetermined = (depends & hessian.undetermined[None, :]).any(1)
-    errors = xp.where(undetermined, xp.inf, _norms(matmul(end.jacobian, hessian.root.T)))
+    return matmul(end.jacobian, hessian.root.T), (depends & hessian.undetermined[None, :]).any(1)
+
+
+def covariance(
+    end: Linearized, start: Linearized, hessian: HessianEstimate
+) -> Float[Array, "values values"]:
+    """That of all the constrained values in a row, with an infinite variance if undetermined."""
+    xp, (root, unknown) = namespace(end.jacobian), _root_of_values(end, start, hessian)
+    root = xp.where(unknown[:, None], 0, root)
+    return xp.where(xp.diag(unknown), xp.inf, matmul(root, root.T))
+
+
+def names_of(params: PyTree) -> tuple[str, ...]:
+    """One for each fitted value, in the order of `covariance`."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(unwrapped(params)):
+        label = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
+        indices = np.ndindex(leaf.shape) if eqx.is_inexact_array(leaf) else ()
+        names += [label + str(list(index)) * bool(index) for index in indices]
+    return tuple(names)
+
+
+def standard_errors(end: Linearized, start: Linearized, hessian: HessianEstimate) -> PyTree:
+    """Those of the constrained values, by the delta method; infinite if undetermined."""
+    xp, (root, undetermined) = namespace(end.jacobian), _root_of_values(end, start, hessian)
+    errors = xp.where(undetermined, xp.inf, _norms(root))
     leaves, structure = jax.tree.flatten(end.numbers)
     parts = xp.split(errors, np.cumsum([leaf.size for leaf in leaves])[:-1])
     pairs = zip(parts, leaves, strict=True)

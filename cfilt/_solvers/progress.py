@@ -33,8 +33,9 @@ class Progress:
     Under `vmap` it shows the member that has taken the most steps.
     """
 
-    def __init__(self) -> None:
-        self._open = import_extra("tqdm.auto", "progress", "fit(progress=True)").tqdm
+    def __init__(self, name: str = "fit", *, maximizes: bool = True) -> None:
+        self._open = import_extra("tqdm.auto", "progress", f"{name}(progress=True)").tqdm
+        self._name, self._sign = name, -1 if maximizes else 1
         self._bar: Any = None
 
     def update(self, steps: Int[Array, ""], loss: Float[Array, ""]) -> None:
@@ -51,9 +52,9 @@ class Progress:
 
     def _show(self, steps: Any, loss: Any) -> None:
         if self._bar is None:
-            self._bar = self._open(desc="fit", unit=" steps")
+            self._bar = self._open(desc=self._name, unit=" steps")
         if int(steps) > self._bar.n:
-            self._bar.set_postfix_str(f"objective {-float(loss):.4f}", refresh=False)
+            self._bar.set_postfix_str(f"objective {self._sign * float(loss):.4f}", refresh=False)
             self._bar.update(int(steps) - self._bar.n)
 
     def _finish(self, steps: Any) -> None:

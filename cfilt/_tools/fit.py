@@ -9,6 +9,8 @@ Durbin and Koopman, "Time Series Analysis by State Space Methods".
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from statistics import NormalDist
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -51,11 +53,13 @@ from cfilt._model.types import ScalarLike
 from cfilt._solvers.backend import namespace
 from cfilt._solvers.compiled_loss import CompiledLoss
 from cfilt._solvers.lbfgs import Vector
-from cfilt._solvers.minimize import Minimum, minimize, minimize_on_host
+from cfilt._solvers.minimize import Minimum, minimize, minimize_on_host, start_status
 from cfilt._solvers.parameters import (
     Coordinates,
     Linearized,
     as_parameters,
+    covariance,
+    names_of,
     standard_errors,
     unwrapped,
 )
@@ -113,7 +117,7 @@ class _Static:
 
 
 class Fit(eqx.Module):
-    """The result of `fit`.
+    """The result of `fit`. It prints as a table of the values, their errors and their intervals.
 
     Attributes:
         params: The fitted values, as `build` takes them, shaped like the starting ones.
@@ -124,9 +128,16 @@ class Fit(eqx.Module):
         standard_errors: Shaped like `params`. Infinite where not `determined`, and NaN if the
             search ended more than a standard error from a maximum.
         determined: Shaped like `params`. False for a value that has no effect, that acts only
-            together with others, or that ended at a bound, such as a variance of zero.
+            together with others, that ended at a bound, such as a variance of zero, or that is so
+            weak that the likelihood is far from Gaussian in it.
         steps: How many evaluations of the likelihood the search took.
         status: Whether the search could start. If not, the results are NaN.
+        cov: The covariance of all the fitted values, in the order of `names`. One that is not
+            `determined` has an infinite variance. It is NaN where the standard errors are.
+        aic: Akaike's criterion, `2 k - 2 log_likelihood`. `k` counts the free parameters and the
+            diffuse states.
+        bic: Schwarz's, `k log(n) - 2 log_likelihood`. `n` counts the samples that have a value.
+        names: One for each fitted value, from its place in `params`, such as "Q" or "ar[1]".
 
     Examples:
         >>> import cfilt
@@ -150,6 +161,35 @@ class Fit(eqx.Module):
     determined: PyTree[Bool[Array, "..."]]
     steps: Int[Array, ""]
     status: Status
+    cov: Float[Array, "values values"] = np.nan  # type: ignore[assignment]
+    aic: Float[Array, ""] = np.nan  # type: ignore[assignment]
+    bic: Float[Array, ""] = np.nan  # type: ignore[assignment]
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def __repr__(self) -> str:
+        """One that is traced or batched has no table."""
+        if is_traced(self) or np.ndim(self.log_likelihood) or not self.names:
+            return eqx.tree_pformat(self)
+        return _table(self) if self.status.ok else f"Fit: {self.status.message}"
+
+
+def _table(fit: Fit) -> str:
+    values, errors = (
+        np.concatenate([np.ravel(x) for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)])
+        for tree in (fit.params, fit.standard_errors)
+    )
+    width, half = max(map(len, fit.names)), NormalDist().inv_cdf(0.975)
+    lines = [
+        f"{'Converged' if fit.converged else 'NOT converged'} after {fit.steps} steps. "
+        f"Log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}.",
+        f"{'':{width}} {'value':>12} {'std error':>12} {'95% from':>12} {'to':>12}",
+    ]
+    for name, value, error in zip(fit.names, values, errors, strict=True):
+        rest = f"{error:12.4g} {value - half * error:12.4g} {value + half * error:12.4g}"
+        if not np.isfinite(error):
+            rest = f"{'undetermined' if np.isinf(error) else 'unknown':>12}"
+        lines.append(f"{name:{width}} {value:12.6g} {rest}")
+    return "\n".join(lines)
 
 
 def fit(
@@ -170,7 +210,8 @@ def fit(
     Args:
         build: A function from parameters to a `Model` or a `Bank`.
         params: Where to start: any pytree, whose numbers are all fitted. Wrap a value in
-            `Positive`, `PositiveDefinite` or `Generator` to keep it so; `build` gets it unwrapped.
+            `Positive`, `Bounded`, `StationaryAR`, `PositiveDefinite` or `Generator` to keep it so;
+            `build` gets it unwrapped.
         data: One record, as `filter` takes it, or independent ones: a list, or from `batch`, which
             compiles once for all lengths.
         inputs: As in `filter`; or a list, with one entry per record.
@@ -221,19 +262,23 @@ def fit(
     records = jax.tree.map(without_origin, records, is_leaf=lambda node: isinstance(node, Series))
 
     batches = _batches_of(records, first, method)
-    objective = _Objective(build, params, batches, method, penalty)
+    objective = _Objective(
+        build, params, batches, method, penalty, sum(first_of(first).prior.diffuse)
+    )
     is_plain = not is_tracing() and not jax.config.values["jax_disable_jit"]
     if is_plain and optimizer is None:
         found = _fit_on_host(objective, first, int(limit), progress)
     else:
         found = _fit_compiled(objective, optimizer, limit, progress)
-    status = found.status
+    status, names = found.status, names_of(params)
     if throw:
         found = _raise_at_start(found, status, first, records, batches, method)
     if not is_traced(status) and not np.asarray(status.ok):  # `build` would refuse the NaNs
-        return Fit(model=eqx.filter_jit(nan_on_failure)(first, status), **found._asdict())
+        return Fit(
+            model=eqx.filter_jit(nan_on_failure)(first, status), names=names, **found._asdict()
+        )
     # The model is built outside `jit`, since a function in it may close over the parameters.
-    return Fit(model=build(found.params), **found._asdict())
+    return Fit(model=build(found.params), names=names, **found._asdict())
 
 
 class _Found(NamedTuple):
@@ -246,6 +291,9 @@ class _Found(NamedTuple):
     determined: PyTree
     steps: Int[Array, ""]
     status: Status
+    cov: Float[Array, "values values"]
+    aic: Float[Array, ""]
+    bic: Float[Array, ""]
 
 
 class _Likelihood(NamedTuple):
@@ -262,6 +310,7 @@ class _Objective:
     batches: list[Batch]
     method: Method | None
     penalty: Penalty | None
+    diffuse_states: int
 
     def __call__(self, x: Vector) -> tuple[Float[Array, ""], _Likelihood]:
         """`loss`, at the free coordinates `x`."""
@@ -300,7 +349,7 @@ def _fit_compiled(
     minimum = minimize(objective.loss, coordinates, optimizer, max_steps, bar, has_aux=True)
     end, start = (coordinates.linearize(x) for x in (minimum.point.x, coordinates.start))
     finite_penalty = _is_finite_at_start(objective.penalty, objective.start)
-    found = _found_at(minimum, coordinates, end, start, finite_penalty)
+    found = _found_at(objective, minimum, coordinates, end, start, finite_penalty)
     return nondifferentiable(nan_on_failure(found, found.status), _NOT_DIFFERENTIABLE)
 
 
@@ -320,7 +369,9 @@ def _fit_on_host(
         _is_finite_at_start(objective.penalty, params)
     )
     with np.errstate(all="ignore"):
-        found = _found_at(jax.device_get(minimum), coordinates, end, start, finite_penalty)
+        found = _found_at(
+            objective, jax.device_get(minimum), coordinates, end, start, finite_penalty
+        )
     arrays, others = eqx.partition(found, eqx.is_array)
     placed = eqx.combine(jax.device_put(arrays), others)
     return placed if found.status.ok else eqx.filter_jit(nan_on_failure)(placed, placed.status)
@@ -353,6 +404,7 @@ def _work(model: Model | Bank, batches: list[Batch], method: Method | None) -> f
 
 
 def _found_at(
+    objective: _Objective,
     minimum: Minimum,
     coordinates: Coordinates,
     end: Linearized,
@@ -368,7 +420,20 @@ def _found_at(
     errors = jax.tree.map(lambda error: xp.where(near, error, xp.nan), errors)
     determined = jax.tree.map(xp.isfinite, errors)
     params = eqx.combine(end.numbers, coordinates.others)
-    return _Found(params, likelihood, converged, errors, determined, steps, status)
+    cov = xp.where(near, covariance(end, start, hessian), xp.nan)
+    # A `Generator`'s rate of zero has a coordinate, but is not fitted.
+    free = ((end.jacobian != 0) | (start.jacobian != 0)).any(0).sum()
+    counts = free + objective.diffuse_states, sum(_samples_in(b, xp) for b in objective.batches)
+    k, n = (xp.asarray(count, likelihood.dtype) for count in counts)
+    criteria = 2 * k - 2 * likelihood, k * xp.log(n) - 2 * likelihood
+    return _Found(params, likelihood, converged, errors, determined, steps, status, cov, *criteria)
+
+
+def _samples_in(batch: Batch, xp: ModuleType) -> Any:
+    """How many have a value."""
+    axes = 1 + (batch.count > 1)
+    present = (~xp.isnan(xp.asarray(series.values)) for series in batch.stacked.data.values())
+    return sum(mask.any(tuple(range(axes, mask.ndim))).sum() for mask in present)
 
 
 def _as_records(data: Data | Sequence[Data], inputs: Any) -> list[Record]:
@@ -490,26 +555,17 @@ def _start_status(
     warnings: Status,
 ) -> Status:
     """`warnings`, with the first of the reasons why the search could not start."""
-    xp, templates, passed = namespace(coordinates.start), [], []
-
-    def require(holds: Bool[Array, ""], text: str, kind: type[Exception] = ValueError) -> None:
-        templates.append(ErrorTemplate(f"{_CANNOT_START} {text}", kind))
-        passed.append(holds)
-
-    for path, free in jax.tree.leaves_with_path(coordinates.free_start):
-        name = f"params{jax.tree_util.keystr(path)}"
-        require(xp.isfinite(free).all(), f"{name} is not finite, or breaks its constraint.")
-    require(finite_penalty, "the penalty or its gradient is not finite at the starting params.")
-    require(
-        started,
+    of_penalty = "the penalty or its gradient is not finite at the starting params."
+    of_likelihood = (
         "the log-likelihood or its gradient is not finite at the starting params. If "
         "cfilt.log_likelihood(..., throw=True) names no cause it is the gradient: look in build "
-        "for a square root or a norm of zero, or a NaN in an untaken branch of jnp.where.",
-        RuntimeError,
+        "for a square root or a norm of zero, or a NaN in an untaken branch of jnp.where."
     )
-    wrong = ~xp.stack(passed)
-    code = xp.where(wrong.any(), wrong.argmax() + 1, 0).astype(np.int32)
-    return replace(warnings, _code=code, _templates=tuple(templates))
+    others = [
+        (finite_penalty, ErrorTemplate(of_penalty, ValueError)),
+        (started, ErrorTemplate(of_likelihood, RuntimeError)),
+    ]
+    return start_status(warnings, _CANNOT_START, coordinates, others)
 
 
 def _raise_at_start(

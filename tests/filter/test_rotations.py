@@ -1,5 +1,7 @@
 """Filters on the Lie groups, against an EKF in NumPy, least squares and closed forms."""
 
+import warnings
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -222,6 +224,38 @@ def test_a_bank_reports_its_covariance_in_the_frame_of_its_mean():
     # The logarithm turns a translation by half the angle, and stretches it.
     along = np.array([np.cos(0.4), np.sin(0.4)]) * 0.4 / np.sin(0.4)
     assert_close(estimate.cov[0], np.diag([*along**2, 0.64]))
+
+
+@slow
+def test_an_error_in_the_world_frame_warns_far_from_the_origin(float32):
+    dynamics, sensors = (
+        cfilt.Map(lambda t, x, u: x, 1e-4),
+        {"y": cfilt.DiscreteSensor(np.eye(2, 4, 2), 0.01)},
+    )
+
+    def run(offset):
+        prior = cfilt.Gaussian([1, 0, offset, offset], np.diag([0.01, 0.01, 0]))
+        model = cfilt.Model(dynamics, sensors, prior, manifold=lie.SE2(frame="world"))
+        return cfilt.filter(model, {"y": cfilt.Series(np.arange(9), np.full((9, 2), offset))})
+
+    with warnings.catch_warnings(action="error"):
+        assert_close(run(100.0).to_pandas()["x2_std"], run(0.0).to_pandas()["x2_std"], 1e-4)
+    with pytest.warns(RuntimeWarning, match="Subtract a nearby origin"):
+        run(1e4)
+
+
+@slow
+def test_strapdown_can_be_simulated_at_rest_and_from_a_known_start(float32):
+    """Most entries of its Jacobian are then mere rounding, which the solver must not chase."""
+    dynamics = cfilt.models.strapdown(
+        accelerometer=0.01, gyro=1e-3, accelerometer_bias=0, gyro_bias=0, gravity=GRAVITY
+    )
+    model = cfilt.Model(
+        dynamics, {}, cfilt.Gaussian([0] * 6 + [*quaternion(START)] + [0] * 6, 0), t0=0
+    )
+    inputs = cfilt.Series([0], [[*START.inv().apply(-GRAVITY), 0, 0, 0]])
+    truth, _ = cfilt.simulate(KEY, model, {}, at=np.arange(1, 301) / 100, inputs=inputs)
+    assert np.diff(truth.states[:, 5]).std() == pytest.approx(0.01 * 0.1, rel=0.15)
 
 
 def planar(group):

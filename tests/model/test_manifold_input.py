@@ -141,10 +141,18 @@ def test_what_only_a_call_can_see():
         cfilt.filter(model(cfilt.DiscreteSensor(FIRST, 1), manifold=[2, Backward()]), data)
     with pytest.raises(ValueError, match="memory 0: H is not supported with the curved blocks"):
         cfilt.filter(model(remembering(lambda t: t * jnp.ones((1, 6)))), data)
+    misread = cfilt.DiscreteSensor(np.eye(4, 6), 1, manifold=so3)
+    with pytest.raises(ValueError, match="what it reads at the prior's mean: the rotation of SO3"):
+        cfilt.filter(model(misread, mean=[2, 0, 1, 0, 0, 0]), {"y": cfilt.Series([0, 1], UNIT)})
     traced = jax.jit(
         lambda mean: cfilt.filter(model(remembering(FIRST), mean=mean), data, throw=False)
     )
     assert "far from unit length" in traced(np.ones(6)).status.message
+
+
+def test_a_quaternion_sensor_without_its_manifold_warns():
+    with pytest.warns(UserWarning, match="reads a quaternion, but the sensor has no manifold"):
+        model(attitude(manifold=None))
 
 
 def test_a_table_has_a_variance_for_each_tangent_component():

@@ -61,6 +61,18 @@ LOSSES = {
         + unit_quadratic(x[1] + jnp.exp(x[0]) / 9)
         + unit_quadratic(x[2])
     ),
+    # A deviation whose standard error is ten times itself. Its square acts much as x[1] does.
+    "weak": lambda x: (
+        unit_quadratic(x[1] + (jnp.exp(2 * x[0]) - 1) / 20)
+        + ((jnp.exp(2 * x[0]) - 1) / 20) ** 2 / 2
+        + unit_quadratic(x[2])
+    ),
+    # The floor of this ridge is level at the start, and falls by 10 a typical move away.
+    "narrow": lambda x: (
+        unit_quadratic(1e9 * (x[1] - x[2]))
+        + unit_quadratic(x[0])
+        - 10 * jnp.exp(-30 * (x[1] - 1) ** 2)
+    ),
     "endless": lambda x: x[0] + unit_quadratic(x[1]) + unit_quadratic(x[2]),
     "cliff": lambda x: (
         jnp.where(x[0] > 0, x[0], jnp.nan) + unit_quadratic(x[1]) + unit_quadratic(x[2])
@@ -130,7 +142,15 @@ def test_only_what_is_determined_gets_an_error_bar(name, errors, start, accuracy
     np.testing.assert_allclose(found, errors, rtol=accuracy)
 
 
-@pytest.mark.parametrize(("name", "max_steps"), [("valley", 5), ("endless", 300), ("cliff", 300)])
+def test_a_weak_parameter_widens_the_errors_of_others_and_takes_none_away(accuracy):
+    _, found, converged = solve("weak", [1, 3, 2])
+    assert converged
+    np.testing.assert_allclose(found[1:], [2**0.5, 1], rtol=max(0.01, 5 * accuracy))
+
+
+@pytest.mark.parametrize(
+    ("name", "max_steps"), [("valley", 5), ("endless", 300), ("cliff", 300), ("narrow", 300)]
+)
 def test_no_minimum_is_claimed_where_none_was_reached(name, max_steps, accuracy):
     x, _, converged = solve(name, [3, 2, 2], max_steps)
     assert not converged
@@ -155,19 +175,25 @@ def test_constraints_return_their_start_and_hold_everywhere():
         "cov": np.array([[4e-8, 1e-4, -0.1], [1e-4, 1, 100], [-0.1, 100, 9e6]]),
         "rates": np.array([[-1, 1, 0], [2, -5, 3], [0, 0, 0.0]]),
         "variances": np.array([1e-9, 3]),
+        "ar": np.array([1.2, -0.5, 0.1]),
+        "bounded": np.array([0.3, 1e-9, -7]),
     }
+    low, high = np.array([-1, 0, -INF]), np.array([1, INF, 2])
     kinds = {"cov": cfilt.PositiveDefinite, "rates": cfilt.Generator, "variances": cfilt.Positive}
+    kinds |= {"ar": cfilt.StationaryAR, "bounded": partial(cfilt.Bounded, low=low, high=high)}
 
     @jax.jit
     def moved(params, shifts):
         coordinates = Coordinates(params)
         return jax.vmap(lambda shift: coordinates.params(coordinates.start + shift))(shifts)
 
-    shifts = 2 * np.random.default_rng(0).normal(size=(50, 14)) * (np.arange(50) > 0)[:, None]
+    shifts = 2 * np.random.default_rng(0).normal(size=(50, 20)) * (np.arange(50) > 0)[:, None]
     found = jax.device_get(moved({name: kinds[name](start[name]) for name in start}, shifts))
     for name in start:
         np.testing.assert_allclose(found[name][0], start[name], rtol=1e-12)
     assert (found["variances"] > 0).all()
+    assert ((low < found["bounded"]) & (found["bounded"] < high)).all()
+    assert max(abs(np.roots([1, *-a])).max() for a in found["ar"]) < 1
     np.linalg.cholesky(found["cov"])
     np.testing.assert_array_equal(found["cov"], found["cov"].mT)
     assert (np.sign(found["rates"]) == np.sign(start["rates"])).all()
@@ -182,6 +208,12 @@ def test_constraints_return_their_start_and_hold_everywhere():
         (cfilt.PositiveDefinite, [1, 2], r"square matrix, but has shape \(2,\)"),
         (cfilt.PositiveDefinite, [[1, 0.5], [0, 1]], "must be symmetric"),
         (cfilt.PositiveDefinite, [[1, 1], [1, 1]], "is singular"),
+        (partial(cfilt.Bounded, low=0, high=1), [0.5, 1], "strictly between"),
+        (partial(cfilt.Bounded, low=-INF, high=INF), 0, "both infinite"),
+        (partial(cfilt.Bounded, low=[0, 0], high=1), 0.5, "must broadcast"),
+        (cfilt.StationaryAR, [0.6, 0.5], "not stationary"),
+        (cfilt.StationaryAR, [0, 1], "not stationary"),
+        (cfilt.StationaryAR, [[0.5]], "must be a vector"),
         (cfilt.Generator, [[-1, 1], [-1, 1]], "row 1 has a negative rate off the diagonal"),
         (cfilt.Generator, [[0.9, 0.1], [0.1, 0.9]], "row 0 does not"),
     ],

@@ -50,6 +50,15 @@ def test_the_nile_agrees_with_statsmodels():
     peer = UnobservedComponents(FLOW, "local level", use_exact_diffuse=True).fit(**PEER_OPTIONS)
     np.testing.assert_allclose([fit.params[name] for name in "RQ"], peer.params, rtol=1e-4)
     np.testing.assert_allclose([fit.standard_errors[name] for name in "RQ"], peer.bse, rtol=1e-4)
+    assert fit.names == ("Q", "R")
+    np.testing.assert_allclose(fit.cov[::-1, ::-1], peer.cov_params(), rtol=2e-4)
+    # The peer counts its diffuse level as a parameter, and has no term for the prior's width.
+    assert fit.aic + 2 - np.log(WIDE) == pytest.approx(peer.aic, abs=1e-3)
+    assert fit.bic + np.log(100) - np.log(WIDE) == pytest.approx(peer.bic, abs=1e-3)
+    name, *numbers = str(fit).splitlines()[-1].split()
+    assert name == "R"
+    expected = [peer.params[0], peer.bse[0], *peer.conf_int()[0]]
+    np.testing.assert_allclose(np.array(numbers, float), expected, rtol=1e-3)
 
 
 def test_the_host_and_the_compiled_search_agree():
