@@ -20,8 +20,6 @@ from cfilt._filter.api import likelihood_and_status
 from cfilt._tools import fit as fit_module
 from support.compiling import compiler_events
 
-pytestmark = pytest.mark.slow
-
 FLOW = nile.load_pandas().data["volume"].to_numpy()
 NILE = {"flow": cfilt.Series(np.arange(1871, 1971), FLOW)}
 WIDE = 1e10
@@ -79,7 +77,9 @@ def test_the_host_and_the_compiled_search_agree():
         assert (fit.params, fit.standard_errors) == pytest.approx((R, R / 50**0.5), rel=1e-5)
     assert plain.steps == compiled.steps
     assert jax.tree.structure(plain) == jax.tree.structure(compiled)
-    numbers = (jax.tree.leaves(vars(fit) | {"model": None}) for fit in (plain, compiled))
+    numbers = (
+        jax.tree.leaves(vars(fit) | {"model": None, "names": None}) for fit in (plain, compiled)
+    )
     for own, other in zip(*numbers, strict=True):
         assert (type(own), own.dtype) == (type(other), other.dtype)
 
