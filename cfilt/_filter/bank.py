@@ -126,9 +126,7 @@ def check_bank(bank: Bank, data: FilterData, method: AbstractMethod, checks: Che
                 "parallel=True is not supported with rates: the modes mix at every step."
             )
     if bank._members._manifold is not None and data.track is not None:
-        raise ValueError(
-            "track= is not supported with a Bank on a manifold. Use smooth, with lag=."
-        )
+        raise ValueError("track= is not supported with a Bank on a manifold. Use smooth.")
     if (option := _coupled_by(bank, data)) is not None:
         for place in [place for place, is_time, _ in _varied_parts(bank) if is_time]:
             require_equal(bank, place, f"{option}: the members must share one timeline", checks)

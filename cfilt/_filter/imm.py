@@ -112,10 +112,8 @@ class IMM(CoupledMember):
                 "Bank: rates with states that are angles is not supported with memory, track=, or "
                 "a continuous sensor of an angle, whose past values could not be mixed."
             )
-        self.manifold = problem.manifold
-        self.space = (
-            with_angles(problem.model.angles, size) if problem.model.angles else self.manifold
-        )
+        self.manifold, angles = problem.manifold, problem.model.angles
+        self.space = with_angles(angles, size) if angles else self.manifold
         self.lengths = (problem.timeline.intervals * (problem.clock.step or 1.0)).astype(dtype)
         self.chain = CTMC.of(rates.astype(dtype), self.lengths.sum())
 
@@ -141,10 +139,9 @@ class IMM(CoupledMember):
         mixed, predicted_weights, _ = self._mix(last_update, total)
         start = predict_moments(mixed, since.transition)
         propagation = self.filter.propagator.propagate(own_interval, start)
-        propagation = propagation._replace(
-            transition=propagation.transition.starting_at(start.mean)
-        )
-        since = Elapsed(compose(since.transition, propagation.transition), total)
+        transition = propagation.transition.starting_at(start.mean)
+        propagation = propagation._replace(transition=transition)
+        since = Elapsed(compose(since.transition, transition), total)
         prior, predicted = self.filter.predict_with(
             state.filter._replace(gaussian=gaussian.with_moments(mixed)),
             propagation._replace(transition=since.transition, Q_factor=None),

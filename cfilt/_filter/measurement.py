@@ -204,9 +204,8 @@ class NonlinearSensors:
         h: Callable[[Point], Array] = functools.partial(self.reading, sensor, measurement)
         if (y := measurement.extras_of(sensor).y) is not None:
             center = h(origin if is_at_origin else to_point(around.mean))
-            h = _against(
-                h, jnp.where(jnp.isnan(y), center, y), sensor, center if is_at_origin else None
-            )
+            y = jnp.where(jnp.isnan(y), center, y)
+            h = _against(h, y, sensor, center if is_at_origin else None)
         space = with_angles(sensor.angles, m)
         if is_at_origin:
             fit = problem.linearize(lambda x: (h(x), no_noise), around._replace(mean=origin), space)
@@ -241,9 +240,8 @@ def _against(
     def compared(x: Point) -> Tangent:
         reading = h(x)
         origin = reading if center is None else center
-        return values.coordinates(reading, origin) - (
-            values.coordinates(y, origin) - values.plain(y)
-        )
+        measured = values.coordinates(y, origin) - values.plain(y)
+        return values.coordinates(reading, origin) - measured
 
     return compared
 

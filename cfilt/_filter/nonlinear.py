@@ -220,11 +220,8 @@ class NonlinearMap(VaryingMap):
         assert start is not None
         around = predict_moments(leading(start, self.problem.layout.n_states), so_far)
         fit = AugmentedDrift(self.problem, interval, start.mean).linearize_map(t, around)
-        A, Q, manifold = (
-            fit.jacobian,
-            fit.noise_cov + fit.linearization_error_cov,
-            self.problem.manifold,
-        )
+        A, Q = fit.jacobian, fit.noise_cov + fit.linearization_error_cov
+        manifold = self.problem.manifold
         b = manifold.plain(fit.value) - matvec(A, manifold.plain(around.mean))
         return Propagation(
             with_charts(Transition(A, b, Q), manifold, None, fit.value),

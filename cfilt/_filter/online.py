@@ -574,11 +574,8 @@ def _like_buffered(sample: Sample, buffered: Sample, owner: str, blocks: Blocks 
             )
         return jnp.asarray(leaf, rows.dtype)
 
-    variance = (
-        None
-        if sample.variance is None
-        else as_vector(sample.variance, "variance", size - manifold.excess)
-    )
+    m = size - manifold.excess
+    variance = None if sample.variance is None else as_vector(sample.variance, "variance", m)
     args = jax.tree.map(as_stored, sample.args, buffered.args)
     return Sample(as_vector(sample.value, "value", size), variance, args)
 

@@ -297,9 +297,8 @@ def _input_stride(
     if any(sensor.continuous and sensor.angles for sensor in sensors):
         return 1
     others = sum(len(series.values) for series in data.series.values()) + len(clock.at or ())
-    return int(
-        np.clip(math.sqrt(2 * len(clock.inputs) / (steps * max(others, 1))), 1, _MOST_PIECES)
-    )
+    best = math.sqrt(2 * len(clock.inputs) / (steps * max(others, 1)))
+    return int(np.clip(best, 1, _MOST_PIECES))
 
 
 def _check_on_manifold(
