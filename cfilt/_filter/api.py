@@ -32,7 +32,15 @@ from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import as_count
-from cfilt._model.model import Model, check_values, depends_on_data, linear_part, nonlinear_parts
+from cfilt._model.model import (
+    Model,
+    check_prior,
+    check_values,
+    depends_on_data,
+    linear_part,
+    nonlinear_parts,
+    tangent_prior,
+)
 from cfilt._model.sensors import likelihood_of
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
@@ -299,7 +307,13 @@ def _call(
         is_whole = (is_plain or not is_traced(model)) and not depends_on_data(model)
         is_valid = is_whole and passes_on_host(check_values, linear_part(model))
         may_settle = mode is VmapMode.NONE and is_worth_settling(model, data, is_plain=is_plain)
-        known = known._replace(has_valid_model=is_valid, may_settle=may_settle)
+        # Under a gradient in the noises, the prior is usually still concrete.
+        has_valid_prior = is_valid or (
+            not is_traced(model.prior) and passes_on_host(check_prior, tangent_prior(model))
+        )
+        known = known._replace(
+            has_valid_model=is_valid, has_valid_prior=has_valid_prior, may_settle=may_settle
+        )
     data = dataclasses.replace(data, known=known)
     if is_plain and known.has_valid_samples and isinstance(method, AbstractRecursive):
         padded = (model, data) if keeps_own_length(data) else with_shared_lengths(model, data)

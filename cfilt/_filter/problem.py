@@ -49,6 +49,7 @@ from cfilt._model.manifolds import check_plain_columns, check_user_blocks, colum
 from cfilt._model.model import (
     Model,
     check_curved_values,
+    check_prior,
     check_shapes,
     check_values,
     coefficients_of,
@@ -247,8 +248,10 @@ def make_problem(
     check_data_shapes(linear, data)
     data = _without_constant_folding(data)
     checks, known = TracedChecks(), data.known
+    with checks.unless(known.has_valid_prior):
+        check_prior(linear.prior, checks)
     with checks.unless(known.has_valid_model):
-        check_values(linear, checks)
+        check_values(linear, checks, with_prior=False)
     with checks.unless(known.has_valid_samples):
         check_data_values(data, checks)
     linear, data = with_plain_times(linear, data)

@@ -370,11 +370,10 @@ def linear_part(model: Model, inputs: int = 0) -> Model:
     unbound = {name for name, sensor in model.sensors.items() if is_unbound(sensor)}
     if not unbound and not nonlinear_parts(model):
         return model
-    size, n, prior = point_size(model), state_size(model), model.prior
+    size, n = point_size(model), state_size(model)
     sensors = {name: sensor for name, sensor in model.sensors.items() if name not in unbound}
     if (manifold := model._manifold) is not None:
         sensors = {name: _on_tangent(name, sensor, manifold) for name, sensor in sensors.items()}
-        prior = replace(prior, mean=manifold.plain(prior.mean.reshape(-1)), diffuse=(False,) * n)
     shared = (
         replace(noise, sensors={k: D for k, D in noise.sensors.items() if k not in unbound})
         for noise in model.shared
@@ -383,10 +382,18 @@ def linear_part(model: Model, inputs: int = 0) -> Model:
         model,
         dynamics=linear_dynamics(model.dynamics, size, n, inputs),
         sensors={name: linear_sensor(name, sensor, size, n) for name, sensor in sensors.items()},
-        prior=prior,
+        prior=tangent_prior(model),
         _manifold=None,
         shared=tuple(noise for noise in shared if noise.sensors or noise.process is not None),
     )
+
+
+def tangent_prior(model: Model) -> Gaussian:
+    """The prior of the coordinates about its own mean."""
+    if (manifold := model._manifold) is None:
+        return model.prior
+    mean = manifold.plain(model.prior.mean.reshape(-1))
+    return replace(model.prior, mean=mean, diffuse=(False,) * len(mean))
 
 
 def _on_tangent(name: str, sensor: AbstractSensor, manifold: Product) -> AbstractSensor:
@@ -469,8 +476,13 @@ def check_shapes(model: Model) -> None:
             sensor.likelihood._check_shape(sensor.size, f"sensor {sensor.name!r}: likelihood")
 
 
-def check_values(model: Model, checks: Checks) -> None:
-    for coefficient in coefficients_of(model):
+def check_prior(prior: Gaussian, checks: Checks) -> None:
+    for coefficient in prior_coefficients(prior):
+        coefficient.check_values(checks)
+
+
+def check_values(model: Model, checks: Checks, *, with_prior: bool = True) -> None:
+    for coefficient in coefficients_of(model)[0 if with_prior else 2 :]:
         coefficient.check_values(checks)
     for name, sensor in model.sensors.items():
         if (likelihood := likelihood_of(sensor)) is not None:

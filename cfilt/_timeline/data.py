@@ -65,6 +65,7 @@ class Known(NamedTuple):
     """What the host has found out about a call. The program leaves out what it rules out."""
 
     has_valid_model: bool = False
+    has_valid_prior: bool = False
     has_valid_samples: bool = False
     has_valid_times: bool = False
     has_single_steps: bool = False  # no interval is longer than one step of a map

@@ -79,6 +79,7 @@ class Timeline:
     intervals: Float[Array, " epochs"]  # before each epoch; whole steps, for a map
     source: Int[Array, " epochs"]  # a position in `sizes`
     position: Int[Array, " epochs"] | None  # in the joined sources, if there are several
+    cursors: Int[Array, "epochs sources"] | None  # each source's next position, before each epoch
     query_order: Int[Array, " queries"] | None  # the order that sorts `at`
     track_order: Int[Array, " tracked"] | None
     row_kind: Kind
@@ -100,8 +101,10 @@ class Timeline:
 
     def passed(self, source: EventSource) -> Int[Array, " epochs"]:
         """How many of a source's events come before each epoch."""
-        here = (self.source == self.number(source)).astype(jnp.int32)
-        return jnp.cumsum(here, dtype=jnp.int32) - here
+        if self.cursors is None:
+            return jnp.arange(len(self), dtype=jnp.int32)
+        number = self.number(source)
+        return self.cursors[:, number] - sum(list(self.sizes.values())[:number])
 
     def held(self, source: EventSource, series: Series) -> Array:
         """The latest row of a series in each interval (a zero-order hold)."""
@@ -124,9 +127,9 @@ class Timeline:
         """
         firsts = jnp.maximum(self.passed(INPUT) - 1, 0) * self.input_stride
         samples = firsts[:, None] + np.arange(self.input_stride, dtype=np.int32)[None, :]
-        starts, lengths = Times.join([self.start, self.times])[:-1], self.intervals[:, None]
+        lengths = self.intervals[:, None]
         changes = Times(tuple(take(word, samples[:, 1:]) for word in times.words), times.kind)
-        offsets = jax.vmap(operator.sub)(changes, starts)
+        offsets = lengths - jax.vmap(operator.sub)(self.times, changes)
         # Unlike `clip`, these give a tie the whole derivative of one side.
         offsets = jnp.where(offsets > 0, offsets, 0)
         offsets = jnp.where((samples[:, 1:] < len(times)) & (offsets < lengths), offsets, lengths)
@@ -228,16 +231,16 @@ def make_timeline(clock: Clock, *, has_no_ties: bool = False, input_stride: int 
     times = Times.join([schedule.times for schedule in sources.values()] or [none])
     if len(sources) > 1:
         ranks = Times.join([schedule.ranks for schedule in sources.values()])
-        source, position = _merge(ranks, list(sizes.values()), clock.slack)
+        source, position, cursors = _merge(ranks, list(sizes.values()), clock.slack)
         times = Times(tuple(take(word, position) for word in times.words), times.kind)
     else:
-        source, position = jnp.zeros(len(times), jnp.int32), None
+        source, position, cursors = jnp.zeros(len(times), jnp.int32), None, None
     intervals = Times.join([start, times]).intervals()
     if clock.step is not None:
         intervals = jnp.rint(lax.stop_gradient(intervals) / clock.step)
     rows = clock.row_kind(), has_no_ties and len(sources) == 1 and clock.at is None
     return Timeline(
-        sizes, start, times, intervals, source, position, at, track, *rows, input_stride
+        sizes, start, times, intervals, source, position, cursors, at, track, *rows, input_stride
     )
 
 
@@ -304,8 +307,8 @@ def _precedence(source: EventSource) -> tuple[int, str, int, int]:
 
 def _merge(
     joined: Times, sizes: Sequence[int], slack: float
-) -> tuple[Int[Array, " epochs"], Int[Array, " epochs"]]:
-    """The event source of each epoch in time order, and its position in the joined sources.
+) -> tuple[Int[Array, " epochs"], Int[Array, " epochs"], Int[Array, "epochs sources"]]:
+    """The `source`, `position` and `cursors` of a `Timeline`, for sources that lie end to end.
 
     Times within `slack` of each other tie, and ties go to the earlier source. A merge takes linear
     time, and on a CPU is many times faster than a sort.
@@ -317,7 +320,7 @@ def _merge(
     def time_at(position: Array) -> Times:
         return Times(tuple(dynamic_index(words, position)))
 
-    def take_next(cursors: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def take_next(cursors: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
         def earlier_of(other: Array, best: Array) -> Array:
             current, candidate = dynamic_index(cursors, best), dynamic_index(cursors, other)
             lead = time_at(current) - time_at(candidate)
@@ -328,7 +331,7 @@ def _merge(
 
         first = lax.fori_loop(jnp.int32(1), jnp.int32(len(sizes)), earlier_of, jnp.int32(0))
         advanced = cursors + (sources == first).astype(jnp.int32)
-        return advanced, (first, dynamic_index(cursors, first))
+        return advanced, (first, dynamic_index(cursors, first), cursors)
 
     return native_scan(take_next, ends - jnp.asarray(sizes, jnp.int32), None, sum(sizes))[1]
 
