@@ -9,17 +9,25 @@ from cfilt._filter.methods import Extended, Kalman, KalmanBucy, Unscented
 from cfilt._filter.results import Estimate, Innovations, Tracked
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank
-from cfilt._model.coefficients import Diagonal, PerSample
+from cfilt._model.coefficients import Diagonal, PerSample, PerStep
 from cfilt._model.coerce import Nonlinear
 from cfilt._model.dynamics import SDE, LinearMap, LinearSDE, Map
-from cfilt._model.model import Gaussian, Model
+from cfilt._model.model import Gaussian, Model, Stationary
 from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, Gate, Memory
 from cfilt._model.series import Series
-from cfilt._solvers.parameters import Bounded, Generator, Positive, PositiveDefinite, StationaryAR
+from cfilt._solvers.parameters import (
+    Bounded,
+    Generator,
+    Positive,
+    PositiveDefinite,
+    StationaryAR,
+    Stochastic,
+)
 from cfilt._timeline.data import batch
 from cfilt._tools.diagnostics import Diagnosis, SensorDiagnosis, diagnose
 from cfilt._tools.fit import Fit, fit
 from cfilt._tools.monte_carlo import Bounds, Interval, Study, monte_carlo
+from cfilt._tools.predict import Prediction, predict_measurements
 from cfilt._tools.sample_posterior import Trajectories, sample_posterior
 from cfilt._tools.simulate import Truth, simulate
 from cfilt._tools.tune import Tuning, tune
@@ -51,13 +59,17 @@ __all__ = [
     "Model",
     "Nonlinear",
     "PerSample",
+    "PerStep",
     "Positive",
     "PositiveDefinite",
+    "Prediction",
     "SensorDiagnosis",
     "Series",
+    "Stationary",
     "StationaryAR",
     "Status",
     "SteadyState",
+    "Stochastic",
     "Study",
     "Tracked",
     "Trajectories",
@@ -77,6 +89,7 @@ __all__ = [
     "monte_carlo",
     "online",
     "plot",
+    "predict_measurements",
     "sample_posterior",
     "selection",
     "simulate",

@@ -5,8 +5,8 @@ stacked ones.
 """
 
 from cfilt._base.public import publish as _publish
-from cfilt._plot.plots import estimate, innovations, nees, probabilities, rmse
+from cfilt._plot.plots import estimate, forecast, innovations, nees, probabilities, rmse
 
-__all__ = ["estimate", "innovations", "nees", "probabilities", "rmse"]
+__all__ = ["estimate", "forecast", "innovations", "nees", "probabilities", "rmse"]
 
 _publish(__name__)

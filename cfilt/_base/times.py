@@ -18,22 +18,36 @@ import inspect
 import operator
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.pytrees import pytree, static
 
 SECOND = 1e9  # dates are held in nanoseconds
+GRID_TOLERANCE = 1e-3  # how far a timestamp may lie from a step of a map, in steps
 _WORDS = 3
 _FINER_UNITS = ("D", "s", "ms", "us", "ns")
 CHANGED = "was changed by an optimizer or by jax.tree.map, but a time is not a parameter."
 _Array = Array | np.ndarray
+
+
+class CalendarLike(Protocol):
+    """See `_model/calendars.py`."""
+
+    @property
+    def name(self) -> str: ...
+
+    def dates(self, times: "Times") -> "Times": ...
+
+    def restore(self, times: "Times") -> Any: ...
+
+    def tolerance(self, kind: "Kind") -> float: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +58,8 @@ class Kind:
     zone: datetime.tzinfo | None = None
     pandas: bool = False
     unit: float | None = None  # for dates, the model's unit of time, once that is known
+    period: str | None = None  # the frequency, if they were periods of pandas
+    calendar: CalendarLike | None = None  # on which they have been spaced evenly
 
     @property
     def dated(self) -> bool:
@@ -69,8 +85,19 @@ class Kind:
             raise ValueError(f"The times of one call mix {self.name} with {other.name}.")
         if not self.dated:
             return INTEGERS if self.dtype.kind == other.dtype.kind == "i" else NUMBERS
-        dtype = common_unit([self.dtype, other.dtype])
-        return Kind(dtype, self.zone, self.pandas or other.pandas, self.unit or other.unit)
+        assert self.calendar == other.calendar
+        if self.calendar is not None and str(self.zone) != str(other.zone):
+            raise ValueError(
+                f"step={self.calendar.name!r} needs the dates of one call in one time zone, but "
+                f"they are in {self.zone} and in {other.zone}."
+            )
+        return dataclasses.replace(
+            self,
+            dtype=common_unit([self.dtype, other.dtype]),
+            pandas=self.pandas or other.pandas,
+            unit=self.unit or other.unit,
+            period=self.period if self.period == other.period else None,
+        )
 
     def in_units(self, ticks: Any) -> Any:
         return ticks / self.ticks if self.dated else ticks
@@ -163,8 +190,12 @@ class Times:
             return self if self.kind.dated else self.value
         if self.kind == NUMBERS:
             return self.value
-        counts = sum(np.rint(word).astype(np.int64) for word in self._wide(np))
-        return self.kind.restore(np.asarray(counts))
+        calendar = self.kind.calendar
+        return self.kind.restore(self.counts()) if calendar is None else calendar.restore(self)
+
+    def counts(self) -> Int[np.ndarray, "..."]:
+        """Concrete integers, or the nanoseconds of dates that are on no calendar."""
+        return np.asarray(sum(np.rint(word).astype(np.int64) for word in self._wide(np)))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -217,6 +248,17 @@ class Times:
         if xp is jnp:
             rest = lax.stop_gradient(rest)  # or each word would count the derivative again
         return (high, *rest, *(xp.zeros_like(high) for _ in range(_WORDS - 1 - len(rest))))
+
+
+def last_not_after(ordered: Times, times: Times, reach: Any) -> Int[Array, " rows"]:
+    """The last of `ordered` that is at most `reach` after each time, or 0, found by bisection."""
+
+    def refine(found: Array, stride: Array) -> tuple[Array, None]:
+        tried = jnp.minimum(found + stride, len(ordered) - 1)
+        return jnp.where(ordered[tried] - times <= reach, tried, found), None
+
+    strides = 2 ** jnp.arange(len(ordered).bit_length(), dtype=jnp.int32)[::-1]
+    return lax.scan(refine, jnp.zeros(len(times), jnp.int32), strides)[0]
 
 
 def common_unit(dtypes: Sequence[np.dtype]) -> np.dtype:

@@ -129,7 +129,8 @@ class FixedGainProblem:
         mean, cov = (take(part, rows) for part in states)
         check_finite((mean, cov), self.checks)
         no_likelihood = jnp.full((), jnp.nan, self.dtype)
-        return Estimate(times, mean, cov, no_likelihood, innovations, None, self.checks.status())
+        status, t0 = self.checks.status(), self.clock.start() if times.kind.dated else None
+        return Estimate(times, mean, cov, no_likelihood, innovations, None, status, _t0=t0)
 
     def _innovations(self, name: str, integrals: Moments) -> Innovations:
         source = EventSource(EventKind.MEASUREMENT, name)

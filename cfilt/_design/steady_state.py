@@ -173,8 +173,8 @@ def _validate(model: Model, has_interval: bool) -> None:
         refuse(name, "its covariance depends on the state. Linearize it at an operating point")
     dynamics, sensors = DynamicsCoefficients.of(model.dynamics), sensor_coefficients(model)
     for part in (dynamics.F, dynamics.Q, dynamics.L, *(p for c in sensors for p in (c.H, c.R))):
-        if part is not None and (part.varies or part.per_sample):
-            kind = "PerSample" if part.per_sample else "a function of time"
+        if part is not None and (part.varies or part.per_sample or part.per_step):
+            kind = "a function of time" if part.varies else type(part.value).__name__
             refuse(f"{kind} ({part.name})", "the matrices must be constant")
     for sensor in sensors:
         check_noise_is_stated(sensor.name, model.sensors[sensor.name], has_variance=False)

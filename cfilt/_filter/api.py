@@ -30,7 +30,7 @@ from cfilt._filter.results import (
 )
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
 from cfilt._filter.shared_covariances import run_shared
-from cfilt._model.bank import Bank, first_of
+from cfilt._model.bank import Bank, first_of, switched_by
 from cfilt._model.coerce import as_count
 from cfilt._model.model import (
     Model,
@@ -41,7 +41,7 @@ from cfilt._model.model import (
     nonlinear_parts,
     tangent_prior,
 )
-from cfilt._model.sensors import likelihood_of
+from cfilt._model.sensors import ContinuousSensor, likelihood_of
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, known_from_times
@@ -69,6 +69,8 @@ def filter(
     noise: bool = False,
     method: Method | None = None,
     throw: bool = True,
+    gain: bool = False,
+    likelihood_terms: bool = False,
 ) -> Estimate:
     """Estimate the state at each time from the measurements up to then.
 
@@ -85,6 +87,9 @@ def filter(
         method: `Kalman()` by default, or `Extended()` for a nonlinear model. The others are
             `KalmanBucy()`, `Unscented()` and `colored.Direct()`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
+        gain: Also give each sample's Kalman gain, as `.innovations[name].gain`.
+        likelihood_terms: Also give each sample's term of the log-likelihood, as
+            `.innovations[name].log_likelihood`.
 
     Returns:
         An `Estimate`, whose `mean` has shape (rows, n) and whose `cov` has shape (rows, n, n).
@@ -108,6 +113,7 @@ def filter(
         coefficients" (IMM).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, track=track)
+    checked = _with_reports(model, checked, method, bool(gain), bool(likelihood_terms))
     estimate = _estimate(model, checked, method, smooth=False, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
 
@@ -123,6 +129,8 @@ def smooth(
     method: Method | None = None,
     throw: bool = True,
     iterations: int = 1,
+    gain: bool = False,
+    likelihood_terms: bool = False,
 ) -> Estimate:
     """Estimate the state at each time from all the measurements, as the RTS smoother does.
 
@@ -138,6 +146,8 @@ def smooth(
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
         iterations: How many passes to make. Each later one approximates the nonlinear parts and the
             likelihoods about the last smoothed path. A linear Gaussian model needs only one.
+        gain: As in `filter`.
+        likelihood_terms: As in `filter`.
 
     Returns:
         An `Estimate`, whose `mean` has shape (rows, n) and whose `cov` has shape (rows, n, n). Its
@@ -160,6 +170,7 @@ def smooth(
         Bierman, "Fixed interval smoothing with discrete measurements" (modified Bryson-Frazier).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
+    checked = _with_reports(model, checked, method, bool(gain), bool(likelihood_terms))
     if (iterations := as_count(iterations, "iterations")) > 1:
         _refuse_with_iterations(model, checked)
         checked = dataclasses.replace(checked, iterations=iterations)
@@ -265,7 +276,7 @@ def run_estimator(
     else:
         estimator = make_estimator(model, data, method)
         estimate = (run_smoother(estimator) if smooth else run_filter(estimator)).estimate
-    if noise and depends_on_data(model):
+    if depends_on_data(model):
         model = bound_to(model, data, estimate.mean.dtype)
     return checked_for_overflow(drop_shaping_states(estimate, model, noise=noise), model)
 
@@ -381,8 +392,27 @@ def _refuse_with_fixed_gain(method: AbstractMethod, uses: dict[str, bool]) -> No
         )
 
 
+def _with_reports(
+    model: Model | Bank, data: FilterData, method: AbstractMethod, gain: bool, terms: bool
+) -> FilterData:
+    if not (gain or terms):
+        return data
+    option, sensors = "gain=True" if gain else "likelihood_terms=True", first_of(model).sensors
+    _refuse_with_fixed_gain(method, {option: isinstance(method, AbstractFixedGain)})
+    if method._uses_kalman_bucy and any(
+        isinstance(sensors[k], ContinuousSensor) for k in data.series
+    ):
+        raise ValueError(
+            f"{option} is not supported with KalmanBucy, which makes no update at the samples of a "
+            "ContinuousSensor. Use Kalman."
+        )
+    if gain and isinstance(model, Bank):
+        raise ValueError("gain=True is not supported with a Bank, whose mixture has no one gain.")
+    return dataclasses.replace(data, reports_gain=gain, reports_likelihood_terms=terms)
+
+
 def _refuse_with_iterations(model: Model | Bank, data: FilterData) -> None:
-    uses = {"lag": data.lag, "a Bank with rates": model.rates if isinstance(model, Bank) else None}
+    uses = {"lag": data.lag, f"a Bank with {switched_by(model)}": switched_by(model)}
     for use in (use for use, value in uses.items() if value is not None):
         raise ValueError(
             f"iterations is not supported with {use}, which has no one path to linearize about."
@@ -402,6 +432,6 @@ def _vmap_mode(model: Model | Bank, data: FilterData) -> VmapMode:
 def covariances_depend_on_values(model: Model | Bank) -> bool:
     """Apart from which of the values are missing."""
     if isinstance(model, Bank):
-        return model.rates is not None or covariances_depend_on_values(model._members)
+        return bool(switched_by(model)) or covariances_depend_on_values(model._members)
     adaptive = (s.gate is not None or likelihood_of(s) is not None for s in model.sensors.values())
     return bool(nonlinear_parts(model)) or any(adaptive)

@@ -34,6 +34,7 @@ from cfilt._model.bank import (
     member,
     parts_of,
     split_members,
+    switched_by,
 )
 from cfilt._model.coerce import check_memory_limit
 from cfilt._model.model import Model, require_proper
@@ -75,8 +76,8 @@ def over_members(
 
     def run(model: Model, probability: Float[Array, ""]) -> T:
         filter = make_gaussian_filter(model, data, method)
-        if bank.rates is not None:
-            return function(IMM(filter, probability, jnp.asarray(bank.rates)))
+        if switched_by(bank):
+            return function(IMM(filter, probability, bank))
         return function((CoupledMMAE if coupled else MMAE)(filter, probability))
 
     probabilities = jnp.asarray(bank.probabilities)
@@ -119,11 +120,11 @@ def validate_bank(
 
 def check_bank(bank: Bank, data: FilterData, method: AbstractMethod, checks: Checks) -> None:
     check_chain(bank, checks)
-    if bank.rates is not None:
-        require_proper(bank._members.prior, "rates, since unknown states cannot be mixed")
+    if chain := switched_by(bank):
+        require_proper(bank._members.prior, f"{chain}, since unknown states cannot be mixed")
         if is_parallel(method):
             raise ValueError(
-                "parallel=True is not supported with rates: the modes mix at every step."
+                f"parallel=True is not supported with {chain}: the modes mix at every step."
             )
     if bank._members._manifold is not None and data.track is not None:
         raise ValueError("track= is not supported with a Bank on a manifold. Use smooth.")
@@ -136,8 +137,8 @@ def check_bank(bank: Bank, data: FilterData, method: AbstractMethod, checks: Che
             option = "KalmanBucy, whose likelihood is a ratio against that noise. Use Kalman"
             require_equal(bank, f"{place}.R", option, checks)
         for term, memory in enumerate(sensor.memory):
-            if bank.rates is not None and memory.lag is not None:
-                option = "rates: it is applied before the mode at the measurement is known"
+            if chain and memory.lag is not None:
+                option = f"{chain}: it is applied before the mode at the measurement is known"
                 require_equal(bank, f"{place}.memory[{term}].H", option, checks)
 
 
@@ -156,8 +157,8 @@ def require_equal(bank: Bank, place: str, option: str, checks: Checks) -> None:
 
 def _coupled_by(bank: Bank, data: FilterData) -> str | None:
     """The option that makes the members run in step, if any."""
-    if bank.rates is not None:
-        return "rates"
+    if chain := switched_by(bank):
+        return chain
     if data.checkpoints is not None:
         return "cfilt.online"
     gated = [name for name in data.series if bank._members.sensors[name].gate is not None]

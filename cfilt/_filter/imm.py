@@ -37,6 +37,7 @@ from cfilt._gaussian.kalman import check_variances, magnitudes_after_update
 from cfilt._gaussian.manifold import Point, with_angles
 from cfilt._gaussian.mixture import (
     CTMC,
+    DTMC,
     Weights,
     moment_match,
     normalized_columns,
@@ -53,6 +54,7 @@ from cfilt._gaussian.state import (
     predict_moments,
     with_charts,
 )
+from cfilt._model.bank import Bank, switched_by
 from cfilt._timeline.events import take
 
 _SPLIT_MARGIN = 8  # the filtered variance overstates the terms by about this much
@@ -100,22 +102,25 @@ class _SmootherState(NamedTuple):
 
 
 class IMM(CoupledMember):
-    def __init__(
-        self, filter: GaussianFilter, probability: Float[Array, ""], rates: Float[Array, "k k"]
-    ):
+    def __init__(self, filter: GaussianFilter, probability: Float[Array, ""], bank: Bank):
         super().__init__(filter, probability)
         problem = filter.problem
         size, dtype = problem.layout.size, problem.dtype
         averages_angles = any(sensor.continuous and sensor.angles for sensor in problem.sensors)
         if problem.model.angles and (problem.layout.clones or averages_angles):
             raise ValueError(
-                "Bank: rates with states that are angles is not supported with memory, track=, or "
-                "a continuous sensor of an angle, whose past values could not be mixed."
+                f"Bank: {switched_by(bank)} with states that are angles is not supported with "
+                "memory, track=, or a continuous sensor of an angle, whose past values could not "
+                "be mixed."
             )
         self.manifold, angles = problem.manifold, problem.model.angles
         self.space = with_angles(angles, size) if angles else self.manifold
         self.lengths = (problem.timeline.intervals * (problem.clock.step or 1.0)).astype(dtype)
-        self.chain = CTMC.of(rates.astype(dtype), self.lengths.sum())
+        self.chain = (
+            CTMC.of(jnp.asarray(bank.rates, dtype), self.lengths.sum())
+            if bank.transitions is None
+            else DTMC(problem.clock.step or 1.0, jnp.asarray(bank.transitions, dtype))
+        )
 
     def _no_time(self, x: Point) -> Elapsed:
         """At a state near `x`."""

@@ -93,7 +93,7 @@ class IteratedSmoother(GaussianFilter):
 
         first = self.smoother((records, terms)).whole_path(forward.last.gaussian)
         start = _Iterate(first, sites, jnp.zeros((), problem.dtype))
-        (moments, failures, _), _, change = lax.fori_loop(
+        (moments, failures, *_), _, change = lax.fori_loop(
             1, problem.data.iterations, iterate, start
         )
         warning = failure_if(change > 1, NOT_CONVERGED)

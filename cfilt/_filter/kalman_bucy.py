@@ -70,7 +70,7 @@ class KalmanBucyPropagator(Propagator):
         size = problem.layout.size
 
         def system(t: Float[Array, ""]) -> tuple[Drift, InformationForm]:
-            F, B, Q = forced_drift_at(problem, times.inputs, t)
+            F, B, Q = forced_drift_at(problem, times, t)
             drift = Drift(pad_to(F, size, size), pad_to(B, size, 1), pad_to(Q, size, size))
             rates = [
                 _information_rate(problem, *p, t) for p in zip(self.sensors, held, strict=True)

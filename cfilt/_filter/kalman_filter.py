@@ -8,6 +8,7 @@ import abc
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -165,7 +166,26 @@ class GaussianFilter(Estimator[FilterState, FilterState]):
     def update(self, prior: FilterState, measurement: Measurement) -> tuple[FilterState, Updated]:
         gaussian = prior.gaussian
         around = gaussian.marginal()[0] if gaussian.diffuse else gaussian.moments
-        return self.update_about(prior, measurement, around)
+        state, updated = self.update_about(prior, measurement, around)
+        if self.problem.data.reports_gain:
+            gain = self._gain(prior, measurement, around)
+            updated = updated._replace(innovation=updated.innovation._replace(gain=gain))
+        return state, updated
+
+    def _gain(
+        self, prior: FilterState, measurement: Measurement, around: Moments
+    ) -> Float[Array, "n m"]:
+        """The derivative of the mean in the measurement, which every update rule has."""
+
+        def mean_for(change: Float[Array, " m"]) -> Float[Array, " n"]:
+            moved = measurement._replace(y=measurement.y + change)
+            if (projection := measurement.projection) is not None:
+                moved = moved._replace(projection=projection._replace(y=projection.y + change))
+            after = self.update_about(prior, moved, around)[0].gaussian
+            mean = after.manifold.coordinates(after.marginal()[0].mean, prior.gaussian.mean)
+            return mean[: self.problem.layout.n_states]
+
+        return jax.jacfwd(mean_for)(jnp.zeros_like(measurement.y))
 
     def update_about(
         self, prior: FilterState, measurement: Measurement, around: Moments

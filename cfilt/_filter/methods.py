@@ -37,7 +37,7 @@ from cfilt._model.sensors import ContinuousSensor, functions_of_args, likelihood
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesLike
 from cfilt._timeline.clock import Clock, check_clock, with_capacities
-from cfilt._timeline.data import FilterData, check_inputs_known, make_filter_data
+from cfilt._timeline.data import FilterData, Known, check_inputs_known, make_filter_data
 
 Form = Literal["auto", "covariance", "factored"]
 Method = TypeAliasType("Method", AbstractMethod)
@@ -84,11 +84,13 @@ class AbstractConditioning(AbstractRecursive):
         propagator = linear_propagator(problem) if linear else nonlinear_propagator(problem)
         measurements = make_measurement_model(problem)
         rule = _with_gates(self._update_rule(measurements), problem)
-        is_wide = problem.width >= NARROWEST
-        if is_wide and isinstance(rule, KalmanUpdate) and problem.data.known.only_filters:
+        is_wide, known = problem.width >= NARROWEST, problem.data.known
+        if problem.data.reports_gain:  # the faster paths never form it
+            known = Known()
+        if is_wide and isinstance(rule, KalmanUpdate) and known.only_filters:
             measurements, sequential = sequential_if_faster(measurements)
             rule = sequential or rule
-        settles = problem.data.known.may_settle and can_settle(propagator, measurements, rule)
+        settles = known.may_settle and can_settle(propagator, measurements, rule)
         kind = SettlingFilter if settles else _gaussian_filter_for(problem)
         return kind(problem, propagator, measurements, rule)
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Status
 from cfilt._filter.gating import GatedUpdate
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
@@ -37,6 +38,7 @@ from cfilt._gaussian.mixture import (
     CompensatedLogWeight,
     Weights,
     average,
+    mixture_log_density,
     moment_match,
     normalized,
     probabilities_of,
@@ -265,11 +267,11 @@ def combine_members(problem: Problem, results: MemberResult, status: Status) -> 
     members, weights, predictions, likelihoods = results
     probabilities = probabilities_of(weights)
     space = with_angles(problem.model.angles, members.mean.shape[-1])
-    means = _on_one_branch(space, probabilities, members.mean)
+    means = on_one_branch(space, probabilities, members.mean)
     if isinstance(problem.manifold, Product):
         mean, cov = _curved_mixture(problem.manifold, probabilities, Moments(means, members.cov))
     else:
-        mean, cov = _mixture(probabilities, Moments(means, members.cov))
+        mean, cov = mixture_of(probabilities, Moments(means, members.cov))
     innovations = {
         name: _mixed_innovations(problem, name, own, predictions[name])
         if name in predictions
@@ -280,12 +282,11 @@ def combine_members(problem: Problem, results: MemberResult, status: Status) -> 
         space, probabilities, members.tracked, means - mean[None]
     )
     log_likelihood, times = normalized(likelihoods)[1].as_log(), _first(members._times)
-    return Estimate(
-        times, mean, cov, log_likelihood, innovations, tracked, status, probabilities.T, members
-    )
+    parts = times, mean, cov, log_likelihood, innovations, tracked, status
+    return Estimate(*parts, probabilities.T, members, _t0=_first(members._t0))
 
 
-def _on_one_branch(
+def on_one_branch(
     space: Euclidean, probabilities: Float[Array, "models rows"], means: Float[Array, "models ..."]
 ) -> Float[Array, "models ..."]:
     """Each row's angles, unwrapped about those of its likeliest member."""
@@ -298,7 +299,7 @@ def _likeliest(
     return values[probabilities.argmax(0), jnp.arange(probabilities.shape[1])]
 
 
-def _mixture(probabilities: Float[Array, "models ..."], members: Moments) -> Moments:
+def mixture_of(probabilities: Float[Array, "models ..."], members: Moments) -> Moments:
     """A component that is diffuse in any possible member is diffuse in the mixture."""
     diffuse = jnp.isinf(members.cov)
     finite = members._replace(cov=jnp.where(diffuse, 0, members.cov))
@@ -332,14 +333,19 @@ def _mixed_innovations(
     probabilities, missing = probabilities_of(predictions.weight), jnp.isnan(own.residual[0])
     sensor = problem.sensor(name)
     space = with_angles(sensor.angles, sensor.size)
-    expected = _on_one_branch(space, probabilities, predictions.expected)
-    cov = _mixture(probabilities, Moments(expected, own.cov)).cov
+    expected = on_one_branch(space, probabilities, predictions.expected)
+    cov = mixture_of(probabilities, Moments(expected, own.cov)).cov
     # Differences are averaged, since the residuals of a fill value would overflow in a sum.
     residuals = jnp.where(missing[None], 0, own.residual)
     likeliest = _likeliest(probabilities, residuals)
     residual = likeliest + average(probabilities, space.minus(residuals, likeliest[None]))
     residual = jnp.where(missing, jnp.nan, space.wrap(residual))
-    return innovations_of(problem, sensor, residual, cov, None, own.rejected[0])
+    mixed = innovations_of(problem, sensor, residual, cov, None, own.rejected[0])
+    if own.log_likelihood is None:
+        return mixed
+    return replace(
+        mixed, log_likelihood=mixture_log_density(predictions.weight, own.log_likelihood)
+    )
 
 
 def _mixed_tracked(
@@ -351,8 +357,8 @@ def _mixed_tracked(
     """`deviations` are the members' estimates of `x(t)`, less the mixture's."""
     parts = (own.mean, own.cov, own.cross_cov)
     means, covs, crosses = (jnp.where(jnp.isnan(part), 0, part) for part in parts)
-    means = _on_one_branch(space, probabilities, means)
-    mean, cov = _mixture(probabilities, Moments(means, covs))
+    means = on_one_branch(space, probabilities, means)
+    mean, cov = mixture_of(probabilities, Moments(means, covs))
     spread = deviations[:, :, None, :, None] * (means - mean[None])[..., None, :]
     pairs = zip(parts, (mean, cov, average(probabilities, crosses + spread)), strict=True)
     return Tracked(_first(own._times), *(jnp.where(jnp.isnan(a[0]), jnp.nan, b) for a, b in pairs))

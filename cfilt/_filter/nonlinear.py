@@ -70,7 +70,7 @@ class AugmentedDrift:
         self, t: Float[Array, ""], x: Point, angles: Unwrapped
     ) -> tuple[Float[Array, " dynamic"], Float[Array, "dynamic dynamic"]]:
         problem, size, held = self.problem, self.size, self.interval.inputs
-        F, B, Q = forced_drift_at(problem, held, t)
+        F, B, Q = forced_drift_at(problem, self.interval, t)
         value = matvec(F, self.manifold.plain(x)) + B[:, 0]
         if problem.nonlinear.dynamics is not None:
             f, noise = problem.nonlinear.dynamics(t, x, inputs_at(problem, held, t))

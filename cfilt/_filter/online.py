@@ -55,6 +55,7 @@ from cfilt._gaussian.manifold import EUCLIDEAN
 from cfilt._gaussian.product import Product
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.binding import bind
+from cfilt._model.calendars import calendar_for, on_calendar
 from cfilt._model.coefficients import Value, as_value
 from cfilt._model.coerce import (
     AnyArray,
@@ -66,7 +67,7 @@ from cfilt._model.coerce import (
     check_resolution,
     require_kind,
 )
-from cfilt._model.dynamics import step_of
+from cfilt._model.dynamics import has_calendar, step_of
 from cfilt._model.fingerprints import (
     differs,
     dynamics_fingerprint,
@@ -75,7 +76,7 @@ from cfilt._model.fingerprints import (
 )
 from cfilt._model.kernels import Kernel
 from cfilt._model.manifolds import Blocks, make_manifold
-from cfilt._model.model import Model, linear_part, sensor_coefficients
+from cfilt._model.model import Model, depends_on_data, linear_part, sensor_coefficients
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
@@ -98,6 +99,7 @@ from cfilt._timeline.clock import rounding_of
 from cfilt._timeline.data import (
     Buffer,
     FilterData,
+    Known,
     Sample,
     packed,
     require_sensor,
@@ -106,6 +108,7 @@ from cfilt._timeline.data import (
     working_precision,
 )
 from cfilt._timeline.events import CHECKPOINT, EventKind, Timeline
+from cfilt._timeline.sample_data import bound_to
 
 _SPARE_ROWS = 3  # the sample before the checkpoint, the new one, and one for the margin
 _DEFAULT_CAPACITIES = {False: 2, True: 32}  # by whether samples reach back in time
@@ -274,6 +277,7 @@ def init(
     if (t0 is None) == (first._t0 is None):
         raise ValueError("A stream needs t0: state it in the model or to init, and only once.")
     start = as_times(t0, "t0", ndim=0) if first._t0 is None else first._t0
+    start = _on_calendar_of(first, start, "t0")
     horizon, window = as_scalar(horizon, "horizon"), {} if window is None else window
     message = "horizon must be finite and not negative."
     EAGER.fail_if(lambda xp, h: ~(xp.isfinite(h) & (h >= 0)), horizon, message=message)
@@ -452,7 +456,7 @@ def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = 
         The manual's page "Live streams", docs/streams.md.
     """
     require_kind(state, State, "state", "what init or step returned")
-    estimate = _forecast(model, state, as_times(at, "at", ndim=None))
+    estimate = _forecast(model, state, _on_calendar_of(model, as_times(at, "at", ndim=None), "at"))
     return reported(estimate, estimate.status, throw=throw)
 
 
@@ -466,6 +470,15 @@ def _as_timestamp(t: Any) -> Times:
         rest -= words[-1]
     split = np.array(words)
     return Times((split[0, ...], split[1, ...], split[2, ...]))
+
+
+def _on_calendar_of(model: Model | Bank, times: Times, name: str) -> Times:
+    dynamics = (model._members if isinstance(model, Bank) else first_of(model)).dynamics
+    if not has_calendar(dynamics) and times.kind.calendar is None:
+        return times
+    step = getattr(dynamics, "step", None)
+    # A stream has no record to take its step from, but a period knows its own.
+    return on_calendar(times, calendar_for(step, [Times.join([times])[:1]]), name)
 
 
 def _pack(contents: Contents) -> State:
@@ -509,7 +522,8 @@ def _init(
         variance = jnp.zeros(sensor.size, dtype) if replays else None
         blank = Sample(jnp.full(sensor.point_size, jnp.nan, dtype), variance, examples[sensor.name])
         buffers[sensor.name] = Buffer.filled(count, t0, blank, 0)
-    kind = dataclasses.replace(t0.kind, unit=first._unit) if t0.kind.dated else t0.kind
+    lacks_unit = t0.kind.dated and t0.kind.calendar is None
+    kind = dataclasses.replace(t0.kind, unit=first._unit) if lacks_unit else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
     contents = Contents(
         None, None, {}, clock, zero, buffers, inputs, horizon, windows, kind, method
@@ -585,7 +599,7 @@ def _step(
 ) -> tuple[State, Update]:
     """`name` is None for a change of the inputs."""
     require_kind(state, State, "state", "what init or step returned")
-    t = _as_timestamp(t)
+    t = _on_calendar_of(model, _as_timestamp(t), "t")
     if is_tracing():
         state, update = _advance(model, state, name, t, sample)
         return reported((state, update), update.status, throw=throw)
@@ -785,7 +799,8 @@ def _watched_parts(model: Model | Bank, contents: Contents) -> dict[str, _Part]:
         for term, memory in enumerate(sensor.memory):
             is_cloned = latest - t0 > step / 2
             if memory._at is not None:
-                is_cloned = checkpoint - Times(memory._at.words, contents.kind) > step / 2
+                at = Times(_on_calendar_of(first, memory._at, "at").words, contents.kind)
+                is_cloned = checkpoint - at > step / 2
             fingerprint = memory_fingerprint(model, name, term, checkpoint.as_instants(t0), u, args)
             parts[memory_name(name, term)] = _Part(fingerprint, is_cloned, is_remembered=True)
     return parts
@@ -893,6 +908,7 @@ def replay_from_checkpoint(
         buffers = {k: b.blanked(resumes, rows.get(k, -1)) for k, b in contents.buffers.items()}
         contents = replace(contents, buffers=buffers)
     (model, data), method = _as_batch(model, contents, checkpoint, at), contents.method
+    data = replace(data, known=Known(is_resumed=True))
 
     def selected(by_sensor: dict[str, PyTree]) -> dict[str, PyTree]:
         return {k: jax.tree.map(lambda x, i=i: x[i][None], by_sensor[k]) for k, i in rows.items()}
@@ -934,7 +950,8 @@ def replay_from_checkpoint(
         gained = until_checkpoint(estimator, forward.log_densities)
     replayed = estimate.log_likelihood
     total = contents.log_likelihood[0] + (contents.log_likelihood[1] + replayed)
-    estimate = drop_shaping_states(replace(estimate, log_likelihood=total), model)
+    bound = bound_to(model, data, total.dtype) if depends_on_data(model) else model
+    estimate = drop_shaping_states(replace(estimate, log_likelihood=total), bound)
     estimate = checked_for_overflow(estimate, model)
     return Replay(estimate, states.at_checkpoint, states.current, gained, replayed)
 

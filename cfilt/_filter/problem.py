@@ -48,6 +48,7 @@ from cfilt._model.dynamics import DynamicsCoefficients, step_of
 from cfilt._model.manifolds import check_plain_columns, check_user_blocks, columns_of
 from cfilt._model.model import (
     Model,
+    Stationary,
     check_curved_values,
     check_prior,
     check_shapes,
@@ -59,6 +60,7 @@ from cfilt._model.model import (
     prior_coefficients,
     sensor_coefficients,
     state_size,
+    stated_part,
 )
 from cfilt._model.sensors import SensorCoefficients, matrices_on_state
 from cfilt._timeline.augmented_state import Layout, make_layout
@@ -78,6 +80,7 @@ from cfilt._timeline.sample_data import (
     extras_at_samples,
     in_coordinates,
 )
+from cfilt._timeline.stationary_prior import stationary_prior
 
 _MOST_PIECES = 32
 
@@ -271,15 +274,22 @@ def make_problem(
         nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
     if any(part.colored for part in coefficients_of(linear)):
         linear = augment_with_shaping_filters(linear, dtype)
+    if isinstance(linear.prior, Stationary):
+        with checks.unless(known.is_resumed):
+            linear = replace(linear, prior=stationary_prior(linear, data, clock, dtype, checks))
     sensors = [sensor for sensor in sensor_coefficients(linear) if sensor.name in data.series]
     dynamics = DynamicsCoefficients.of(linear.dynamics)
     stride = 1 if nonlinear.dynamics is None else _input_stride(method, data, clock, sensors)
-    timeline = make_timeline(clock, has_no_ties=known.has_no_ties, input_stride=stride)
+    steps = 0
+    if dynamics.steps and not known.has_single_steps and data.checkpoints is None:
+        # Each interval then reads one entry, which the scan takes as its input.
+        steps, data = dynamics.steps, replace(data, known=known._replace(has_single_steps=True))
+    timeline = make_timeline(clock, has_no_ties=known.has_no_ties, input_stride=stride, steps=steps)
     check_instants(model, as_given, timeline, checks)
     layout = make_layout(state_size(linear), sensors, data, timeline, not method._uses_kalman_bucy)
     origin = None
     if model._manifold is not None:
-        origin = jnp.asarray(model.prior.mean, dtype).reshape(-1)
+        origin = jnp.asarray(stated_part(model.prior).mean, dtype).reshape(-1)
         _check_on_manifold(model, model._manifold, origin, clock, checks)
     laid_out = clock, timeline, layout, checks, extras, model._manifold or EUCLIDEAN, origin
     return Problem(linear, nonlinear, data, method, dtype, dynamics, sensors, *laid_out)

@@ -10,7 +10,7 @@ import abc
 import functools
 import math
 from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from cfilt._base.control_flow import bounded_fori_loop, cond_if_any
 from cfilt._base.linalg import matvec, pad_to, psd_cholesky, sandwich
 from cfilt._base.pytrees import tree_where
 from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
-from cfilt._base.times import Times
+from cfilt._base.times import Times, widest_float
 from cfilt._filter.measurement import by_sample, measurements_of, memory_slots
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.discretize import Drift, scale, square, taylor_coefficients, transition_power
@@ -79,6 +79,8 @@ class TimeInterval(NamedTuple):
     windows: dict[str, Window]
     args: dict[str, PyTree]  # of the next sample of each nonlinear signal that takes them
     pieces: Pieces | None = None  # if the inputs change within it
+    step: Int[Array, "*epochs"] | None = None  # the number of its first step, if any is `PerStep`
+    entries: dict[str, Array] | None = None  # of each `PerStep`, for that step
 
 
 def time_intervals(problem: Problem) -> TimeInterval:
@@ -103,9 +105,31 @@ def time_intervals(problem: Problem) -> TimeInterval:
         args[name] = jax.tree.map(held, problem.extras[name].args)
     lengths = timeline.intervals.astype(problem.dtype)
     pieces = _pieces(problem) if timeline.input_stride > 1 else None
-    return TimeInterval(
-        timeline.interval_starts(), lengths, _held_inputs(problem), windows, args, pieces
-    )
+    instants, inputs = timeline.interval_starts(), _held_inputs(problem)
+    return TimeInterval(instants, lengths, inputs, windows, args, pieces, *_first_steps(problem))
+
+
+def _first_steps(problem: Problem) -> tuple[Any, Any]:
+    """The entries are gathered here, since in the scan each would have a whole table's gradient."""
+    timeline, dynamics, step = problem.timeline, problem.dynamics, problem.clock.step
+    if dynamics.steps is None or step is None:
+        return None, None
+    numbers, is_used = timeline.steps_before(step), timeline.intervals > 0
+    entries = {
+        field: jnp.where(jnp.expand_dims(is_used, range(1, own.ndim)), own, 0)
+        for field, own in dynamics.entries_at(numbers).items()
+    }
+    for field, own in entries.items():
+        part = getattr(dynamics, field)
+        problem.checks.fail_if(
+            lambda _, lacking: lacking > 0,
+            (numbers + timeline.intervals).max(initial=0) - len(part.samples),
+            message=f"{part.name} has {len(part.samples)} entries, which are too few. It needs one "
+            "for each step from t0 to the last sample or forecast.",
+        )
+        with problem.checks.at_times(numbers.astype(widest_float())):
+            part.check_stack(problem.checks, own, "of step {time}")
+    return numbers, entries
 
 
 def _pieces(problem: Problem) -> Pieces:
@@ -214,7 +238,7 @@ class AugmentingPropagator(Propagator, Generic[D]):
 
 
 def linear_propagator(problem: Problem) -> Propagator:
-    varying = bool(varying_coefficients(problem))
+    varying = bool(varying_coefficients(problem) or problem.dynamics.steps)
     if problem.clock.step is not None:
         return VaryingMap(problem) if varying else LTIMap(problem)
     return LTVSDE(problem) if varying or problem.method.integrator is not None else LTISDE(problem)
@@ -250,7 +274,7 @@ class LTVSDE(AugmentingPropagator[TimeInterval]):
         super().__init__(problem, time_intervals(problem))
 
     def propagate_dynamics(self, interval: TimeInterval, start: Moments | None) -> Propagation:
-        drift = functools.partial(forced_drift_at, self.problem, interval.inputs)
+        drift = functools.partial(forced_drift_at, self.problem, interval)
         return Propagation(
             *solve_transition(self.problem.integrator, drift, interval.start, interval.length)
         )
@@ -291,7 +315,7 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
         self, t: Float[Array, ""], interval: TimeInterval, start: Moments | None, so_far: Transition
     ) -> Propagation:
         """The step from `t`. The transition `so_far` leads there from the start."""
-        A, B, Q = forced_drift_at(self.problem, interval.inputs, t)
+        A, B, Q = forced_drift_at(self.problem, interval, t)
         return Propagation(Transition(A, B[:, 0], Q), no_failure())
 
     def propagate_dynamics(
@@ -305,7 +329,10 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
 
         def step(k: Int[Array, ""] | int, so_far: Transition) -> Propagation:
             elapsed = jnp.asarray(k, times.start.dtype) * (self.problem.clock.step or 0.0)
-            return self.one_step(times.start + elapsed, times, start, so_far)
+            own = times
+            if times.step is not None and not isinstance(k, int):  # only a stream skips steps
+                own = times._replace(entries=self.problem.dynamics.entries_at(times.step + k))
+            return self.one_step(times.start + elapsed, own, start, so_far)
 
         def and_step(k: Int[Array, ""], so_far: Propagation) -> Propagation:
             transition, failure, *_ = step(k, so_far.transition)
@@ -346,9 +373,11 @@ def _step_counts(problem: Problem) -> Int[Array, " epochs"]:
     return jnp.clip(problem.timeline.intervals, 0, most).astype(jnp.int32)
 
 
-def _drift_at(problem: Problem, t: Float[Array, ""] | None) -> Drift:
+def _drift_at(
+    problem: Problem, t: Float[Array, ""] | None, entries: dict[str, Array] | None = None
+) -> Drift:
     """The linear dynamics of `x` and of the running integrals."""
-    F, B, Q = problem.dynamics.at(t, problem.dtype)
+    F, B, Q = problem.dynamics.with_entries(entries or {}).at(t, problem.dtype)
     integrands = [
         jnp.eye(len(F), dtype=F.dtype) if H.per_sample else H.at(_read_at(problem, by, t), F.dtype)
         for by, (_, H, _) in problem.layout.integrals.items()
@@ -358,9 +387,9 @@ def _drift_at(problem: Problem, t: Float[Array, ""] | None) -> Drift:
     return Drift(F, pad_to(B, len(F), B.shape[1]), Q)
 
 
-def forced_drift_at(problem: Problem, held: Float[Array, " inputs"], t: Float[Array, ""]) -> Drift:
+def forced_drift_at(problem: Problem, interval: TimeInterval, t: Float[Array, ""]) -> Drift:
     """The linear drift with its inputs applied, so that `B` is the one column `B u + offset`."""
-    drift, u = _drift_at(problem, t), inputs_at(problem, held, t)
+    drift, u = _drift_at(problem, t, interval.entries), inputs_at(problem, interval.inputs, t)
     return drift._replace(B=matvec(drift.B, problem.dynamics.forcing(u))[:, None])
 
 

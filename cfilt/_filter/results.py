@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cfilt._base.linalg import diagonal
+from cfilt._base.linalg import diagonal, matmul
 from cfilt._base.pytrees import replace
 from cfilt._base.status import TOO_LARGE, Status, failure_if, unless_not_finite
 from cfilt._base.times import Times
+from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.product import Product
+from cfilt._gaussian.state import Moments
 from cfilt._model.augment import noise_outputs
 from cfilt._model.bank import as_grid
 from cfilt._model.coefficients import Coefficient
+from cfilt._model.coerce import AnyArray
 from cfilt._model.dynamics import DynamicsCoefficients
+from cfilt._model.kernels import Kernel
 from cfilt._model.model import (
     Model,
     linear_part,
@@ -52,6 +56,10 @@ class Innovations(eqx.Module):
             where missing values leave it undetermined, and None for a sensor with no mask,
             directions or gate.
         anomaly_cov: The covariance of that estimate's error, of shape (samples, r, r).
+        log_likelihood: With `likelihood_terms=True`, the log-density of each sample given those
+            before it, of shape (samples,). It is zero for one that is missing.
+        gain: With `gain=True`, the Kalman gain, of shape (samples, n, m). It is the derivative of
+            the filtered mean in the sample, so a component that was not used has a zero column.
 
     Examples:
         >>> import cfilt
@@ -71,6 +79,8 @@ class Innovations(eqx.Module):
     rejected: Bool[Array, "samples m"]
     anomaly: Float[Array, "samples r"] | None
     anomaly_cov: Float[Array, "samples r r"] | None
+    log_likelihood: Float[Array, " samples"] | None = None
+    gain: Float[Array, "samples n m"] | None = None
 
     @property
     def nis(self) -> Float[Array, " samples"]:
@@ -166,6 +176,22 @@ class Noises(eqx.Module):
     shared: tuple[Noise, ...]
 
 
+class SensorNoise(NamedTuple):
+    """The estimate of all the colored noise in one sensor."""
+
+    mean: Float[Array, "*rows m"]
+    cov: Float[Array, "*rows m m"]
+    cross_cov: Float[Array, "*rows n m"]  # of the errors in `x` and in the noise
+
+
+class Joint(NamedTuple):
+    """What a predicted measurement depends on, and `mean` and `cov` do not show."""
+
+    moments: Moments | None  # under a diffuse prior, without the undetermined directions
+    undetermined: OpenDirections | None
+    noises: dict[str, SensorNoise]
+
+
 class Estimate(eqx.Module):
     """The state over time. For a `Bank`, these are the moments of the mixture of its members.
 
@@ -208,6 +234,8 @@ class Estimate(eqx.Module):
     noise: Noises | None = None
     _names: tuple[str, ...] | None = eqx.field(static=True, default=None)
     _manifold: Product | None = eqx.field(static=True, default=None)
+    _joint: Joint | None = None
+    _t0: Times | None = None  # for dates, from which a function's `t` counts
 
     @property
     def times(self) -> TimesAsGiven:
@@ -305,7 +333,7 @@ def _leading(estimate: Estimate, rows: int, samples: Mapping[str, int], axis: in
     if tracked is not None:
         parts = {name: getattr(tracked, name) for name in ("mean", "cov", "cross_cov")}
         tracked = replace(tracked, **first(parts, rows))
-    by_row = ("_times", "mean", "cov", "probabilities", "noise")
+    by_row = ("_times", "mean", "cov", "probabilities", "noise", "_joint")
     return replace(
         estimate,
         **first({name: getattr(estimate, name) for name in by_row}, rows),
@@ -326,8 +354,15 @@ def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False
             cov=tracked.cov[..., :n, :n],
             cross_cov=tracked.cross_cov[..., :n, :n],
         )
+    joint = None if members is not None else _without_shaping_states(estimate, model)
+    innovations = {
+        name: own if own.gain is None else replace(own, gain=own.gain[..., :n, :])
+        for name, own in estimate.innovations.items()
+    }
     return dataclasses.replace(
         estimate,
+        innovations=innovations,
+        _joint=joint,
         mean=estimate.mean[..., :point_size],
         cov=estimate.cov[..., :n, :n],
         tracked=tracked,
@@ -338,12 +373,36 @@ def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False
     )
 
 
+def has_colored_noise(model: Model, name: str) -> bool:
+    return isinstance(model.sensors[name].R, Kernel) or any(name in s.sensors for s in model.shared)
+
+
+def _without_shaping_states(estimate: Estimate, model: Model) -> Joint | None:
+    n, joint = state_size(model), estimate._joint or Joint(None, None, {})
+    if estimate.cov.shape[-1] == n:
+        return estimate._joint
+    linear, (mean, cov) = linear_part(model), joint.moments or (estimate.mean, estimate.cov)
+    outputs, noises, dtype = noise_outputs(linear), {}, mean.dtype
+    for sensor in (s for s in sensor_coefficients(linear) if has_colored_noise(linear, s.name)):
+        C = jnp.asarray(outputs.get(sensor.R.name, np.zeros((sensor.size, cov.shape[-1]))), dtype)
+        for source in (s for s in shared_noise_coefficients(linear) if sensor.name in s.sensors):
+            D = source.sensors[sensor.name].at(None, dtype)
+            C += matmul(D, jnp.asarray(outputs[source.noise.name], dtype))
+        own = _noise_of(Moments(mean, cov), C, n)
+        cross = jnp.einsum("...ij,aj->...ia", cov[..., :n, n:], C[:, n:], precision="highest")
+        noises[sensor.name] = SensorNoise(own.mean, own.cov, cross)
+    if joint.undetermined is None:
+        return joint._replace(noises=noises) if noises else None
+    undetermined = joint.undetermined._replace(vectors=joint.undetermined.vectors[..., :n, :])
+    return Joint(Moments(mean[..., :n], cov[..., :n, :n]), undetermined, noises)
+
+
 def _noises(estimate: Estimate, model: Model) -> Noises:
     outputs = noise_outputs(model)
 
     def read(part: Coefficient) -> Noise:
         C = outputs.get(part.name, np.zeros((part.shape[0], estimate.cov.shape[-1])))
-        return _noise_of(estimate, C, state_size(model))
+        return _noise_of(Moments(estimate.mean, estimate.cov), C, state_size(model))
 
     return Noises(
         read(DynamicsCoefficients.of(model.dynamics).Q),
@@ -352,9 +411,9 @@ def _noises(estimate: Estimate, model: Model) -> Noises:
     )
 
 
-def _noise_of(estimate: Estimate, C: Float[np.ndarray, "m states"], n: int) -> Noise:
-    rows, cov = jnp.asarray(C[:, n:], estimate.mean.dtype), estimate.cov[..., n:, n:]
-    mean = estimate.mean[..., estimate.mean.shape[-1] - cov.shape[-1] :]
+def _noise_of(state: Moments, C: Float[AnyArray, "m states"], n: int) -> Noise:
+    rows, cov = jnp.asarray(C[:, n:], state.mean.dtype), state.cov[..., n:, n:]
+    mean = state.mean[..., state.mean.shape[-1] - cov.shape[-1] :]
     return Noise(
         jnp.einsum("ai,...i->...a", rows, mean, precision="highest"),
         jnp.einsum("ai,...ij,bj->...ab", rows, cov, rows, precision="highest"),

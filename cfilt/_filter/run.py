@@ -3,13 +3,15 @@
 This runs inside compiled code. A failure is in the status, and is not yet marked with NaN.
 """
 
+import functools
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.linalg import diagonal, inverse_root, ldl, mask_rows_cols, matvec, sandwich
+from cfilt._base.linalg import diagonal, inverse_root, ldl, mask_rows_cols, matvec, pad_to, sandwich
+from cfilt._base.pytrees import replace
 from cfilt._base.status import ILL_CONDITIONED, Status
 from cfilt._base.times import Times
 from cfilt._filter.measurement import (
@@ -19,10 +21,11 @@ from cfilt._filter.measurement import (
     outlier_projections,
 )
 from cfilt._filter.problem import Problem, status_from_failures
-from cfilt._filter.results import Estimate, Innovations, Tracked
+from cfilt._filter.results import Estimate, Innovations, Joint, Tracked
 from cfilt._filter.scan import Estimator, ForwardPass, InnovationRecord, Scan, Step, run_forward
+from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.outliers import outlier_along_directions, outlier_in_components
-from cfilt._gaussian.state import Moments, leading
+from cfilt._gaussian.state import Moments, as_reported, leading, leading_directions
 from cfilt._model.coerce import check_memory_limit
 from cfilt._model.model import sensor_coefficients
 from cfilt._model.sensors import SensorCoefficients
@@ -43,17 +46,20 @@ def run_filter(estimator: Estimator[State, Prior], scan: Scan[State] | None = No
     problem, n = estimator.problem, estimator.problem.layout.n_states
     _check_memory(problem, n, "The estimate")
 
-    def keep(step: Step[State]) -> tuple[Moments, tuple[Array, ...], InnovationRecord]:
-        moments = estimator.posterior(step.state).reported_moments()
-        return leading(moments, n), _tracked_clones(problem, moments), step.updated.innovation
+    def keep(step: Step[State]) -> tuple[PyTree, InnovationRecord]:
+        moments, undetermined = estimator.posterior(step.state).marginal()
+        clones = _tracked_clones(problem, as_reported(moments, undetermined))
+        row = leading(moments, n), leading_directions(undetermined, n), clones
+        return row, step.updated.innovation
 
     forward, kept = run_forward(estimator, keep, scan)
-    moments, clones, innovations = kept
+    rows, innovations = kept
     times, epochs = problem.timeline.rows()
-    origins = problem.timeline.select(TRACK, moments.mean)
-    moments, clones = problem.timeline.at_rows((moments, clones), epochs)
+    origins = problem.timeline.select(TRACK, rows[0].mean)
+    moments, undetermined, clones = problem.timeline.at_rows(rows, epochs)
+    estimate = _estimate(problem, forward, times, moments, undetermined, innovations)
     tracked = _tracked(problem, times, clones, origins)
-    return Run(_estimate(problem, forward, times, moments, innovations, tracked), forward, epochs)
+    return Run(replace(estimate, tracked=tracked), forward, epochs)
 
 
 def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
@@ -64,15 +70,16 @@ def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
     times, epochs = timeline.rows()
     if problem.clock.lag is None or not len(epochs):
         horizons = jnp.full_like(epochs, len(timeline) - 1)
-        moments, failures, record = estimator.smooth(forward, stored, epochs, None)
+        smoothed = estimator.smooth(forward, stored, epochs, None)
     else:
         horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
-        moments, failures, record = estimator.smooth(forward, stored, epochs, horizons)
+        smoothed = estimator.smooth(forward, stored, epochs, horizons)
+    moments, failures, record, undetermined = smoothed
     # A later measurement without noise rightly cancels a variance altogether.
     is_excused = (failures == ILL_CONDITIONED) & _has_noiseless_samples(estimator.measurements)
     warned = jnp.where(is_excused, 0, failures).max(initial=0)
     forward = forward._replace(failures=jnp.maximum(forward.failures, warned))
-    estimate = _estimate(problem, forward, times, moments, innovations, None)
+    estimate = _estimate(problem, forward, times, moments, undetermined, innovations)
     return Run(estimate, forward, horizons, record)
 
 
@@ -95,15 +102,40 @@ def _estimate(
     forward: ForwardPass,
     times: Times,
     moments: Moments,
+    undetermined: OpenDirections | None,
     records: InnovationRecord,
-    tracked: Tracked | None,
 ) -> Estimate:
     innovations = {
-        sensor.name: _sensor_innovations(problem, sensor, records)
+        sensor.name: _with_requested(
+            problem, sensor, _sensor_innovations(problem, sensor, records), records, forward
+        )
         for sensor in sensor_coefficients(problem.model)
     }
-    status = status_from_failures(problem, forward.failures)
-    return Estimate(times, *moments, forward.log_densities.sum(), innovations, tracked, status)
+    status, total = status_from_failures(problem, forward.failures), forward.log_densities.sum()
+    joint = None
+    if undetermined is not None:
+        joint, moments = (
+            Joint(moments, undetermined, {}),
+            jax.vmap(as_reported)(moments, undetermined),
+        )
+    start = problem.timeline.start if times.kind.dated else None
+    return Estimate(times, *moments, total, innovations, None, status, _joint=joint, _t0=start)
+
+
+def _with_requested(
+    problem: Problem,
+    sensor: SensorCoefficients,
+    innovations: Innovations,
+    records: InnovationRecord,
+    forward: ForwardPass,
+) -> Innovations:
+    select = functools.partial(problem.timeline.select, measurements_of(sensor))
+    if problem.data.reports_likelihood_terms:
+        innovations = replace(innovations, log_likelihood=select(forward.log_densities))
+    if records.gain is not None:
+        gain = pad_to(select(records.gain)[..., : sensor.size], sensor.size)
+        innovations = replace(innovations, gain=gain)
+    return innovations
 
 
 def _check_memory(problem: Problem, size: int, what: str) -> None:
@@ -157,7 +189,7 @@ def _sensor_innovations(
         unpadded = part[(slice(None), *[slice(sensor.size)] * (part.ndim - 1))]
         return problem.timeline.select(measurements_of(sensor), unpadded)
 
-    return innovations_of(problem, sensor, *jax.tree.map(own, records))
+    return innovations_of(problem, sensor, *jax.tree.map(own, records[:-1]))
 
 
 def innovations_of(

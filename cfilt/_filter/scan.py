@@ -17,6 +17,7 @@ from cfilt._base.status import NOT_FINITE, TOO_LARGE, failure_if
 from cfilt._filter.measurement import Measurement, MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.kalman import variances_of
+from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.state import GaussianState, Moments, Transition
 
 State = TypeVar("State")  # after an update
@@ -45,6 +46,7 @@ class InnovationRecord(NamedTuple):
     cov: Float[Array, "*epochs m m"]
     standardized: Float[Array, "*epochs m"]
     rejected: Bool[Array, "*epochs m"] | None  # by a gate
+    gain: Float[Array, "*epochs n m"] | None = None  # if the call asks for it
 
 
 class Updated(NamedTuple):
@@ -83,6 +85,7 @@ class Smoothed(NamedTuple):
     moments: Moments  # of `x`, at each row
     failures: Int[Array, " rows"]
     record: PyTree = None  # whatever else the estimator has smoothed
+    undetermined: OpenDirections | None = None  # what `moments` leave out, under a diffuse prior
 
 
 class EventData(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, cond_if_any, remat, with_derivative_of
 from cfilt._base.linalg import diagonal, matmul
@@ -21,6 +21,7 @@ from cfilt._filter.propagation import Propagation, Propagator
 from cfilt._filter.scan import Smoothed
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import SmootherTerms
+from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
 from cfilt._gaussian.smoother import (
     MBFAdjoint,
@@ -36,7 +37,7 @@ from cfilt._gaussian.state import (
     GaussianState,
     Moments,
     leading,
-    with_infinite_variances,
+    leading_directions,
 )
 
 Filtered = TypeVar("Filtered")
@@ -63,7 +64,7 @@ class SmootherInput(NamedTuple):
 
 class SmoothedState(NamedTuple):
     gaussian: GaussianState
-    is_diffuse: Bool[Array, " n"] | None
+    undetermined: OpenDirections | None
 
 
 class _Conditional(NamedTuple):
@@ -93,9 +94,9 @@ class BackwardState(NamedTuple):
             mean = mean if self.origin is None else self.manifold.point(mean, self.origin)
             return SmoothedState(GaussianState(mean, cov, manifold=self.manifold), None)
         # Smoothing leaves an undetermined direction as it was, but for the rounding that it adds.
-        is_diffuse = filtered.estimate(mean[-1]).is_undetermined
+        undetermined = filtered.estimate(mean[-1]).open_directions
         state = GaussianState(mean[-1], cov, diffuse=filtered._replace(columns=mean[:-1].T))
-        return SmoothedState(state, is_diffuse)
+        return SmoothedState(state, undetermined)
 
     def means(self) -> list[Array]:
         return jax.tree.leaves(self.given)[::2]
@@ -134,7 +135,8 @@ class GaussianSmoother:
 
     def fixed_interval(self, last: GaussianState) -> Smoothed:
         """The estimate of `x` at every epoch, given all measurements."""
-        return Smoothed(*self.backward(last, self._reported))
+        (moments, undetermined), failures = self.backward(last, self._reported)
+        return Smoothed(moments, failures, None, undetermined)
 
     def whole_path(self, last: GaussianState) -> Smoothed:
         """The augmented state at `t0` and then at every epoch. The prior must be proper."""
@@ -175,7 +177,8 @@ class GaussianSmoother:
         filtered = jax.tree.map(lambda x, end: jnp.concatenate([x[1:], end[None]]), before, last)
 
         def result(carry: BackwardState) -> Smoothed:
-            return Smoothed(self._reported(carry.state()), carry.failure)
+            moments, undetermined = self._reported(carry.state())
+            return Smoothed(moments, carry.failure, None, undetermined)
 
         return smooth_windows(
             _terminal, self._step_back, result, filtered, self.inputs, epochs, horizons
@@ -219,11 +222,9 @@ class GaussianSmoother:
             part._replace(columns=columns[:, :-1], unknowns=carry.diffuse.unknowns, change=change),
         )
 
-    def _reported(self, state: SmoothedState) -> Moments:
-        mean, cov = state.gaussian.marginal()[0]
-        if state.is_diffuse is not None:
-            cov = with_infinite_variances(cov, state.is_diffuse)
-        return leading(Moments(mean, cov), self.problem.layout.n_states)
+    def _reported(self, state: SmoothedState) -> tuple[Moments, OpenDirections | None]:
+        moments, n = state.gaussian.marginal()[0], self.problem.layout.n_states
+        return leading(moments, n), leading_directions(state.undetermined, n)
 
 
 def step_back_means(

@@ -56,6 +56,23 @@ class Residual(NamedTuple):
     log_density: Float[Array, "*rows"]
 
 
+class OpenDirections(NamedTuple):
+    """How some quantities vary with the combinations of the unknowns that no row has fixed."""
+
+    vectors: Float[Array, "*rows k d"]
+    tolerance: Float[Array, "*rows"]  # their relative error
+
+    @property
+    def components(self) -> Bool[Array, "*rows k"]:
+        """Which of the quantities are undetermined."""
+        return (self.vectors != 0).any(-1)
+
+    def of_combinations(self, H: Float[Array, "m k"]) -> "OpenDirections":
+        """A sum may be determined although its terms are not."""
+        sums, sizes = matmul(H, self.vectors), matmul(abs(H), abs(self.vectors))
+        return self._replace(vectors=jnp.where(abs(sums) > 4 * self.tolerance * sizes, sums, 0))
+
+
 class LinearEstimate(NamedTuple):
     """Linear functions of the unknowns. Their errors are `weights` times those of the rows."""
 
@@ -63,6 +80,7 @@ class LinearEstimate(NamedTuple):
     cov: Float[Array, "k k"]
     weights: Float[Array, "k d"]
     is_undetermined: Bool[Array, " k"]
+    open_directions: OpenDirections
 
 
 class _Undetermined(NamedTuple):
@@ -140,18 +158,20 @@ class LeastSquares(NamedTuple):
             (weights, diagonal(cov), self.undetermined.basis, rest[:, :-1])
         )
 
-        def undetermined() -> Bool[Array, " k"]:
+        def undetermined() -> Bool[Array, "k d"]:
             # The rows' errors reach the estimate as their noise does, but need not average out.
             total = errors + matmul(multiples**2, self.triangle.errors)
             total += outer(variances, self.undetermined.errors)
             noise = self.tolerance**2 * matmul(total, basis**2)
-            return (left**2 > noise).any(1)
+            return left**2 > noise
 
+        is_open = cond_if_any(~self.is_complete, undetermined, jnp.zeros(X.shape, bool))
         return LinearEstimate(
             rest[:, -1] + matvec(rest[:, :-1], self.undetermined.shortest),
             cov,
             weights,
-            cond_if_any(~self.is_complete, undetermined, jnp.zeros(len(X), bool)),
+            is_open.any(1),
+            OpenDirections(jnp.where(is_open, left, 0), lax.stop_gradient(self.tolerance)),
         )
 
     def has_lost_rank(self) -> Bool[Array, ""]:

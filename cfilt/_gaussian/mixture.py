@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cfilt._base.control_flow import (
     bounded_fori_loop,
@@ -111,9 +111,21 @@ def running_totals(terms: Float[Array, " count"]) -> _Sum:
 
 
 def probabilities_of(weights: CompensatedLogWeight) -> Float[Array, "k *rest"]:
+    return normalized(_relative(weights))[0]
+
+
+def mixture_log_density(
+    weights: CompensatedLogWeight, log_densities: Float[Array, "k *rest"]
+) -> Float[Array, "*rest"]:
+    prior = _relative(weights)
+    joint = prior._replace(log=prior.log + log_densities)
+    return normalized(joint)[1].as_log() - normalized(prior)[1].as_log()
+
+
+def _relative(weights: CompensatedLogWeight) -> Weights:
     factor, high, low = weights
     best = lax.stop_gradient(jnp.where(factor > 0, high, -jnp.inf).max(0, keepdims=True))
-    return normalized(Weights(factor, (high - best) + low))[0]
+    return Weights(factor, (high - best) + low)
 
 
 # The squared Mahalanobis distance beyond which the peak of a likelihood is implausible.
@@ -242,6 +254,28 @@ class CTMC(NamedTuple):
             squarings,
             _SQUARINGS,
         )
+
+
+class DTMC(NamedTuple):
+    """A discrete-time Markov chain, whose transition matrices are powers of that for one step."""
+
+    step: float
+    matrix: Float[Array, "k k"]
+
+    def transition_matrix(self, duration: Float[Array, ""]) -> Float[Array, "k k"]:
+        count = jnp.clip(jnp.rint(lax.stop_gradient(duration) / self.step), 0, 2**30)
+        count, identity = (
+            count.astype(jnp.int32),
+            jnp.eye(len(self.matrix), dtype=self.matrix.dtype),
+        )
+
+        def with_bit(bit: Int[Array, ""], powers: tuple[Array, Array]) -> tuple[Array, Array]:
+            so_far, square = powers
+            so_far = jnp.where((count >> bit) % 2 == 1, matmul(so_far, square), so_far)
+            return so_far, _stochastic(matmul(square, square))
+
+        start = identity, _stochastic(self.matrix)
+        return bounded_fori_loop(with_bit, start, 32 - lax.clz(count), _SQUARINGS)[0]
 
 
 def _stochastic(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import mask_rows_cols, matmul, matvec, pad_to, symmetrize, vecmat
-from cfilt._gaussian.least_squares import LeastSquares, LinearEstimate
+from cfilt._gaussian.least_squares import LeastSquares, LinearEstimate, OpenDirections
 from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
 from cfilt._gaussian.product import Product
 from cfilt._gaussian.sqrt import SqrtCov
@@ -208,19 +208,23 @@ class GaussianState(NamedTuple):
         sqrt = None if self.sqrt is None else SqrtCov.of(moments.cov, self.sqrt.most_spare)
         return self._replace(mean=moments.mean, cov=moments.cov, sqrt=sqrt)
 
-    def marginal(self) -> tuple[Moments, Bool[Array, " n"]]:
-        """The moments over the diffuse unknowns, and the components that are undetermined."""
+    def marginal(self) -> tuple[Moments, OpenDirections | None]:
+        """The moments over the diffuse unknowns, without the directions that are undetermined."""
         if (diffuse := self.diffuse) is None:
-            return self.moments, jnp.zeros(len(self.cov), bool)
+            return self.moments, None
         found = diffuse.estimate(self.mean)
-        return Moments(found.mean, symmetrize(self.cov + found.cov)), found.is_undetermined
+        return Moments(found.mean, symmetrize(self.cov + found.cov)), found.open_directions
 
-    def reported_moments(self) -> Moments:
-        """The moments that a user sees, with an infinite variance for each diffuse component."""
-        if self.diffuse is None:
-            return self.moments
-        (mean, cov), is_diffuse = self.marginal()
-        return Moments(mean, with_infinite_variances(cov, is_diffuse))
+
+def as_reported(moments: Moments, undetermined: OpenDirections | None) -> Moments:
+    """The moments that a user sees, with an infinite variance for each diffuse component."""
+    if undetermined is None:
+        return moments
+    return moments._replace(cov=with_infinite_variances(moments.cov, undetermined.components))
+
+
+def leading_directions(undetermined: OpenDirections | None, n: int) -> OpenDirections | None:
+    return undetermined and undetermined._replace(vectors=undetermined.vectors[:n])
 
 
 def with_infinite_variances(

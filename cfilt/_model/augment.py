@@ -18,7 +18,7 @@ from cfilt._base.linalg import matmul, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
 from cfilt._gaussian.discretize import Drift, discretize
 from cfilt._gaussian.manifold import EUCLIDEAN
-from cfilt._model.coefficients import Coefficient, PerSample, as_value
+from cfilt._model.coefficients import Coefficient, PerSample, PerStep, as_value
 from cfilt._model.coerce import MAX_STATES, Nonlinear
 from cfilt._model.dynamics import (
     SDE,
@@ -28,10 +28,12 @@ from cfilt._model.dynamics import (
     Map,
     check_dynamics_function,
     dynamics_function,
+    step_of,
 )
-from cfilt._model.kernels import Kernel, ShapingFilter, White, stacked, terms_of
+from cfilt._model.kernels import Kernel, RandomWalk, ShapingFilter, White, stacked, terms_of
 from cfilt._model.model import (
     Model,
+    Stationary,
     coefficients_of,
     nonlinear_parts,
     point_size,
@@ -40,6 +42,7 @@ from cfilt._model.model import (
     sensor_coefficients,
     shared_noise_coefficients,
     state_size,
+    stated_part,
 )
 from cfilt._model.sensors import AbstractSensor, SensorCoefficients
 
@@ -104,7 +107,15 @@ def augment_with_shaping_filters(model: Model, dtype: np.dtype) -> Model:
     mean, cov = (part.at(None, dtype) for part in prior_coefficients(model.prior))
     augmented = replace(model.dynamics, **changes)
     sensors = {parts.name: sensor(parts) for parts in sensor_coefficients(model)}
-    prior = replace(model.prior, mean=pad_to(mean, size), cov=block_diag(cov, P_noise))
+    prior: Any = replace(
+        stated_part(model.prior), mean=pad_to(mean, size), cov=block_diag(cov, P_noise)
+    )
+    if isinstance(model.prior, Stationary):  # the state is then correlated with its noise
+        lasts = [any(isinstance(t, RandomWalk) for t in terms_of(part.value)) for part in colored]
+        solved = np.repeat(np.logical_not(lasts), [len(each.F) for each in shapings.values()])
+        prior = replace(
+            model.prior, _stated=prior, _solved=(*model.prior._solved, *solved.tolist())
+        )
     remaining = []
     for shared, source in zip(model.shared, sources, strict=True):
         if isinstance(model.dynamics, LinearSDE) and _has_white(shared.kernel):
@@ -149,14 +160,26 @@ def _shaping(model: Model, part: Coefficient, dtype: np.dtype) -> ShapingFilter:
     A, Q, P, _, white = shaping
     if len(A):
         drift = Drift(A, jnp.zeros((len(A), 0), dtype), Q)
-        (A, _, Q, *_), _ = discretize(drift, jnp.asarray(model.dynamics.step, dtype))
+        (A, _, Q, *_), _ = discretize(drift, jnp.asarray(step_of(model.dynamics), dtype))
     if _white_is_state(model, part):
         A, Q, P = block_diag(A, 0 * white), block_diag(Q, white), block_diag(P, white)
     return ShapingFilter(A, Q, P, _output(model, part), white)
 
 
 def _apply(function: Callable[..., Array], dtype: np.dtype, *parts: Coefficient) -> Any:
-    """`function` of some coefficients: per sample, a function of `t` or constant, as they are."""
+    """`function` of some coefficients, which is per sample, per step or of `t` if they are."""
+    if tables := [part for part in parts if part.per_step]:
+        for part in (part for part in parts if part.varies):
+            raise ValueError(
+                f"{tables[0].name} is PerStep and {part.name} a function of t, which is not "
+                "supported with colored noise. Make both PerStep."
+            )
+
+        def at_step(k: Array) -> Array:
+            each = (p._replace(value=p.samples[k]) if p.per_step else p for p in parts)
+            return function(*(part.at(None, dtype) for part in each))
+
+        return PerStep(jax.vmap(at_step)(jnp.arange(min(len(part.samples) for part in tables))))
     if parts[0].per_sample:
         return PerSample(jax.vmap(lambda x: function(parts[0].expand(x, dtype)))(parts[0].samples))
 

@@ -21,7 +21,7 @@ from cfilt._base.control_flow import is_batched
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, inside_tree_at, is_traced, pin_duration
-from cfilt._model.coefficients import Diagonal, PerSample, as_matrix, shape_of
+from cfilt._model.coefficients import Diagonal, PerSample, PerStep, as_matrix, shape_of
 from cfilt._model.coerce import AnyArray, Nonlinear, as_arrays, as_floats, require_kind
 from cfilt._model.dynamics import step_of
 from cfilt._model.kernels import describe_kernel
@@ -48,8 +48,9 @@ _SUM_TOLERANCE = 1e-5  # allows for numbers that were rounded to float32
 class Bank(eqx.Module):
     """Several candidate models, of which the data tell which holds. It can replace a `Model`.
 
-    Without `rates` one member holds throughout, and filtering is multiple-model adaptive estimation
-    (MMAE). With them the members switch, and filtering uses the interacting multiple model (IMM).
+    By default one member holds throughout, and filtering is multiple-model adaptive estimation
+    (MMAE). With `rates` or `transitions` the members switch, and filtering uses the interacting
+    multiple model (IMM).
 
     Args:
         models: The members. They may differ in any value, but not in structure.
@@ -57,10 +58,13 @@ class Bank(eqx.Module):
         rates: The generator of a continuous-time Markov chain over the members, of shape
             (models, models). `rates[i, j]` is the rate of jumps from `i` to `j`, and each row sums
             to zero.
+        transitions: For members that are maps, in place of `rates`: the probabilities of switching
+            in one step, of shape (models, models). `transitions[i, j]` is that of going from `i` to
+            `j`, and each row sums to one.
 
     Raises:
         ValueError: If there are no members, they differ in structure, the probabilities are not a
-            distribution, or `rates` is not a generator.
+            distribution, `rates` is not a generator, or `transitions` is not a stochastic matrix.
 
     Examples:
         >>> import cfilt
@@ -78,10 +82,11 @@ class Bank(eqx.Module):
 
     _members: Model  # a leaf has a leading axis over the members where `_axes` says 0
     _axes: Axes = eqx.field(static=True)
-    # An optimizer moves these two freely, so they are read through `_repaired`.
+    # An optimizer moves these three freely, so they are read through `_repaired`.
     _probabilities: Float[AnyArray, " models"]
     _rates: Float[AnyArray, "models models"] | None
-    # Positive if both were valid as given. It is zero in a gradient, which must not be repaired.
+    _transitions: Float[AnyArray, "models models"] | None
+    # Positive if all were valid as given. It is zero in a gradient, which must not be repaired.
     _began_valid: Float[AnyArray, ""]
 
     def __init__(
@@ -89,21 +94,30 @@ class Bank(eqx.Module):
         models: Iterable[Model],
         probabilities: ArrayLike | None = None,
         rates: ArrayLike | None = None,
+        *,
+        transitions: ArrayLike | None = None,
     ):
         stacked = models if isinstance(models, _Stack) else _stack_of(models)
         self._members, self._axes, count = stacked.members, stacked.axes, stacked.count
         given = np.full(count, 1 / count) if probabilities is None else probabilities
         p = self._probabilities = as_floats(given, "Bank: probabilities")
         Q = self._rates = None if rates is None else as_floats(rates, "Bank: rates")
-        for name, value, wanted in (("probabilities", p, (count,)), ("rates", Q, (count, count))):
+        P = None if transitions is None else as_floats(transitions, "Bank: transitions")
+        self._transitions = P
+        if P is not None and (Q is not None or step_of(self._members.dynamics) is None):
+            other = "rates" if Q is not None else "dynamics in continuous time, which have no steps"
+            raise ValueError(f"Bank: transitions is not supported with {other}. Give rates alone.")
+        for name, value in (("probabilities", p), ("rates", Q), ("transitions", P)):
+            wanted = (count,) if value is p else (count, count)
             if value is not None and value.shape != wanted:
                 raise ValueError(
                     f"Bank: {name} must have shape {wanted}, for {count} models, "
                     f"but has shape {value.shape}."
                 )
-        xp = jnp if is_traced((p, Q)) else np
+        xp = jnp if is_traced((p, Q, P)) else np
         with np.errstate(invalid="ignore"):
             valid = _is_distribution(xp.asarray(p)) & (Q is None or _is_generator(xp.asarray(Q)))
+            valid &= P is None or _is_distribution(xp.asarray(P)).all()
         self._began_valid = xp.where(valid, np.float32(1), np.float32(-1))
         check_chain(self, EAGER)
 
@@ -117,6 +131,11 @@ class Bank(eqx.Module):
         """The rates of jumps, or None. They stay a generator when the bank is trained."""
         return _repaired(self._rates, self._began_valid, _as_generator)
 
+    @property
+    def transitions(self) -> Float[AnyArray, "models models"] | None:
+        """The probabilities of each switch, or None. They stay valid when the bank is trained."""
+        return _repaired(self._transitions, self._began_valid, _as_stochastic)
+
     @staticmethod
     def from_grid(
         build: Callable[[GridPoint], Model],
@@ -124,6 +143,7 @@ class Bank(eqx.Module):
         *,
         probabilities: ArrayLike | None = None,
         rates: ArrayLike | None = None,
+        transitions: ArrayLike | None = None,
     ) -> "Bank":
         """Make a member `build(point)` for each point of a grid of parameters.
 
@@ -135,17 +155,18 @@ class Bank(eqx.Module):
             grid: An array of shape (models, ...), or a dict of such arrays.
             probabilities: As in `Bank`.
             rates: As in `Bank`.
+            transitions: As in `Bank`.
 
         Returns:
             A `Bank`, with its members in the order of the grid.
 
         Raises:
             ValueError: If the grid is empty or its arrays differ in length, `build` does not return
-                a valid `Model` at some point, or the probabilities or rates are invalid.
+                a valid `Model` at some point, or another argument is invalid.
         """
         points, count = as_grid(grid, "Bank.from_grid: grid")
         stacked: Any = _Stack(*_stack_by_vmap(build, points), count)
-        bank = Bank(stacked, probabilities, rates)
+        bank = Bank(stacked, probabilities, rates, transitions=transitions)
         if not is_traced(bank._members):
             for number in range(count):
                 try:
@@ -167,6 +188,12 @@ class Bank(eqx.Module):
 
         members = (member(self, number) for number in range(len(self)))
         return tuple(jax.tree.map(chosen, each, is_leaf=callable) for each in members)
+
+
+def switched_by(model: Model | Bank) -> str | None:
+    """The argument that makes the members of a bank switch, if there is one."""
+    chains = {name: getattr(model, f"_{name}", None) for name in ("rates", "transitions")}
+    return next((name for name, chain in chains.items() if chain is not None), None)
 
 
 def split_members(bank: Bank) -> tuple[list[Any], Callable[[list[Any]], Model]]:
@@ -226,6 +253,11 @@ def _as_distribution(xp: ModuleType, p: AnyArray) -> tuple[AnyArray, AnyArray]:
     return ~_is_distribution(p), abs(p) / xp.where(total > 0, total, 1)
 
 
+def _as_stochastic(xp: ModuleType, P: AnyArray) -> tuple[Any, AnyArray]:
+    needed, rows = _as_distribution(xp, P)
+    return needed.any(-1), rows
+
+
 def _as_generator(xp: ModuleType, rates: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The diagonal has no gradient, so a positive entry there is a mistake, and is left to fail."""
     diagonal = _diagonal_like(rates)
@@ -248,7 +280,7 @@ def _diagonal_like(matrices: AnyArray) -> np.ndarray:
 
 
 def check_chain(bank: Bank, checks: Checks) -> None:
-    """Check the probabilities and the rates. The members have their own checks."""
+    """Check the probabilities and the Markov chain. The members have their own checks."""
     p, rates = bank.probabilities, bank.rates
     checks.finite(p, "Bank: probabilities")
     checks.fail_if(lambda _, p: p < 0, p, message="Bank: probabilities[{index}] is negative.")
@@ -256,6 +288,17 @@ def check_chain(bank: Bank, checks: Checks) -> None:
     checks.fail_if(lambda _, p: abs(p.sum() - 1) > _SUM_TOLERANCE, p, message=message)
     if rates is not None:
         check_generator(rates, "Bank: rates", checks)
+    if bank.transitions is not None:
+        check_stochastic(bank.transitions, "Bank: transitions", checks)
+
+
+def check_stochastic(matrix: Any, name: str, checks: Checks) -> None:
+    checks.fail_if(
+        lambda _, P: ~_is_distribution(P),
+        matrix,
+        message=f"{name}: row {{index}} must hold probabilities that sum to one. Entry [i, j] is "
+        "that of going from i to j.",
+    )
 
 
 def check_generator(rates: Any, name: str, checks: Checks) -> None:
@@ -266,7 +309,7 @@ def check_generator(rates: Any, name: str, checks: Checks) -> None:
         lambda _, rates: abs(rates.sum(1)) > _SUM_TOLERANCE * abs(rates).sum(1),
         rates,
         message=f"{name} is not a generator: row {{index}} does not sum to zero. The diagonal "
-        "holds minus the rate of leaving. A matrix of transition probabilities is not accepted.",
+        "holds minus the rate of leaving. Give a matrix of probabilities per step as transitions=.",
     )
 
 
@@ -281,7 +324,9 @@ class _Stack:
 
 def _is_part(node: Any) -> bool:
     """Whether a node is one value to a user, however many leaves it has."""
-    return node is None or callable(node) or isinstance(node, Diagonal | PerSample | Times)
+    return (
+        node is None or callable(node) or isinstance(node, Diagonal | PerSample | PerStep | Times)
+    )
 
 
 def parts_of(model: Model) -> dict[str, Any]:
@@ -323,10 +368,12 @@ def _compared(first: Model, other: Model) -> Iterator[tuple[str, Any, Any]]:
 def _traits(model: Model) -> Iterator[tuple[str, Any]]:
     """Each property that the members must share, after its name in messages."""
     yield "the kind of dynamics", type(model.dynamics).__name__
-    yield f"the {type(model.dynamics).__name__}'s step", step_of(model.dynamics)
+    yield f"the {type(model.dynamics).__name__}'s step", repr(getattr(model.dynamics, "step", None))
     yield "the time_unit, in nanoseconds,", model._unit
     yield "the manifold", model._manifold
     yield "the number of states", state_size(model)
+    yield "the kind of prior", type(model.prior).__name__
+    yield "the list of stationary states", list(getattr(model.prior, "_solved", ()))
     yield "the prior's diffuse mask", list(model.prior.diffuse)
     yield "the list of angles", list(model.angles)
     yield "what is nonlinear", list(nonlinear_parts(model))
@@ -347,12 +394,12 @@ def _traits(model: Model) -> Iterator[tuple[str, Any]]:
             yield f"the capacity of {memory_name(name, term)}", memory.capacity
     for part in coefficients_of(linear_part(model)):
         yield f"the shape of {part.name}", part.shape
-        if part.per_sample:
-            yield part.name, f"PerSample of {len(part.value.array)}"
+        if part.per_sample or part.per_step:
+            yield part.name, f"{type(part.value).__name__} of {len(part.value.array)}"
         elif part.colored:
             yield part.name, describe_kernel(part.value)
         else:
-            yield part.name, "not PerSample or a kernel"
+            yield part.name, "not PerSample, PerStep or a kernel"
 
 
 def _describe(likelihood: AbstractLikelihood | None) -> str:
@@ -408,12 +455,11 @@ def _with_defaults(place: str, parts: list[Any]) -> list[Any]:
         return parts
     shape = shape_of(given, place)
     default = np.ones(()) if place.endswith(".L") else np.zeros(shape)
-    if isinstance(given, PerSample):
-        default = np.zeros(np.shape(given.array))
-    elif place.endswith(".L") and shape:
+    if place.endswith(".L") and shape:
         default = np.eye(shape[0], shape[1])
-    default = default.astype(np.float32)  # so that it does not raise the working precision
-    filler = PerSample(default) if isinstance(given, PerSample) else default
+    filler: Any = default.astype(np.float32)  # so that it does not raise the working precision
+    if isinstance(given, PerSample | PerStep):
+        filler = type(given)(np.broadcast_to(filler, np.shape(given.array)))
     return [filler if part is None else part for part in parts]
 
 

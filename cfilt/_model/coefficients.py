@@ -1,4 +1,4 @@
-"""A matrix or vector of a model: constant, a function of time, or one per sample."""
+"""A matrix or vector of a model: constant, a function of time, or one per sample or step."""
 
 import math
 from collections.abc import Callable
@@ -74,6 +74,36 @@ class PerSample(eqx.Module):
         return self._function is not None
 
 
+class PerStep(eqx.Module):
+    """In place of a `LinearMap`'s matrix or offset, or a `Map`'s `Q` or `L`: one for each step.
+
+    Args:
+        array: The values, with the steps on the leading axis. Entry `k` leads from step `k` after
+            `t0` to the next. Shape (steps,) gives one scalar for each. Surplus entries are ignored.
+
+    Raises:
+        ValueError: If `array` does not hold real numbers, or has no entries. A call checks the
+            entries that it uses, and that there are enough.
+
+    Examples:
+        >>> import cfilt
+        >>> dynamics = cfilt.LinearMap(A=cfilt.PerStep([2, 3, 0.5]), Q=1)
+        >>> model = cfilt.Model(dynamics, {}, cfilt.Gaussian(1, 1), t0=0)
+        >>> print(cfilt.filter(model, {}, at=[1, 3]).mean[:, 0].round(2))
+        [2. 3.]
+
+    References:
+        The manual's page docs/time-series.md.
+    """
+
+    array: Float[AnyArray, "steps ..."]
+
+    def __init__(self, array: ArrayLike):
+        self.array = as_floats(array, "PerStep: array")
+        if self.array.shape[:1] in ((), (0,)):
+            raise ValueError("PerStep: array needs a leading axis with one entry per step.")
+
+
 class Diagonal(eqx.Module):
     """In place of a constant `Q`, `R` or prior `cov`: the covariance of independent components.
 
@@ -109,7 +139,7 @@ class Diagonal(eqx.Module):
             )
 
 
-Value = AnyArray | Diagonal | PerSample | Callable[..., Any]
+Value = AnyArray | Diagonal | PerSample | PerStep | Callable[..., Any]
 # A `Q` or an `R`.
 NoiseLike = TypeAliasType("NoiseLike", CoefficientLike | Diagonal | KernelLike)
 
@@ -124,6 +154,11 @@ def as_matrix(value: Any) -> Any:
 def as_value(value: Any, name: str) -> Value:
     if isinstance(value, PerSample):
         return value
+    if isinstance(value, PerStep):
+        raise ValueError(
+            f"{name} cannot be PerStep, which is for the dynamics of a map. Give a sensor a "
+            "PerSample, and dynamics in continuous time a function of t."
+        )
     if isinstance(value, Kernel):
         raise ValueError(f"{name} cannot be a kernel, which stands only for a noise: Q or R.")
     if isinstance(value, Diagonal):
@@ -154,6 +189,8 @@ def shape_of(value: Value, name: str) -> tuple[int, ...]:
                 f"{name}: a PerSample function is not supported with this place or call, which has "
                 "no samples with args."
             )
+        return np.shape(value.array)[1:]
+    if isinstance(value, PerStep):
         return np.shape(value.array)[1:]
     if isinstance(value, Diagonal):
         return np.shape(value.variances) * 2
@@ -205,6 +242,10 @@ class Coefficient(NamedTuple):
         return isinstance(self.value, PerSample)
 
     @property
+    def per_step(self) -> bool:
+        return isinstance(self.value, PerStep)
+
+    @property
     def colored(self) -> bool:
         return isinstance(self.value, Kernel)
 
@@ -215,7 +256,7 @@ class Coefficient(NamedTuple):
 
     @property
     def samples(self) -> Array:
-        assert isinstance(self.value, PerSample)
+        assert isinstance(self.value, PerSample | PerStep)
         return jnp.asarray(self.value.array)
 
     def check_shape(self) -> None:
@@ -225,7 +266,7 @@ class Coefficient(NamedTuple):
         found = shape_of(self.value, self.name)
         scalar_fits = self.is_covariance or np.prod(self.shape) == 1
         if found != self.shape and not (found == () and scalar_fits):
-            each = " for each sample" * self.per_sample
+            each = " for each sample" * self.per_sample + " for each step" * self.per_step
             hint = " For a diagonal, use np.diag or cfilt.Diagonal." * (
                 self.is_covariance and len(found) == 1
             )
@@ -240,7 +281,7 @@ class Coefficient(NamedTuple):
             self.check_stack(checks, self.value.array, "of sample {index}")
         elif isinstance(self.value, Diagonal):
             checks.nonnegative(self.value.variances, f"{self.name}: variances[{{index}}]")
-        elif not callable(self.value):
+        elif not (callable(self.value) or self.per_step):  # these are checked where they are used
             self._check(checks, self.value, self.name, leading=0)
 
     def check_stack(self, checks: Checks, values: AnyArray, place: str) -> None:
@@ -259,6 +300,10 @@ class Coefficient(NamedTuple):
             raise ValueError(
                 f"{self.name} is a kernel, which is not supported with this call: "
                 "it needs white noise."
+            )
+        if self.per_step:
+            raise ValueError(
+                f"{self.name} is PerStep, which is not supported with this call: it has no steps."
             )
         array = jnp.asarray(self.value(t) if callable(self.value) else as_matrix(self.value))
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

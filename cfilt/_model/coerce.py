@@ -3,6 +3,7 @@
 Concrete values stay in NumPy, where they can be checked even inside `jit`.
 """
 
+import dataclasses
 import datetime
 import importlib
 import inspect
@@ -30,6 +31,23 @@ MAX_AUGMENTED_STATES = 4096  # the states, with their integrals and clones
 MAX_BYTES = 16 * 2**30  # of the covariances that one call keeps
 
 _UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "D": "D", "W": "W"}
+
+
+class Default:
+    """Marks a default argument, where stating the same value means something else."""
+
+
+class DefaultNumber(Default, float): ...
+
+
+class DefaultText(Default, str): ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    """Whether an argument was. All are equal, so that this does not affect a pytree's structure."""
+
+    is_stated: bool = dataclasses.field(compare=False)
 
 
 def require_kind(value: Any, kind: Any, name: str, wanted: str) -> None:

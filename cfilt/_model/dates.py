@@ -35,8 +35,13 @@ def read_dates(value: Any, name: str) -> Times | None:
         overflowed = True
     if overflowed:
         raise ValueError(f"{name} must lie between the years 1678 and 2262. Use numbers instead.")
-    kind = Kind(array.dtype, zone, pandas=_library(value) == "pandas")
+    kind = Kind(array.dtype, zone, pandas=_library(value) == "pandas", period=_period_of(value))
     return Times(Times.split(exact.astype(np.int64)).words, kind)
+
+
+def _period_of(value: Any) -> str | None:
+    held = getattr(value, "array", value) if _library(value) == "pandas" else None
+    return held.freqstr if held is not None and hasattr(held, "start_time") else None
 
 
 def _read(value: Any, name: str) -> _Dates | None:

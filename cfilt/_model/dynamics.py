@@ -4,23 +4,27 @@ The filter treats nonlinear dynamics as a linear model of zeros, from `linear_dy
 nonlinear terms of `augment.py`.
 """
 
+import datetime
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from cfilt._base.linalg import sandwich
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER
 from cfilt._base.times import is_traced
 from cfilt._gaussian.discretize import Drift
+from cfilt._model.calendars import as_calendar_step
 from cfilt._model.coefficients import (
     Coefficient,
     NoiseLike,
+    PerStep,
     Value,
     as_noise,
     as_optional_value,
@@ -28,7 +32,10 @@ from cfilt._model.coefficients import (
     extent,
 )
 from cfilt._model.coerce import (
+    Default,
+    DefaultNumber,
     Nonlinear,
+    Stated,
     as_function,
     as_scalar,
     extra_arguments,
@@ -39,7 +46,9 @@ from cfilt._model.coerce import (
 from cfilt._model.kernels import Kernel
 from cfilt._model.manifolds import Blocks, make_manifold
 from cfilt._model.sensors import AbstractSensor
-from cfilt._model.types import CoefficientLike, DynamicsFunction, NoiseGain
+from cfilt._model.types import CoefficientLike, DynamicsFunction, NoiseGain, StepLike
+
+_ONE = DefaultNumber(1.0)
 
 
 class LinearSDE(eqx.Module):
@@ -105,8 +114,8 @@ class LinearSDE(eqx.Module):
 class LinearMap(eqx.Module):
     """Linear dynamics in discrete time: `x(t + step) = A x(t) + B u(t) + offset + L w`.
 
-    The noise `w` has the covariance `Q`. Each matrix, and the offset, is an array or a function of
-    `t`, the time at which the step starts.
+    The noise `w` has the covariance `Q`. Each matrix, and the offset, is an array, `PerStep`, or a
+    function of `t`, the time at which the step starts.
 
     Args:
         A: The transition matrix, of shape (n, n).
@@ -115,13 +124,15 @@ class LinearMap(eqx.Module):
         L: The noise input matrix, of shape (n, k). By default the identity.
         B: The input matrix, of shape (n, inputs). `u` is the `inputs` of a call.
         offset: A known forcing term, of shape (n,).
-        step: The duration of one step. Timestamps must lie a whole number of steps from `t0`, and
-            may skip steps.
+        step: The duration of one step, as a number. Or with dates, a frequency or offset of pandas
+            such as "MS", "B" or "D", a timedelta, or "infer" to take it from the samples. Time is
+            then counted in steps. Timestamps must lie a whole number of steps from `t0`, and may
+            skip steps.
         names: One for each state, for tables and plots.
 
     Raises:
         ValueError: If the shapes do not agree, a value is not finite, `Q` is not symmetric and
-            positive semidefinite, or `step` is not a positive constant.
+            positive semidefinite, or `step` is not a positive constant or a frequency.
 
     Examples:
         >>> import cfilt
@@ -138,26 +149,30 @@ class LinearMap(eqx.Module):
     L: Value | None
     B: Value | None
     offset: Value | None
-    step: float = eqx.field(static=True)
+    step: Any = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    _step: Stated = eqx.field(static=True)
 
     def __init__(
         self,
-        A: CoefficientLike,
-        Q: NoiseLike,
+        A: CoefficientLike | PerStep,
+        Q: NoiseLike | PerStep,
         *,
-        L: CoefficientLike | None = None,
-        B: CoefficientLike | None = None,
-        offset: CoefficientLike | None = None,
-        step: float = 1.0,
+        L: CoefficientLike | PerStep | None = None,
+        B: CoefficientLike | PerStep | None = None,
+        offset: CoefficientLike | PerStep | None = None,
+        step: StepLike = _ONE,
         names: Sequence[str] | None = None,
     ):
-        self.A = as_value(A, "LinearMap: A")
-        self.Q = as_noise(Q, "LinearMap: Q")
-        self.L = as_optional_value(L, "LinearMap: L")
-        self.B = as_optional_value(B, "LinearMap: B")
-        self.offset = as_optional_value(offset, "LinearMap: offset")
-        self.step = _as_step(step, "LinearMap: step")
+        self.A = _of_map(as_value, A, "LinearMap: A")
+        self.Q = _of_map(as_noise, Q, "LinearMap: Q")
+        self.L = _of_map(as_optional_value, L, "LinearMap: L")
+        self.B = _of_map(as_optional_value, B, "LinearMap: B")
+        self.offset = _of_map(as_optional_value, offset, "LinearMap: offset")
+        self.step, self._step = (
+            _as_step(step, "LinearMap: step"),
+            Stated(not isinstance(step, Default)),
+        )
         self.names = _as_names(names, "LinearMap: names")
 
     def __check_init__(self) -> None:
@@ -222,8 +237,8 @@ class Map(eqx.Module):
 
     Raises:
         ValueError: If `transition` is not callable, `Q` or `L` does not hold real numbers, or
-            `step` is not a positive constant. Shapes and values are checked when the dynamics join
-            a `Model`.
+            `step` is not a positive constant or a frequency. Shapes and values are checked when the
+            dynamics join a `Model`.
 
     Examples:
         >>> import cfilt
@@ -239,20 +254,21 @@ class Map(eqx.Module):
     transition: Callable[..., Any]
     Q: Value | Kernel
     L: Value | Nonlinear | None
-    step: float = eqx.field(static=True)
+    step: Any = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
+    _step: Stated = eqx.field(static=True)
 
     def __init__(
         self,
         transition: DynamicsFunction,
-        Q: NoiseLike,
+        Q: NoiseLike | PerStep,
         *,
-        L: NoiseGain | None = None,
-        step: float = 1.0,
+        L: NoiseGain | PerStep | None = None,
+        step: StepLike = _ONE,
         names: Sequence[str] | None = None,
     ):
         self.transition, self.Q, self.L = _nonlinear_fields("Map", "transition", transition, Q, L)
-        self.step = _as_step(step, "Map: step")
+        self.step, self._step = _as_step(step, "Map: step"), Stated(not isinstance(step, Default))
         self.names = _as_names(names, "Map: names")
 
 
@@ -260,8 +276,13 @@ Dynamics = LinearSDE | LinearMap | SDE | Map
 
 
 def step_of(dynamics: Dynamics) -> float | None:
-    """A map's step, or None in continuous time."""
-    return getattr(dynamics, "step", None)
+    """A map's step in the model's unit of time, or None in continuous time."""
+    step = getattr(dynamics, "step", None)
+    return step if step is None or isinstance(step, float) else 1.0
+
+
+def has_calendar(dynamics: Dynamics) -> bool:
+    return not isinstance(getattr(dynamics, "step", 0.0), float)
 
 
 class DynamicsCoefficients(NamedTuple):
@@ -300,6 +321,20 @@ class DynamicsCoefficients(NamedTuple):
     @property
     def given(self) -> list[Coefficient]:
         return [coefficient for coefficient in self if coefficient is not None]
+
+    @property
+    def steps(self) -> int | None:
+        """How many steps every `PerStep` has an entry for, if there is one."""
+        return min((len(part.samples) for part in self.given if part.per_step), default=None)
+
+    def entries_at(self, steps: Int[Array, "..."] | int) -> dict[str, Array]:
+        """Those of each `PerStep`, by its field."""
+        tables = {k: part.samples for k, part in self._asdict().items() if part and part.per_step}
+        return {k: jnp.take(table, steps, axis=0, mode="clip") for k, table in tables.items()}
+
+    def with_entries(self, entries: dict[str, Array]) -> "DynamicsCoefficients":
+        """Those of one step."""
+        return self._replace(**{k: getattr(self, k)._replace(value=x) for k, x in entries.items()})
 
     def at(self, t: Float[Array, ""] | None, dtype: np.dtype) -> Drift:
         """The coefficients at `t`. The offset is a last column of `B`, for an input of 1."""
@@ -408,8 +443,15 @@ def _nonlinear_fields(kind: str, name: str, function: Any, Q: Any, L: Any) -> tu
     if "args" in extras:
         raise ValueError(f"{kind}: L cannot take args, which belong to a sensor's samples. Use u.")
     of_state = callable(L) and (takes_two_arguments(L) or extras)
-    L = Nonlinear(L) if of_state else as_optional_value(L, f"{kind}: L")
-    return as_function(function), as_noise(Q, f"{kind}: Q"), L
+    if of_state and isinstance(Q, PerStep):
+        raise ValueError(f"{kind}: a PerStep Q is not supported with an L that depends on x or u.")
+    convert = _of_map if kind == "Map" else operator.call
+    L = Nonlinear(L) if of_state else convert(as_optional_value, L, f"{kind}: L")
+    return as_function(function), convert(as_noise, Q, f"{kind}: Q"), L
+
+
+def _of_map(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
+    return value if isinstance(value, PerStep) else convert(value, name)
 
 
 def _as_names(names: Any, name: str) -> tuple[str, ...] | None:
@@ -421,7 +463,9 @@ def _as_names(names: Any, name: str) -> tuple[str, ...] | None:
     return found
 
 
-def _as_step(step: Any, name: str) -> float:
+def _as_step(step: Any, name: str) -> Any:
+    if isinstance(step, str | datetime.timedelta | np.timedelta64) or hasattr(step, "freqstr"):
+        return as_calendar_step(step, name)
     if is_traced(step) or not 0 < float(as_scalar(step, name)) < math.inf:
         raise ValueError(f"{name} must be a positive constant, but is {step}.")
     return float(step)

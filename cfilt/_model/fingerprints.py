@@ -31,7 +31,7 @@ _ROUNDINGS = 64  # two programs that compute one value may differ by so many rou
 
 
 def dynamics_fingerprint(model: Model | Bank, t: Time, inputs: int) -> Fingerprint:
-    """It covers the shared noises and a bank's rates too."""
+    """It covers the shared noises and a bank's Markov chain too."""
 
     def values(model: Model) -> list[Any]:
         model, u = _bound(model, {}, inputs), _probe(inputs) if inputs else None
@@ -48,8 +48,8 @@ def dynamics_fingerprint(model: Model | Bank, t: Time, inputs: int) -> Fingerpri
             found.append(dynamics.L._call(t, _probe(point_size(model)), u))
         return found
 
-    rates = model.rates if isinstance(model, Bank) else None
-    return _flat([_of_each_member(values, model), rates])
+    chain = (model.rates, model.transitions) if isinstance(model, Bank) else None
+    return _flat([_of_each_member(values, model), chain])
 
 
 def sensor_fingerprint(
@@ -110,7 +110,7 @@ def _value(part: Coefficient | None, t: Time, default: Any = None) -> Any:
         return default
     if part.colored:
         return part.value._shaping(part.shape[0], widest_float(), part.name)
-    return part.samples if part.per_sample else part.at(t, widest_float())
+    return part.samples if part.per_sample or part.per_step else part.at(t, widest_float())
 
 
 def _likelihood_values(sensor: SensorCoefficients) -> Any:

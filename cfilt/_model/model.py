@@ -14,7 +14,10 @@ from cfilt._gaussian.product import Product
 from cfilt._model.coefficients import Coefficient, Diagonal, PerSample, as_noise, extent, shape_of
 from cfilt._model.coerce import (
     AnyArray,
+    Default,
+    DefaultText,
     Nonlinear,
+    Stated,
     as_floats,
     as_numbers,
     as_rows,
@@ -31,6 +34,7 @@ from cfilt._model.dynamics import (
     DynamicsCoefficients,
     Map,
     check_dynamics_function,
+    has_calendar,
     linear_dynamics,
     linear_sensor,
     step_of,
@@ -62,6 +66,8 @@ from cfilt._model.sensors import (
     with_reading,
 )
 from cfilt._model.types import ArrayLike, TimeLike, TimesAsGiven, TimeUnit
+
+_SECONDS = DefaultText("s")
 
 
 class Gaussian(eqx.Module):
@@ -105,19 +111,84 @@ class Gaussian(eqx.Module):
         if self.mean.ndim > 1 or self.mean.size == 0:
             raise ValueError(f"Gaussian: mean must be a vector, but has shape {self.mean.shape}.")
         check_size_limit(self.mean.size, "Gaussian: mean")
-        mask = as_numbers(diffuse, "Gaussian: diffuse")
-        if is_traced(mask) or mask.dtype != bool or mask.shape not in ((), (self.mean.size,)):
-            raise ValueError(
-                f"Gaussian: diffuse must be a constant Boolean, or a mask of shape "
-                f"({self.mean.size},), but is {diffuse!r}."
-            )
-        self.diffuse = tuple(np.broadcast_to(mask, self.mean.size).tolist())
+        self.diffuse = _as_mask(diffuse, self.mean.size, "Gaussian: diffuse")
         point, spread = prior_coefficients(self, "Gaussian")
         if len(shape := shape_of(self.cov, spread.name)) == 2 and 0 < shape[0] < self.mean.size:
             spread = spread._replace(shape=shape[:1] * 2)  # the model may have a manifold
         for coefficient in (point, spread):
             coefficient.check_shape()
             coefficient.check_values(EAGER)
+
+
+class Stationary(eqx.Module):
+    """In place of the prior: the distribution that stable linear dynamics settle to.
+
+    It is solved for in each call, so it follows the dynamics under a gradient. Inputs, and
+    coefficients that vary, are taken to have had their values at `t0` for all time before.
+
+    Args:
+        diffuse: A Boolean mask of shape (n,), for the states that have no stationary distribution,
+            such as a trend. Nothing is known of them, as in `Gaussian`. They must not drive the
+            other states.
+
+    Raises:
+        ValueError: If `diffuse` is not a constant Boolean or mask. A call raises if the other
+            states are not stable.
+
+    Examples:
+        The variance of an autoregression is `Q / (1 - A**2)`.
+
+        >>> import cfilt
+        >>> model = cfilt.Model(cfilt.LinearMap(A=0.5, Q=3), {}, cfilt.Stationary(), t0=0)
+        >>> print(cfilt.filter(model, {}, at=[0]).cov.round(2))
+        [[[4.]]]
+
+    References:
+        Durbin and Koopman, "Time Series Analysis by State Space Methods", section 5.6.
+    """
+
+    diffuse: tuple[bool, ...] = eqx.field(static=True)
+    # A `Model` sets these: the states to solve for, and the prior of any that are neither kind.
+    _solved: tuple[bool, ...] = eqx.field(static=True)
+    _stated: Gaussian | None
+
+    def __init__(self, *, diffuse: ArrayLike = False):
+        self.diffuse = _as_mask(diffuse, np.size(diffuse), "Stationary: diffuse")  # type: ignore[arg-type]
+        self._solved, self._stated = (), None
+
+
+Prior = Gaussian | Stationary
+
+
+def _as_mask(given: ArrayLike, size: int, name: str) -> tuple[bool, ...]:
+    mask = as_numbers(given, name)
+    if is_traced(mask) or mask.dtype != bool or mask.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name} must be a constant Boolean, or a mask of shape ({size},), but is {given!r}."
+        )
+    return tuple(np.broadcast_to(mask, size).tolist())
+
+
+def _sized(prior: Stationary, dynamics: Dynamics) -> Stationary:
+    if isinstance(dynamics, SDE | Map):
+        raise ValueError(
+            f"Model: Stationary is not supported with a nonlinear {type(dynamics).__name__}, whose "
+            "stationary distribution is not Gaussian. Give a Gaussian prior."
+        )
+    n, given = DynamicsCoefficients.of(dynamics).F.shape[0], prior.diffuse
+    diffuse = _as_mask(given[0] if len(given) == 1 else given, n, "Stationary: diffuse")
+    solved = tuple(not unknown for unknown in diffuse) if prior._stated is None else prior._solved
+    return replace(prior, diffuse=diffuse, _solved=solved)
+
+
+def stated_part(prior: Prior) -> Gaussian:
+    """The prior, with zeros for whatever is still to be solved for."""
+    if isinstance(prior, Gaussian):
+        return prior
+    if prior._stated is not None:
+        return prior._stated
+    mean, cov = np.zeros(len(prior.diffuse), bool), np.zeros((), bool)  # of no precision
+    return replace(object.__new__(Gaussian), mean=mean, cov=cov, diffuse=prior.diffuse)
 
 
 class Shared(eqx.Module):
@@ -183,7 +254,8 @@ class Model(eqx.Module):
     Args:
         dynamics: A `LinearSDE`, a `LinearMap`, an `SDE` or a `Map`, with `n` states.
         sensors: A `DiscreteSensor` or a `ContinuousSensor` for each name.
-        prior: The state's distribution at `t0`, with a mean of shape (n,).
+        prior: The state's distribution at `t0`: a `Gaussian` with a mean of shape (n,), or
+            `Stationary`.
         t0: When the prior holds. By default the first timestamp, or the start of its averaging
             window.
         shared: One `colored.Shared` noise or several, to correlate the dynamics and the sensors.
@@ -191,7 +263,8 @@ class Model(eqx.Module):
             and a Monte Carlo study takes its errors, without counting whole turns. A `Map` may
             then wrap them under `Unscented`.
         time_unit: If the timestamps are dates, the unit of rates, lags, windows and steps: "ns",
-            "us", "ms", "s", "min", "h", "D", "W" or a timedelta.
+            "us", "ms", "s", "min", "h", "D", "W" or a timedelta. With a calendar `step`, the unit
+            is one step.
         manifold: The blocks of a state that holds rotations, in order, such as
             `[6, lie.SO3(), 6]`. Each is a count of plain components, a group from `cfilt.lie`, or
             any object with the methods `plus(x, delta)` and `minus(x, origin)`. `x` and every mean
@@ -218,27 +291,28 @@ class Model(eqx.Module):
 
     dynamics: Dynamics
     sensors: dict[str, AbstractSensor]
-    prior: Gaussian
+    prior: Prior
     shared: tuple[Shared, ...]
     angles: tuple[int, ...] = eqx.field(static=True)
     _manifold: Product | None = eqx.field(static=True)
     _t0: Times | None
     _unit: float = eqx.field(static=True)  # in nanoseconds
+    _time_unit: Stated = eqx.field(static=True)
 
     def __init__(
         self,
         dynamics: Dynamics,
         sensors: Mapping[str, DiscreteSensor | ContinuousSensor],
-        prior: Gaussian,
+        prior: Gaussian | Stationary,
         t0: TimeLike | None = None,
         *,
         shared: Shared | Sequence[Shared] = (),
         angles: int | Sequence[int] = (),
-        time_unit: TimeUnit = "s",
+        time_unit: TimeUnit = _SECONDS,
         manifold: ManifoldLike | None = None,
     ):
         require_kind(dynamics, Dynamics, "Model: dynamics", "a LinearSDE, LinearMap, SDE or Map")
-        require_kind(prior, Gaussian, "Model: prior", "a Gaussian")
+        require_kind(prior, Prior, "Model: prior", "a Gaussian, or Stationary()")
         require_kind(sensors, Mapping, "Model: sensors", "a dict from names to sensors")
         for name, sensor in sensors.items():
             require_kind(name, str, "Model: a sensor's name", "a string")
@@ -250,7 +324,8 @@ class Model(eqx.Module):
                     f"{type(dynamics).__name__}, whose state does not exist between steps. "
                     "Use a DiscreteSensor or a LinearSDE."
                 )
-        self.dynamics, n = dynamics, np.size(prior.mean)
+        prior = _sized(prior, dynamics) if isinstance(prior, Stationary) else prior
+        self.dynamics, n = dynamics, np.size(stated_part(prior).mean)
         blocks = getattr(dynamics, "_blocks", None)
         blocks = blocks if manifold is None else as_blocks(manifold, "Model: manifold")
         self._manifold = (
@@ -276,6 +351,12 @@ class Model(eqx.Module):
         if not all(0 <= state < n for state in self.angles):
             raise ValueError(f"Model: angles must be states from 0 to {n - 1}: {self.angles}.")
         self._unit = as_unit(time_unit, "Model: time_unit")
+        self._time_unit = Stated(not isinstance(time_unit, Default))
+        if self._time_unit.is_stated and has_calendar(dynamics):
+            raise ValueError(
+                "Model: time_unit is not supported with a calendar step, where lags, rates and t "
+                "count steps. Leave time_unit out."
+            )
 
     def __check_init__(self) -> None:
         if self._manifold is not None:
@@ -313,7 +394,7 @@ def _check_manifold(model: Model, manifold: Product) -> None:
     if model.angles:
         raise ValueError("Model: a manifold is not supported with angles. Make each one a block.")
     require_proper(model.prior, "a manifold")
-    n, shape = state_size(model), shape_of(model.prior.cov, "prior: cov")
+    n, shape = state_size(model), shape_of(stated_part(model.prior).cov, "prior: cov")
     if shape not in ((), (n, n)):
         raise ValueError(
             f"prior: cov must have shape {(n, n)}, that of the tangent vectors of the manifold "
@@ -334,7 +415,7 @@ def output_places(model: Model) -> dict[str, slice]:
 
 def point_size(model: Model) -> int:
     """The number of components of `x`, as it is stored."""
-    return np.size(model.prior.mean)
+    return np.size(stated_part(model.prior).mean)
 
 
 def state_size(model: Model) -> int:
@@ -368,7 +449,7 @@ def linear_part(model: Model, inputs: int = 0) -> Model:
     the coordinates of `x`.
     """
     unbound = {name for name, sensor in model.sensors.items() if is_unbound(sensor)}
-    if not unbound and not nonlinear_parts(model):
+    if not unbound and not nonlinear_parts(model) and model._manifold is None:
         return model
     size, n = point_size(model), state_size(model)
     sensors = {name: sensor for name, sensor in model.sensors.items() if name not in unbound}
@@ -388,11 +469,11 @@ def linear_part(model: Model, inputs: int = 0) -> Model:
     )
 
 
-def tangent_prior(model: Model) -> Gaussian:
+def tangent_prior(model: Model) -> Prior:
     """The prior of the coordinates about its own mean."""
     if (manifold := model._manifold) is None:
         return model.prior
-    mean = manifold.plain(model.prior.mean.reshape(-1))
+    mean = manifold.plain(stated_part(model.prior).mean.reshape(-1))
     return replace(model.prior, mean=mean, diffuse=(False,) * len(mean))
 
 
@@ -402,7 +483,8 @@ def _on_tangent(name: str, sensor: AbstractSensor, manifold: Product) -> Abstrac
     return with_parts(sensor, changed.get)
 
 
-def prior_coefficients(prior: Gaussian, owner: str = "prior") -> tuple[Coefficient, Coefficient]:
+def prior_coefficients(prior: Prior, owner: str = "prior") -> tuple[Coefficient, Coefficient]:
+    prior = stated_part(prior)
     n = np.size(prior.mean)
     mean = Coefficient(f"{owner}: mean", prior.mean, (n,))
     return mean, Coefficient(f"{owner}: cov", prior.cov, (n, n), is_covariance=True)
@@ -455,11 +537,18 @@ def model_precision(model: Model, *others: Any) -> np.dtype:
     return common_precision([part.value for part in coefficients_of(model)], likelihoods, others)
 
 
-def require_proper(prior: Gaussian, use: str) -> None:
+def require_proper(prior: Prior, use: str) -> None:
     if any(prior.diffuse):
         raise ValueError(
             f"A diffuse prior is not supported with {use}. Give the prior a finite covariance."
         )
+
+
+def require_stated(prior: Prior, use: str) -> None:
+    """For a design, which reads the prior's own mean and covariance."""
+    require_proper(prior, f"{use}, whose error it would make infinite")
+    if isinstance(prior, Stationary):
+        raise ValueError(f"Stationary is not supported with {use}. Give a Gaussian prior.")
 
 
 def check_shapes(model: Model) -> None:
@@ -476,7 +565,7 @@ def check_shapes(model: Model) -> None:
             sensor.likelihood._check_shape(sensor.size, f"sensor {sensor.name!r}: likelihood")
 
 
-def check_prior(prior: Gaussian, checks: Checks) -> None:
+def check_prior(prior: Prior, checks: Checks) -> None:
     for coefficient in prior_coefficients(prior):
         coefficient.check_values(checks)
 
@@ -498,8 +587,8 @@ def check_curved_values(model: Model, checks: Checks) -> None:
     """Check what the linear part leaves out of the prior's mean and of the sensors' arrays."""
     if (manifold := model._manifold) is None:
         return
-    checks.finite(model.prior.mean, "prior: mean")
-    check_points(manifold, model.prior.mean.reshape(-1), "prior: mean", checks)
+    checks.finite(mean := stated_part(model.prior).mean, "prior: mean")
+    check_points(manifold, mean.reshape(-1), "prior: mean", checks)
     for name, sensor in model.sensors.items():
         for label, H in matrices_on_state(name, sensor).values():
             array: Any = H.array if isinstance(H, PerSample) else H

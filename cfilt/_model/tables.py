@@ -72,7 +72,7 @@ def read_table(
     rows = np.flatnonzero(~undated & ~repeated)
     rows = rows[timestamps[rows].argsort(kind="stable")]
     timestamps = timestamps[rows]
-    if timestamps.dtype.kind not in "mM":
+    if timestamps.dtype.kind in "iuf":
         timestamps = timestamps.to_numpy(getattr(timestamps.dtype, "numpy_dtype", timestamps.dtype))
     return timestamps, jax.tree.map(lambda array: array[rows], (y, variances, own)), rows
 
@@ -88,9 +88,7 @@ def take_rows(given: Any, table: Any, rows: Int[np.ndarray, " samples"], name: s
 def _timestamps(pd: ModuleType, index: Any) -> Any:
     if isinstance(index, pd.MultiIndex):
         raise ValueError("from_pandas: the index has several levels. Name a column with time=.")
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    if index.dtype.kind in "iufmM":
+    if index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex):
         return index
     kinds = {hasattr(entry, "toordinal") for entry in index.dropna()}
     if len(kinds) > 1:

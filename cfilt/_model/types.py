@@ -32,6 +32,19 @@ TimeLike = TypeAliasType(
 TimesLike = TypeAliasType("TimesLike", TimeLike | SupportsArray | Sequence[TimeLike])
 # The name of a unit, such as "ms", or its length.
 TimeUnit = TypeAliasType("TimeUnit", str | datetime.timedelta | np.timedelta64)
+
+
+class SupportsFrequency(Protocol):
+    """An offset of pandas."""
+
+    @property
+    def freqstr(self) -> str: ...
+
+
+# A map's step: a number, a duration, or a frequency of pandas such as "MS".
+StepLike = TypeAliasType(
+    "StepLike", float | str | SupportsFrequency | datetime.timedelta | np.timedelta64
+)
 # Times in a result. They are numbers, NumPy's dates or those of pandas, as they were given.
 TimesAsGiven = TypeAliasType("TimesAsGiven", np.ndarray | Array | SupportsArray)
 FunctionOfTime = TypeAliasType("FunctionOfTime", Callable[[Array], ArrayLike])

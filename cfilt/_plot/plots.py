@@ -1,4 +1,4 @@
-"""Plots of an estimate, its innovations, a bank's probabilities and a Monte Carlo study."""
+"""Plots of an estimate, its innovations, a forecast, a bank's probabilities and a study."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import NormalDist
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cfilt._base.status import require_concrete_result
+from cfilt._base.times import Times
 from cfilt._filter.results import Estimate, stored_cov
 from cfilt._model.bank import Bank, member
 from cfilt._model.coefficients import PerSample
@@ -20,6 +21,8 @@ from cfilt._model.types import ArrayLike
 from cfilt._plot import primitives as draw
 from cfilt._plot.primitives import AxesLike, Line, Panels, States
 from cfilt._tools.monte_carlo import Study
+from cfilt._tools.predict import Prediction, labels_of
+from cfilt._tools.simulate import Truth
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +44,7 @@ def estimate(
     label: str = "estimate",
     confidence: float = 0.95,
     ax: AxesLike | None = None,
+    truth: Truth | Series | None = None,
 ) -> Panels:
     """Plot each state with its confidence band, and optionally the measurements of it.
 
@@ -58,6 +62,8 @@ def estimate(
         label: The estimate's name in the legend, for when several estimates share the axes.
         confidence: The confidence level of the band.
         ax: One `Axes` for each state that is drawn. By default a new figure is made.
+        truth: The true states, to draw over it: from `simulate`, or a `Series` with a column for
+            each state, which may be NaN.
 
     Returns:
         The `Axes`, or for several states an array of them, of shape (states,).
@@ -83,30 +89,83 @@ def estimate(
     _check_estimate(estimate, "plot.estimate")
     if (model is None) != (data is None):
         raise ValueError("To draw measurements, plot.estimate needs both the model and the data.")
-    sigmas, percent = _normal_quantile(confidence)
     parts = [] if model is None or data is None else list(_components(estimate, model, data))
     variances = np.diagonal(np.asarray(stored_cov(estimate)), axis1=1, axis2=2)
     x, means, variances = draw.sort_by_time(estimate._times, estimate.mean, variances)
+    level, true = _normal_quantile(confidence), _path(truth, "truth", estimate._times, means)
     chosen, axes = draw.state_panels(
         states, estimate._names if names is None else names, means.shape[1], ax
     )
     for state, panel in zip(chosen, axes, strict=True):
-        unknown = np.isinf(variances[:, state])
-        mean = np.where(unknown, np.nan, means[:, state])
-        width = sigmas * np.sqrt(np.where(unknown, np.nan, variances[:, state].clip(0)))
-        earlier = sum(line.get_gid() == "estimate" for line in panel.lines)
-        color = _ESTIMATE_COLORS[earlier % len(_ESTIMATE_COLORS)]
-        draw.line(panel, x, mean, color=color, label=label, gid="estimate")
-        draw.band(panel, x, mean - width, mean + width, color=color, label=f"{percent} band")
-        draw.shade(panel, x, unknown, "not yet determined")
-        if not unknown.all():  # a wide prior may run off the top, but must not flatten the rest
-            usual = 5 * np.nanquantile(width, 0.75, method="lower")
-            width = np.minimum(width, max(usual, np.nanmax(mean) - np.nanmin(mean)))
-        own = [p for p in parts if p.state == state]
-        _draw_measurements(panel, own, [mean - width, mean + width])
+        shown = _draw_estimate(panel, x, means[:, state], variances[:, state], label, level)
+        shown += _draw_truth(panel, true, state)
+        _draw_measurements(panel, [p for p in parts if p.state == state], shown)
         others = _joined([p.x[p.rejected] for p in parts if p.state not in chosen])
         draw.mark_edge(panel, others, 0.03, "|", "rejected, not comparable")
     return draw.finish_axes(axes, estimate._times)
+
+
+def forecast(
+    prediction: Prediction,
+    history: Series | None = None,
+    *,
+    truth: Series | None = None,
+    components: States | None = None,
+    names: Sequence[str] | None = None,
+    label: str = "forecast",
+    confidence: float = 0.95,
+    ax: AxesLike | None = None,
+) -> Panels:
+    """Plot a sensor's predicted measurements with their band, and optionally its samples.
+
+    Args:
+        prediction: One entry of the result of `predict_measurements` or `models.split`.
+        history: The sensor's samples, to draw as points.
+        truth: Values that the prediction has not seen, to draw over it.
+        components: Those to draw, by index or name. By default they are the first six, or as many
+            as `ax` has.
+        names: A name for each component of the sensor.
+        label: The prediction's name in the legend.
+        confidence: The confidence level of the band.
+        ax: One `Axes` for each component that is drawn. By default a new figure is made.
+
+    Returns:
+        The `Axes`, or for several components an array of them, of shape (components,).
+
+    Raises:
+        ValueError: If an argument is invalid or does not match the prediction, or the prediction is
+            traced, batched or failed.
+        ImportError: If Matplotlib is not installed.
+
+    Examples:
+        >>> import cfilt, matplotlib.pyplot as plt
+        >>> model = cfilt.models.trend(1.0) + cfilt.models.noise(1.0)
+        >>> series = cfilt.Series([0, 1, 2], [1, 2, 3])
+        >>> estimate = cfilt.filter(model, {"y": series}, at=[3, 4, 5])
+        >>> ax = cfilt.plot.forecast(cfilt.predict_measurements(model, estimate)["y"], series)
+        >>> print(ax.get_ylabel(), ax.get_legend_handles_labels()[1])
+        y ['forecast', '95% band', 'history']
+        >>> plt.close(ax.figure)
+
+    References:
+        The manual's page docs/time-series.md.
+    """
+    wanted = "a Prediction, such as predict_measurements(model, estimate)[name]"
+    require_kind(prediction, Prediction, "plot.forecast: prediction", wanted)
+    require_concrete_result(prediction, "plot.forecast")
+    times, cov = prediction._times, np.asarray(prediction._plain_cov("plot.forecast"))
+    x, means, variances = draw.sort_by_time(times, prediction.mean, cov.diagonal(0, 1, 2))
+    past, true = _path(history, "history", times, means), _path(truth, "truth", times, means)
+    level, names = _normal_quantile(confidence), labels_of(prediction) if names is None else names
+    chosen, axes = draw.state_panels(components, names, means.shape[1], ax, "components")
+    for k, panel in zip(chosen, axes, strict=True):
+        shown = _draw_estimate(panel, x, means[:, k], variances[:, k], label, level)
+        shown += _draw_truth(panel, true, k)
+        parts = []
+        if past is not None:
+            parts = [_Component("history", past[0], np.zeros(len(past[0]), bool), k, past[1][:, k])]
+        _draw_measurements(panel, parts, shown)
+    return draw.finish_axes(axes, times)
 
 
 def innovations(
@@ -396,6 +455,50 @@ def _direct_measurement(
         return None
     state = int(np.flatnonzero(H)[0])
     return state, float(H[state]), float(np.broadcast_to(np.asarray(offset), m)[row])
+
+
+def _draw_estimate(
+    ax: "Axes", x: Line, mean: Line, variance: Line, label: str, level: tuple[float, str]
+) -> list[Line]:
+    """Draw a mean and its band. Returns what the limits of the axis must hold."""
+    (sigmas, percent), unknown = level, np.isinf(variance)
+    mean = np.where(unknown, np.nan, mean)
+    width = sigmas * np.sqrt(np.where(unknown, np.nan, variance.clip(0)))
+    earlier = sum(line.get_gid() == "estimate" for line in ax.lines)
+    color = _ESTIMATE_COLORS[earlier % len(_ESTIMATE_COLORS)]
+    draw.line(ax, x, mean, color=color, label=label, gid="estimate")
+    draw.band(ax, x, mean - width, mean + width, color=color, label=f"{percent} band")
+    draw.shade(ax, x, unknown, "not yet determined")
+    if not unknown.all():  # a wide prior may run off the top, but must not flatten the rest
+        usual = 5 * np.nanquantile(width, 0.75, method="lower")
+        width = np.minimum(width, max(usual, np.nanmax(mean) - np.nanmin(mean)))
+    return [mean - width, mean + width]
+
+
+def _path(
+    given: Truth | Series | None, name: str, rows: Times, means: np.ndarray
+) -> list[np.ndarray] | None:
+    """The time coordinates and the values of something to draw beside `means`."""
+    if given is None:
+        return None
+    require_kind(given, Truth | Series, name, "a Series, or a Truth from simulate")
+    values = np.asarray(given.states if isinstance(given, Truth) else given.values)
+    values, m = values[:, None] if values.ndim == 1 else values, means.shape[1]
+    if values.shape[1:] != (m,) or given._times.kind.name != rows.kind.name:
+        raise ValueError(
+            f"{name} must have {m} columns and {rows.kind.name}, but has the shape {values.shape} "
+            f"and {given._times.kind.name}."
+        )
+    return draw.sort_by_time(given._times, values)
+
+
+def _draw_truth(ax: "Axes", path: list[np.ndarray] | None, column: int) -> list[Line]:
+    if path is None or not (known := ~np.isnan(path[1][:, column])).any():
+        return []
+    draw.line(
+        ax, path[0][known], values := path[1][known, column], label="truth", **_PREDICTED_STYLE
+    )
+    return [values]
 
 
 def _draw_measurements(ax: "Axes", parts: list[_Component], shown: list[Line]) -> None:

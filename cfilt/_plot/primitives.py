@@ -44,20 +44,24 @@ def make_panels(ax: AxesLike | None, count: int, *, same_x: bool = True) -> list
 
 
 def state_panels(
-    states: States | None, names: Sequence[str] | None, n: int, ax: AxesLike | None
+    states: States | None,
+    names: Sequence[str] | None,
+    n: int,
+    ax: AxesLike | None,
+    what: str = "states",
 ) -> tuple[list[int], list["Axes"]]:
     """Return the indices of the chosen states, and a labeled panel for each."""
-    labels = make_labels(names, n, "x{}", "states")
+    labels = make_labels(names, n, "x{}", what)
     default = range(min(n, _MAX_PANELS if ax is None else np.asarray(ax).size))
     wanted = np.atleast_1d(np.array(default if states is None else states, object)).tolist()
     chosen = [labels.index(state) if state in labels else state for state in wanted]
     if not chosen or not all(isinstance(k, int | np.integer) and -n <= k < n for k in chosen):
-        raise ValueError(f"states must be numbers below {n}, or among {labels}, but is {states!r}.")
+        raise ValueError(f"{what} must be numbers below {n}, or among {labels}, but is {states!r}.")
     axes = make_panels(ax, len(chosen))
     for k, each in zip(chosen, axes, strict=True):
         each.set_ylabel(labels[k])
     if states is None and ax is None and len(chosen) < n:
-        axes[0].figure.suptitle(f"The first {len(chosen)} of {n} states", fontsize="medium")
+        axes[0].figure.suptitle(f"The first {len(chosen)} of {n} {what}", fontsize="medium")
     return [int(k) % n for k in chosen], axes
 
 
@@ -99,6 +103,7 @@ def time_coordinates(times: Times) -> Line:
     """Convert times to Matplotlib's coordinates. Durations are in seconds."""
     if not times.kind.dated:
         return np.asarray(times.value, np.float64)
+    times = times if times.kind.calendar is None else times.kind.calendar.dates(times)
     nanoseconds = np.asarray(times.value) * times.kind.ticks
     if times.kind.dtype.kind == "m":
         return nanoseconds / SECOND

@@ -1,6 +1,6 @@
-"""Lyapunov equations: the discrete one by doubling, and continuous ones by LU factorization.
+"""Continuous Lyapunov equations, by LU factorization.
 
-The continuous equations may be coupled, one for each mode of a Markov jump linear system. Their
+They may be coupled, one for each mode of a Markov jump linear system. Their
 solution also tests that system's mean-square stability. See Costa, Fragoso and Todorov,
 "Continuous-Time Markov Jump Linear Systems".
 """
@@ -14,28 +14,10 @@ from jax import lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.linalg import Square, diagonals, matmul, sandwich
+from cfilt._base.linalg import diagonals, matmul
 
 Rates = Float[Array, "modes modes"]
 PerMode = Float[Array, "modes n n"]
-
-
-def smith_doubling(change: Square, Q: Square, horizon: Array) -> tuple[Square, Bool[Array, ""]]:
-    """The limit of `X <- A X A' + Q`, and whether `A` decays to zero within `horizon` steps.
-
-    `change` is `A - I`. See Smith, "Matrix equation XA + BX = C".
-    """
-    identity = jnp.eye(len(change), dtype=change.dtype)
-
-    def unfinished(state: tuple[Square, Square, Array]) -> Array:
-        return (abs(identity + state[0]).max() > 0) & (state[2] < horizon)
-
-    def double(state: tuple[Square, Square, Array]) -> tuple[Square, Square, Array]:
-        change, X, steps = state
-        return 2 * change + matmul(change, change), X + sandwich(identity + change, X), 2 * steps
-
-    change, X, _ = lax.while_loop(unfinished, double, (change, Q, jnp.ones_like(horizon)))
-    return X, abs(identity + change).max() < jnp.finfo(X.dtype).eps
 
 
 def mix(weights: Rates, matrices: PerMode) -> PerMode:

@@ -1,9 +1,11 @@
 """Minimize a negative log-density over a pytree of constrained parameters.
 
 `minimize` alternates between a search and an estimate of the Hessian, until the Hessian shows a
-minimum. Both ask for one point at a time, so the loss and its gradient are compiled once.
-`minimize_on_host` runs the same steps in NumPy, which saves compiling them. Any other loss is
-`relative`: it is weighted so that a hundredth of its size counts as one unit of log-density.
+minimum. It then polls a typical move up and down each coordinate, since a narrow minimum may lie
+beside a deeper one, as for a frequency. All ask for one point at a time, so the loss and its
+gradient are compiled once. `minimize_on_host` runs the same steps in NumPy, which saves compiling
+them. Any other loss is `relative`: it is weighted so that a hundredth of its size counts as one
+unit of log-density.
 
 Nocedal and Wright, "Numerical Optimization".
 """
@@ -37,6 +39,7 @@ _MAX_FIRST_STEP = 2.0  # in typical moves, since a longer one may land where the
 _NEGLIGIBLE = 1e-3  # of a step's decrease
 _PATIENCE = 10  # negligible steps in a row; with momentum a single one is only a turning point
 _MAX_HALVINGS = 30
+_DEEPER = 0.01  # the decrease for which the search leaves a minimum
 _WEIGHTED_SIZE = 100.0  # of a relative loss
 
 
@@ -51,7 +54,8 @@ class _State(NamedTuple):
     search: "Search | _OptaxState"
     hessian: HessianEstimate
     aux: PyTree  # of the Hessian's center
-    probing: Bool[Array, ""]  # the next point is for the Hessian, and not for the search
+    probing: Bool[Array, ""]  # the next point is for the Hessian or the poll, and not the search
+    polled: Int[Array, ""]  # how many points of the poll have been tried
     steps: Int[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
@@ -152,6 +156,8 @@ def _alternate(
     relative: bool,
 ) -> Minimum:
     xp, tolerance = namespace(start), scaling.precision.tolerance
+    # The user's optimizer could not resume from another point.
+    poll_size = 0 if isinstance(descent, _OptaxDescent) else 2 * len(start)
 
     def search(state: _State, point: Point) -> _State:
         found = descent.tell(state.search, point._replace(aux=None), state.weight)
@@ -164,12 +170,29 @@ def _alternate(
             hessian=HessianEstimate.start(found.best, scaling),
             aux=aux,
             probing=found.stalled | (steps >= max_steps),
+            polled=xp.int32(0),
             steps=steps,
             done=~found.best.finite,
         )
 
+    def next_probe(state: _State) -> Vector:
+        x, is_axis = state.hessian.center.x, xp.arange(len(start)) == state.polled // 2
+        move = xp.where(state.polled % 2 == 0, 1, -1) * xp.where(is_axis, scaling.scale(x), 0)
+        return select(state.hessian.done, lambda: x + move, state.hessian.trial)
+
+    def after_poll(hessian: HessianEstimate, point: Point) -> HessianEstimate:
+        value = hessian.center.value
+        margin = xp.maximum(_DEEPER, scaling.precision.slack(value))
+        is_deeper = point.finite & (point.value < value - margin)
+        return select(
+            is_deeper, lambda: hessian._replace(falling=is_deeper, lowest=point.x), hessian
+        )
+
     def probe(state: _State, point: Point) -> _State:
-        hessian = state.hessian.tell(point._replace(aux=None), scaling)
+        before, point = state.hessian, point._replace(aux=None)
+        hessian = cond(
+            before.done, lambda: after_poll(before, point), lambda: before.tell(point, scaling)
+        )
 
         def resumed() -> _State:
             value, weight = hessian.center.value, state.weight
@@ -190,8 +213,9 @@ def _alternate(
                 weight=weight,
             )
 
-        state = state._replace(hessian=hessian)
-        return select(hessian.done, resumed, state)
+        state = state._replace(hessian=hessian, polled=state.polled + before.done.astype(np.int32))
+        polls = (hessian.predicted_decrease <= tolerance) & (state.polled < poll_size)
+        return select(hessian.done & ~polls, resumed, state)
 
     def weighed(state: _State, first: Point) -> _State:
         size = xp.maximum(abs(first.value), abs(first.gradient * scaling.scale(first.x)).max())
@@ -199,7 +223,7 @@ def _alternate(
 
     def advance(state: _State) -> _State:
         trial = descent.trial(state.search)
-        point = evaluate(select(state.probing, lambda: state.hessian.trial, trial))
+        point = evaluate(select(state.probing, lambda: next_probe(state), trial))
         if relative:
             state = select(state.steps == 0, lambda: weighed(state, point), state)
             point = point._replace(
@@ -209,9 +233,9 @@ def _alternate(
 
     no, unknown = xp.asarray(False), HessianEstimate.start(Point.unknown(start), scaling)
     aux = jax.tree.map(lambda part: xp.zeros(part.shape, part.dtype), aux_shapes)
-    one, counts = xp.ones((), start.dtype), (xp.int32(0), xp.int32(1))
+    one, counts = xp.ones((), start.dtype), (xp.int32(0), xp.int32(0), xp.int32(1))
     first = _State(descent.start(start), unknown, aux, no, *counts, no, no, xp.inf * one, one)
-    _, hessian, aux, _, steps, _, _, converged, *_ = while_loop(
+    _, hessian, aux, _, _, steps, _, _, converged, *_ = while_loop(
         lambda state: ~state.done, advance, first
     )
     if progress is not None:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.linalg import outer, symmetrize
 from cfilt._base.status import EAGER
-from cfilt._model.bank import check_generator
+from cfilt._model.bank import check_generator, check_stochastic
 from cfilt._model.coerce import AnyArray, as_floats
 from cfilt._model.types import ArrayLike
 from cfilt._solvers.backend import cholesky, matmul, namespace
@@ -141,6 +141,48 @@ class Generator(AbstractConstraint):
 
     def _jumps(self) -> tuple[np.ndarray, ...]:
         return np.nonzero(~np.eye(len(self.value), dtype=bool))
+
+
+class Stochastic(AbstractConstraint):
+    """In the `params` of `fit`: the `transitions` of a `Bank`, or any probabilities that sum to 1.
+
+    Args:
+        value: Where to start, of shape (k,), or (rows, k) with one distribution in each row. They
+            are fitted through the logarithms of their ratios. A probability of zero stays zero.
+
+    Raises:
+        ValueError: If `value` is not a vector or a matrix, or a row is not a distribution.
+
+    Examples:
+        >>> import cfilt
+        >>> print(cfilt.Stochastic([[0.3, 0.7], [0.6, 0.4]]).value)
+        [[0.3 0.7]
+         [0.6 0.4]]
+
+    References:
+        The manual's page on fitting, docs/fitting.md.
+    """
+
+    def __init__(self, value: ArrayLike):
+        name = "Stochastic: value"
+        self.value = as_floats(value, name)
+        if self.value.ndim not in (1, 2) or self.value.shape[-1] < 2:
+            raise ValueError(f"{name} must have shape (k,) or (rows, k), not {self.value.shape}.")
+        check_stochastic(self.value, name, EAGER)
+
+    def _unconstrained(self) -> Float[Array, "*rows others"]:
+        xp = namespace(self.value)
+        ranked = xp.take_along_axis(self.value, self._order(), -1)
+        return xp.log(xp.where(ranked[..., 1:] == 0, 1, ranked[..., 1:] / ranked[..., :1]))
+
+    def _constrained(self, free: Float[Array, "*rows others"]) -> Float[Array, "*rows k"]:
+        logits = jnp.concatenate([jnp.zeros_like(free[..., :1]), free], -1)
+        logits = jnp.take_along_axis(logits, self._order().argsort(-1), -1)
+        return jax.nn.softmax(jnp.where(self.value > 0, logits, -jnp.inf))
+
+    def _order(self) -> Any:
+        """The largest of each row comes first. The others are measured against it."""
+        return (-self.value).argsort(-1)
 
 
 class Bounded(AbstractConstraint):

@@ -4,7 +4,7 @@
 covariance of a gain and the gain of a covariance. See Kleinman, "On an iterative technique for
 Riccati equation computations", and Hewer, "An iterative technique for the computation of the steady
 state gains for the discrete optimal regulator". Its first gain comes from `dare_doubling`, and each
-step is a Lyapunov equation for `smith_doubling`, in `lyapunov.py`.
+step is a Lyapunov equation for `smith_doubling`, in `_gaussian/stationary.py`.
 
 A transition is stored as its `change`, `A - I`, in which slow modes keep their digits. Newton's
 method does not depend on the units of the state. Nothing here calls `eig` or `schur`, which do not
@@ -34,7 +34,7 @@ from cfilt._base.linalg import (
     symmetrize,
 )
 from cfilt._gaussian.discretize import Drift, taylor_coefficients
-from cfilt._solvers.lyapunov import smith_doubling
+from cfilt._gaussian.stationary import smith_doubling, solve_lyapunov
 
 # The noise that is added to find a first gain, for a state that has some and for one that has none.
 _ADDED_IF_NOISY, _ADDED_IF_NOISELESS = 1e-2, 1e-4
@@ -203,19 +203,7 @@ def _iterate(equation: DARE | CARE) -> _Iterate:
 
 
 def _stationary_covariance(loop: ClosedLoop) -> Square:
-    """`smith_doubling`, with implicit derivatives of any order from the Lyapunov equation."""
-    fixed, horizon = lax.stop_gradient(loop.change), loop.horizon()
-
-    def operator(X: Square) -> Square:
-        moved = matmul(loop.change, X)
-        return -moved - matmul(X + moved, loop.change.T)
-
-    return lax.custom_linear_solve(
-        operator,
-        loop.noise,
-        solve=lambda _, b: smith_doubling(fixed, b, horizon)[0],
-        transpose_solve=lambda _, b: smith_doubling(fixed.T, b, horizon)[0],
-    )
+    return solve_lyapunov(loop.change, loop.noise, loop.horizon())[0]
 
 
 def dare_doubling(change: Square, Q: Square, information: Square) -> Square:

@@ -13,18 +13,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int
 
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import Checks, TracedChecks
-from cfilt._base.times import NUMBERS, SECOND, Kind, Times, is_traced, plain
+from cfilt._base.times import GRID_TOLERANCE, NUMBERS, SECOND, Kind, Times, is_traced, plain
 from cfilt._model.coerce import AnyArray, check_resolution
 from cfilt._model.dynamics import step_of
 from cfilt._model.model import Model
 from cfilt._model.sensors import ContinuousSensor, memory_name
 from cfilt._model.series import Series
-from cfilt._timeline.data import FilterData, Known
+from cfilt._timeline.data import FilterData, Known, with_calendar
 
 
 @pytree
@@ -98,17 +96,6 @@ def rounding_of(times: Times, shift: Any) -> Any:
     return 4 * eps * abs(shift) + 2 * times.resolution * abs(times.value)
 
 
-def last_not_after(ordered: Times, times: Times, reach: Any) -> Int[Array, " rows"]:
-    """The last of `ordered` that is at most `reach` after each time, or 0, found by bisection."""
-
-    def refine(found: Array, stride: Array) -> tuple[Array, None]:
-        tried = jnp.minimum(found + stride, len(ordered) - 1)
-        return jnp.where(ordered[tried] - times <= reach, tried, found), None
-
-    strides = 2 ** jnp.arange(len(ordered).bit_length(), dtype=jnp.int32)[::-1]
-    return lax.scan(refine, jnp.zeros(len(times), jnp.int32), strides)[0]
-
-
 @pytree
 class Clock:
     """The times of a call: those of the prior, the sensors, the rows, the inputs and `track`."""
@@ -126,7 +113,7 @@ class Clock:
     def of(model: Model, data: FilterData) -> "Clock":
         if model._t0 is None and not data.series and data.at is not None:
             raise ValueError("With no samples, at= needs the model's t0 stated.")
-        sensors = {}
+        (model, data), sensors = with_calendar(model, data), {}
         for name, series in data.series.items():
             sensor = model.sensors[name]
             terms = tuple(MemoryTimes(plain(m._at), m.lag, plain(m._start)) for m in sensor.memory)
@@ -159,7 +146,7 @@ class Clock:
             return self
 
         def with_unit(node: Any) -> Any:
-            dated = isinstance(node, Times)
+            dated = isinstance(node, Times) and node.kind.calendar is None
             return Times(node.words, replace(node.kind, unit=unit)) if dated else node
 
         return jax.tree.map(with_unit, self, is_leaf=lambda node: isinstance(node, Times))
@@ -197,7 +184,6 @@ class Clock:
                 yield name, term, memory
 
 
-_GRID_TOLERANCE = 1e-3  # in steps
 _EARLY = "before t0, when the prior holds (by default the first timestamp). State an earlier t0"
 
 
@@ -311,20 +297,30 @@ def _check_memory_times(
         checks.fail_if(lambda xp, lag: _off_grid(xp, lag / step), memory.lag, message=message)
 
 
-def _off_grid(xp: ModuleType, steps: Any, resolution: float = 0.0) -> Any:
+def _off_grid(
+    xp: ModuleType, steps: Any, resolution: float = 0.0, tolerance: float = GRID_TOLERANCE
+) -> Any:
     rounding = max(resolution, float(np.finfo(steps.dtype).eps))
-    return abs(steps - xp.rint(steps)) > _GRID_TOLERANCE + 2 * rounding * abs(steps)
+    return abs(steps - xp.rint(steps)) > tolerance + 2 * rounding * abs(steps)
 
 
 def _check_grid(origin: Clock, times: Times, name: str, checks: Checks) -> None:
-    if (step := origin.step) is not None:
-        checks.fail_if(
-            lambda xp, origin, t: _off_grid(xp, (t - origin.start()) / step, t.resolution),
-            origin,
-            times,
-            message=f"{name} is not a whole number of steps from t0; the map's step is {step:g}. "
-            "For irregular times use dynamics in continuous time: a LinearSDE or an SDE.",
+    if (step := origin.step) is None:
+        return
+    stated, tolerance = f"{step:g}.", GRID_TOLERANCE
+    if (calendar := times.kind.calendar) is not None:
+        tolerance = calendar.tolerance(times.kind)
+        stated = (
+            f"{calendar.name!r}. Each date must lie on that calendar, at one time of day. The last "
+            'days of months need "ME", and a holiday may be skipped, but a weekend is not in "B".'
         )
+    checks.fail_if(
+        lambda xp, origin, t: _off_grid(xp, (t - origin.start()) / step, t.resolution, tolerance),
+        origin,
+        times,
+        message=f"{name} is not a whole number of steps from t0; the map's step is {stated} "
+        "For irregular times use dynamics in continuous time: a LinearSDE or an SDE.",
+    )
 
 
 def known_from_times(clock: Clock) -> Known:

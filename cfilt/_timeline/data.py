@@ -4,6 +4,7 @@ The other ways to make a call's data are here too: `batch` pads records to one l
 stands in where there are only timestamps, and `Buffer` holds the latest samples of `cfilt.online`.
 """
 
+import contextlib
 import functools
 import math
 import operator
@@ -18,6 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import EAGER, Checks, warn
 from cfilt._base.times import (
+    SECOND,
     Kind,
     Pinned,
     Sealed,
@@ -28,9 +30,10 @@ from cfilt._base.times import (
     widest_float,
 )
 from cfilt._model.bank import Bank, first_of
+from cfilt._model.calendars import Calendar, calendar_for, choices, on_calendar, steps_between
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
-from cfilt._model.dynamics import DynamicsCoefficients, step_of
+from cfilt._model.dynamics import DynamicsCoefficients, LinearMap, Map, has_calendar, step_of
 from cfilt._model.manifolds import make_manifold
 from cfilt._model.model import (
     Model,
@@ -72,6 +75,7 @@ class Known(NamedTuple):
     has_no_ties: bool = False  # within any one series, but for its padding
     may_settle: bool = False  # the path for a settled covariance is worth compiling
     only_filters: bool = False  # no smoother will need the steps' terms
+    is_resumed: bool = False  # a saved state takes the prior's place
 
 
 @pytree
@@ -91,6 +95,8 @@ class FilterData:
     checkpoints: Times | None = None  # where `cfilt.online` resumes, and where it saves its state
     known: Known = static(default=Known())
     iterations: int = static(default=1)  # of the smoother
+    reports_gain: bool = static(default=False)
+    reports_likelihood_terms: bool = static(default=False)
 
 
 def make_filter_data(
@@ -103,25 +109,94 @@ def make_filter_data(
         check_series_shape(series, f"sensor {name!r}")
         check_intact(series._times, f"sensor {name!r}: a timestamp", EAGER)
     warn_if_rearranged(model, data)
-    if isinstance(inputs, Series):
-        check_series_shape(inputs, "inputs")
-        check_intact(inputs._times, "inputs: a timestamp", EAGER)
-    elif inputs is not None:
-        if not callable(inputs):
-            found = type(inputs).__name__
-            raise ValueError(f"inputs must be a Series or a function of t, but is a {found}.")
-        inputs = as_value(inputs, "inputs")
+    inputs = as_inputs(inputs)
     sampled = {name: without_origin(s) for name, s in sorted(data.items()) if len(s.values)}
     lag = None if lag is None else as_scalar(lag, "lag")
     at = None if at is None else as_times(at, "at", ndim=None)
     track = None if track is None else as_times(track, "track", ndim=None)
     for name, series in sampled.items():
         check_noise_is_stated(name, model.sensors[name], has_variance=series.variance is not None)
-    return FilterData(sampled, at, inputs, track, lag)
+    made = FilterData(sampled, at, inputs, track, lag)
+    _warn_of_unstated_step(model, made)
+    return with_calendar(model, made)[1]
+
+
+def as_inputs(inputs: Any) -> Series | Value | None:
+    if isinstance(inputs, Series):
+        check_series_shape(inputs, "inputs")
+        check_intact(inputs._times, "inputs: a timestamp", EAGER)
+    elif callable(inputs):
+        return as_value(inputs, "inputs")
+    elif inputs is not None:
+        found = type(inputs).__name__
+        raise ValueError(f"inputs must be a Series or a function of t, but is a {found}.")
+    return inputs
+
+
+def _warn_of_unstated_step(model: Model, data: FilterData) -> None:
+    """A map steps once a second by default, which is seldom what dates far apart mean."""
+    dynamics, samples = model.dynamics, [series._times for series in data.series.values()]
+    if not isinstance(dynamics, LinearMap | Map) or is_traced(samples):
+        return
+    kinds = {(times.kind.dtype.kind, times.kind.calendar) for times in samples}
+    if dynamics._step.is_stated or model._time_unit.is_stated or kinds != {("M", None)}:
+        return
+    steps = np.diff(np.unique(np.concatenate([times.counts() for times in samples]))) / SECOND
+    if len(steps) and steps.min() > 1.5:
+        names = ["D", "MS"]
+        with contextlib.suppress(ImportError):
+            names = steps_between(samples)[0]
+        least, most = f"{steps.min():,.0f}", f"{steps.max():,.0f}"
+        warn(
+            f"The {type(dynamics).__name__} has no step, so it steps once a second, and "
+            f"{least if least == most else f'{least} to {most}'} steps lie between rows. For one "
+            f'step per row, write {choices(names)}. To keep the second, state time_unit="s".'
+        )
+
+
+def with_calendar(model: Model, data: FilterData) -> tuple[Model, FilterData]:
+    """Both, with all their dates on the calendar of the model's step, if it has one."""
+    samples = [series._times for series in data.series.values()]
+    given = [*samples, data.at, data.track, getattr(data.inputs, "_times", None)]
+    if not has_calendar(model.dynamics) and not any(
+        t.kind.calendar for t in given if t is not None
+    ):
+        return model, data
+    step, others = getattr(model.dynamics, "step", None), (data.at, model._t0)
+    calendar = calendar_for(step, samples or [times for times in others if times is not None])
+
+    def moved(times: Times | None, name: str) -> Any:
+        return None if times is None else on_calendar(times, calendar, name)
+
+    def of_sensor(name: str, sensor: AbstractSensor) -> AbstractSensor:
+        owner = f"a memory of sensor {name!r}"
+        terms = (
+            replace(term, _at=moved(term._at, owner), _start=moved(term._start, owner))
+            for term in sensor.memory
+        )
+        return replace(sensor, memory=tuple(terms))
+
+    series = {k: series_on_calendar(s, calendar, f"sensor {k!r}") for k, s in data.series.items()}
+    inputs = series_on_calendar(data.inputs, calendar, "inputs")
+    at, track = moved(data.at, "at"), moved(data.track, "track")
+    sensors = {name: of_sensor(name, sensor) for name, sensor in model.sensors.items()}
+    return (
+        replace(model, _t0=moved(model._t0, "t0"), sensors=sensors),
+        replace(data, series=series, at=at, track=track, inputs=inputs),
+    )
+
+
+def series_on_calendar(series: T, calendar: Calendar | None, name: str) -> T:
+    """Anything else is left as it is."""
+    if not isinstance(series, Series) or series._times.kind.calendar == calendar:
+        return series
+    origin = replace(series._origin, regular=None)
+    return replace(series, _times=on_calendar(series._times, calendar, name), _origin=origin)
 
 
 def with_plain_times(model: Model, data: FilterData) -> tuple[Model, FilterData]:
     """Both, with the times that are pinned or sealed decoded once. They must have been checked."""
+    model, data = with_calendar(model, data)
 
     def of_sensor(sensor: AbstractSensor) -> AbstractSensor:
         terms = (

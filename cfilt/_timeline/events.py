@@ -23,12 +23,12 @@ from cfilt._base.linalg import dynamic_index
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
-from cfilt._base.times import Kind, Times, widest_float
+from cfilt._base.times import Kind, Times, last_not_after, widest_float
 from cfilt._model.coerce import AnyArray, Nonlinear, uses_time
 from cfilt._model.dynamics import SDE, Map, dynamics_function
 from cfilt._model.model import Model, coefficients_of, linear_part, point_size
 from cfilt._model.series import Series
-from cfilt._timeline.clock import Clock, MemoryTimes, Timestamps, last_not_after, rounding_of
+from cfilt._timeline.clock import Clock, MemoryTimes, Timestamps, rounding_of
 from cfilt._timeline.data import FilterData, input_size
 
 T = TypeVar("T")
@@ -47,6 +47,7 @@ class EventKind(enum.IntEnum):
     OPEN = enum.auto()  # an averaging window starts, for a series that states `window`
     BEGIN = enum.auto()  # a fixed memory starts to act on a continuous sensor
     INPUT = enum.auto()  # the held inputs change
+    STEP = enum.auto()  # a map takes the next entry of a `PerStep`
     QUERY = enum.auto()  # a row of `at`
 
 
@@ -98,6 +99,11 @@ class Timeline:
     def interval_starts(self) -> Float[Array, " epochs"]:
         """When the interval before each epoch starts."""
         return jnp.append(self.instants(self.start), self.instants(self.times))[:-1]
+
+    def steps_before(self, step: float) -> Int[Array, " epochs"]:
+        """How many steps of a map lie between `t0` and the start of each interval."""
+        ends = jnp.rint(lax.stop_gradient(self.times - self.start[None]) / step)
+        return (ends - self.intervals).astype(jnp.int32)
 
     def passed(self, source: EventSource) -> Int[Array, " epochs"]:
         """How many of a source's events come before each epoch."""
@@ -219,13 +225,18 @@ class Timeline:
         return jnp.zeros_like(positions).at[self.position].set(positions, unique_indices=True)
 
 
-def make_timeline(clock: Clock, *, has_no_ties: bool = False, input_stride: int = 1) -> Timeline:
-    """Merge the times of a call into epochs. `has_no_ties` is as in `Known`."""
+def make_timeline(
+    clock: Clock, *, has_no_ties: bool = False, input_stride: int = 1, steps: int = 0
+) -> Timeline:
+    """Merge the times of a call into epochs. `has_no_ties` is as in `Known`.
+
+    Each of a map's first `steps` steps ends in an epoch.
+    """
     start = clock.start()
     if clock.inputs is not None and input_stride > 1:
         clock = replace(clock, inputs=clock.inputs[::input_stride])
     at, track = (None if t is None else sorting_order(t) for t in (clock.at, clock.track))
-    sources = _schedules(clock, at, track)
+    sources = _schedules(clock, at, track, steps)
     sizes = {source: len(schedule.times) for source, schedule in sources.items()}
     none = Times((jnp.zeros(0, widest_float()),), start.kind)
     times = Times.join([schedule.times for schedule in sources.values()] or [none])
@@ -245,7 +256,10 @@ def make_timeline(clock: Clock, *, has_no_ties: bool = False, input_stride: int 
 
 
 def _schedules(
-    clock: Clock, query_order: Int[Array, " at"] | None, track_order: Int[Array, " track"] | None
+    clock: Clock,
+    query_order: Int[Array, " at"] | None,
+    track_order: Int[Array, " track"] | None,
+    steps: int,
 ) -> dict[EventSource, Schedule]:
     start, plain = clock.start(), {}
     for name, timestamps in clock.sensors.items():
@@ -261,6 +275,9 @@ def _schedules(
         plain[INPUT] = clock.inputs.at_least(start).at_most(end)
     if clock.track is not None and len(clock.track):
         plain[TRACK] = clock.track[track_order].at_most(end)
+    if steps and plain and clock.step is not None:
+        ends = start[None].shifted(np.arange(1, steps + 1) * clock.step)
+        plain[EventSource(EventKind.STEP)] = ends.at_most(end[None])
     if clock.checkpoints is not None:
         plain[CHECKPOINT] = clock.checkpoints
     sources = {}

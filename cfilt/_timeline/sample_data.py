@@ -7,13 +7,14 @@ from jaxtyping import Array, Float, PyTree
 
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks
+from cfilt._base.times import last_not_after
 from cfilt._model.augment import Extras
 from cfilt._model.binding import bind, only_sensors_read_inputs
 from cfilt._model.manifolds import check_points
 from cfilt._model.model import Model, sensor_coefficients
 from cfilt._model.sensors import ContinuousSensor, extras_of, reads_inputs
 from cfilt._model.series import Series, check_series
-from cfilt._timeline.clock import Clock, last_not_after
+from cfilt._timeline.clock import Clock
 from cfilt._timeline.data import FilterData, input_function, input_size
 
 

@@ -38,7 +38,9 @@ from cfilt._base.times import is_traced, widest_float
 from cfilt._filter.api import known_of_record, likelihood_and_status, log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
 from cfilt._model.bank import Bank, first_of
+from cfilt._model.calendars import calendar_for
 from cfilt._model.coerce import as_limit, require_kind
+from cfilt._model.dynamics import has_calendar
 from cfilt._model.model import (
     Model,
     coefficients_of,
@@ -64,7 +66,7 @@ from cfilt._solvers.parameters import (
     unwrapped,
 )
 from cfilt._solvers.progress import Progress
-from cfilt._timeline.data import Known, warn_if_rearranged, without_origin
+from cfilt._timeline.data import Known, series_on_calendar, warn_if_rearranged, without_origin
 
 if TYPE_CHECKING:
     import optax
@@ -210,8 +212,8 @@ def fit(
     Args:
         build: A function from parameters to a `Model` or a `Bank`.
         params: Where to start: any pytree, whose numbers are all fitted. Wrap a value in
-            `Positive`, `Bounded`, `StationaryAR`, `PositiveDefinite` or `Generator` to keep it so;
-            `build` gets it unwrapped.
+            `Positive`, `Bounded`, `StationaryAR`, `PositiveDefinite`, `Generator` or `Stochastic`
+            to keep it so; `build` gets it unwrapped.
         data: One record, as `filter` takes it, or independent ones: a list, or from `batch`, which
             compiles once for all lengths.
         inputs: As in `filter`; or a list, with one entry per record.
@@ -261,6 +263,7 @@ def fit(
         warn_if_rearranged(first_of(first), record.data, f"record {number}, " * (len(records) > 1))
     records = jax.tree.map(without_origin, records, is_leaf=lambda node: isinstance(node, Series))
 
+    records = _on_one_calendar(records, first_of(first))
     batches = _batches_of(records, first, method)
     objective = _Objective(
         build, params, batches, method, penalty, sum(first_of(first).prior.diffuse)
@@ -457,6 +460,25 @@ def _unstacked(given: Any) -> list[Any]:
     if not each or not all(isinstance(s, Series) and len(s._times.shape) == 2 for s in each):
         return []
     return [jax.tree.map(operator.itemgetter(k), given) for k in range(len(each[0]._times))]
+
+
+def _on_one_calendar(records: list[Record], model: Model) -> list[Record]:
+    """A step that the model leaves to the dates must be found before they are traced."""
+    if not has_calendar(model.dynamics):
+        return records
+    each = [s for record in records for s in record.data.values() if isinstance(s, Series)]
+    samples = [series._times for series in each if len(series.values)]
+    calendar = calendar_for(getattr(model.dynamics, "step", None), samples)
+    return [
+        Record(
+            {
+                name: series_on_calendar(series, calendar, f"sensor {name!r}")
+                for name, series in data.items()
+            },
+            series_on_calendar(inputs, calendar, "inputs"),
+        )
+        for data, inputs in records
+    ]
 
 
 def _batches_of(records: list[Record], model: Model | Bank, method: Method | None) -> list[Batch]:

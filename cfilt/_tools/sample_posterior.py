@@ -27,7 +27,7 @@ from cfilt._filter.smoother import SmoothedState, SmootherInput
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.mixture import CompensatedLogWeight, probabilities_of
 from cfilt._gaussian.smoother import rts_step
-from cfilt._model.bank import Bank, first_of
+from cfilt._model.bank import Bank, first_of, switched_by
 from cfilt._model.coerce import as_count, check_memory_limit
 from cfilt._model.model import Model, state_size
 from cfilt._model.series import Inputs, Series
@@ -98,7 +98,7 @@ def sample_posterior(
         `Trajectories`, whose `states` have shape (draws, rows, n).
 
     Raises:
-        ValueError: If an argument is invalid, the `Bank` has `rates`, the method has a fixed gain,
+        ValueError: If an argument is invalid, the `Bank` switches, the method has a fixed gain,
             or the draws would take too much memory.
         RuntimeError: If `throw` is true and the computation fails, as by an overflow.
 
@@ -119,9 +119,9 @@ def sample_posterior(
     if isinstance(method, AbstractFixedGain):
         name = type(method).__name__
         raise ValueError(f"{name} is not supported with sample_posterior: it only filters.")
-    if isinstance(model, Bank) and model.rates is not None:
+    if chain := switched_by(model):
         raise ValueError(
-            "sample_posterior is not supported with rates: the IMM has no joint posterior."
+            f"sample_posterior is not supported with {chain}: the IMM has no joint posterior."
         )
     drawn = _sample(key, model, checked, method, as_count(draws, "draws"))
     return reported(drawn, drawn.status, throw=throw)
@@ -172,12 +172,13 @@ def _backward_sample(
 
     def mean_of(smoothed: SmoothedState) -> tuple[Float[Array, "n draws"], Array, Array]:
         """The mean given a draw of any diffuse unknowns, the variances, and the open states."""
-        (state, is_diffuse), variances = smoothed, diagonal(smoothed.gaussian.cov)
-        if state.diffuse is None or is_diffuse is None:
+        (state, undetermined), variances = smoothed, diagonal(smoothed.gaussian.cov)
+        if state.diffuse is None or undetermined is None:
             return state.mean[:stored_size, None], variances, jnp.zeros((stored_size, 1), bool)
-        mean, _, weights, _ = state.diffuse.estimate(state.mean)
+        mean, _, weights, *_ = state.diffuse.estimate(state.mean)
         errors = noise(for_unknowns, jnp.diag(state.diffuse.unknowns.triangle.variance))
-        return mean[:n, None] + matmul(weights[:n], errors), variances, is_diffuse[:n, None]
+        is_diffuse = undetermined.components[:n, None]
+        return mean[:n, None] + matmul(weights[:n], errors), variances, is_diffuse
 
     def step_back(errors: Array, entry: tuple[SmootherInput, Array, Array]) -> tuple[Array, Array]:
         filtered, _, (transition, _, information, _) = smoother.recompute(entry[0])

@@ -1,6 +1,6 @@
 """`simulate`: draw states and measurements from a model, or from a bank of models.
 
-The mode of a switching bank is a continuous-time Markov chain, drawn as in Gillespie, "Exact
+The mode of a switching bank is a Markov chain, drawn from jump to jump as in Gillespie, "Exact
 stochastic simulation of coupled chemical reactions". Each jump becomes an epoch, so that the mode
 is constant within every interval. `sample_prior` then draws the states and the measurements.
 """
@@ -27,10 +27,10 @@ from cfilt._filter.measurement import by_sample
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.ode import Integrator
-from cfilt._model.bank import Bank, first_of, member, split_members
+from cfilt._model.bank import Bank, first_of, member, split_members, switched_by
 from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient, PerSample
-from cfilt._model.coerce import AnyArray, as_count, require_kind
+from cfilt._model.coerce import as_count, require_kind
 from cfilt._model.model import Model, depends_on_data, nonlinear_parts, point_size
 from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, SensorCoefficients
 from cfilt._model.series import Inputs, Series
@@ -100,7 +100,7 @@ def simulate(
 
     Args:
         key: A JAX random key.
-        model: The system, with `n` states. From a `Bank`, one member is drawn, or with `rates` a
+        model: The system, with `n` states. From a `Bank`, one member is drawn, or if they switch a
             path of them.
         times: The timestamps of each sensor that is sampled, of shape (samples,), by its name. A
             `Series` gives its timestamps, `window`, `variance`, `args` and missing values.
@@ -109,7 +109,7 @@ def simulate(
         window: The `window` of a continuous sensor's `Series`, by the sensor's name. Without one,
             the first sample only starts the next one's averaging window, and is NaN.
         integrator: The ODE solver's settings, as in `Kalman`.
-        max_jumps: The most jumps that a `Bank` with `rates` may make; one more is a failure. The
+        max_jumps: The most jumps that a `Bank` that switches may make; one more is a failure. The
             default is practically never exceeded, unless the rates or the times are traced: it is
             then 256, or one per sample if that is more. It has no other effect on what is drawn.
         throw: Raise on a failure. If false, the results are NaN and the truth's `.status` says why.
@@ -186,8 +186,8 @@ def plan_simulation(
     method = AbstractMethod(integrator=integrator)
     data, _ = validate_model_or_bank(model, blank, method, at=at, inputs=inputs)
     max_jumps = 0 if max_jumps is None else as_count(max_jumps, "max_jumps")
-    if not max_jumps and isinstance(model, Bank) and model.rates is not None:
-        max_jumps = _default_max_jumps(model.rates, Clock.of(first, data))
+    if not max_jumps and isinstance(model, Bank) and switched_by(model):
+        max_jumps = _default_max_jumps(model, Clock.of(first, data))
     return Simulation(model, blank, data, method, max_jumps)
 
 
@@ -205,7 +205,7 @@ def _sample_bank(
     first, model = sample_index(for_first, jnp.asarray(bank.probabilities)), member(bank, 0)
     dtype, clock = working_precision(model, data, with_values=False), Clock.of(model, data)
     timeline = make_timeline(clock)
-    if bank.rates is None or not len(timeline):
+    if not switched_by(bank) or not len(timeline):
         varied, join = split_members(bank)
         model = join([jnp.asarray(leaf)[first] for leaf in varied])
         drawn = sample_prior(for_noise, make_problem(model, data, method, dtype))
@@ -215,8 +215,7 @@ def _sample_bank(
         return drawn._replace(status=status, modes=modes, path=mode_series)
 
     _check_window_matrices(bank, data, checks)
-    rates = jnp.asarray(bank.rates)
-    path = _sample_path(for_path, first, rates, clock, timeline.times[-1], max_jumps, checks)
+    path = _sample_path(for_path, first, bank, clock, timeline.times[-1], max_jumps, checks)
     series = {**data.series, _JUMPS.sensor: Series(path.times, np.zeros(max_jumps, np.float32))}
     data = dataclasses.replace(data, series=series, at=timeline.rows()[0])
 
@@ -291,20 +290,27 @@ class _ModePath(NamedTuple):
 def _sample_path(
     key: PRNGKeyArray,
     first: Int[Array, ""],
-    rates: Float[Array, "k k"],
+    bank: Bank,
     clock: Clock,
     end: Times,
     max_jumps: int,
     checks: Checks,
 ) -> _ModePath:
+    rates = jnp.asarray(bank.rates if bank.transitions is None else bank.transitions)
     rates = lax.stop_gradient(jnp.where(jnp.eye(len(rates), dtype=bool), 0, rates))
     rates, duration = rates.astype(widest_float()), lax.stop_gradient(end - clock.start())
+    step = clock.step or 1.0
 
     def jump(state: _Jump, key: PRNGKeyArray) -> tuple[_Jump, _Jump]:
         (elapsed, mode), (for_wait, for_mode) = state, jax.random.split(key)
         exit_rate = rates[mode].sum()
-        wait = jax.random.exponential(for_wait, dtype=rates.dtype) / exit_rate
-        elapsed = jnp.where(exit_rate > 0, elapsed + wait, jnp.inf)
+        wait = jax.random.exponential(for_wait, dtype=rates.dtype)
+        if bank.transitions is None:
+            elapsed += wait / exit_rate
+        else:  # a geometric number of steps, and then into the middle of the step that switches
+            stays = jnp.floor(wait / -jnp.log1p(-jnp.minimum(exit_rate, 1)))
+            elapsed = (jnp.ceil(elapsed / step) + stays + 0.5) * step
+        elapsed = jnp.where(exit_rate > 0, elapsed, jnp.inf)
         mode = jnp.where(elapsed < duration, sample_index(for_mode, rates[mode]), mode)
         return _Jump(elapsed, mode), _Jump(elapsed, mode)
 
@@ -326,18 +332,21 @@ def _sample_path(
     return _ModePath(times, jnp.append(first, modes[:-1]))
 
 
-def _default_max_jumps(rates: AnyArray, clock: Clock) -> int:
+def _default_max_jumps(bank: Bank, clock: Clock) -> int:
     """A number of jumps that is practically never exceeded."""
     timestamps = [sensor.times for sensor in clock.sensors.values()]
     times = timestamps if clock.at is None else [*timestamps, clock.at]
-    if is_traced((rates, times, clock.start())):
+    if is_traced((bank.rates, bank.transitions, times, clock.start())):
         return max(_TRACED_MAX_JUMPS, sum(map(len, timestamps)))
     duration = max([np.max(each - clock.start(), initial=0) for each in times], default=0)
+    rates = bank.rates
+    if bank.transitions is not None:
+        rates = (1 - np.diag(bank.transitions)) / (clock.step or 1.0)
     expected = float(duration * abs(np.asarray(rates)).max())
     if expected > _MAX_EXPECTED_JUMPS:
         raise ValueError(
-            f"Bank: rates allow about {expected:.3g} jumps over these times, too many to draw. "
-            "Check that the rates and the timestamps have the same unit."
+            f"Bank: {switched_by(bank)} allow about {expected:.3g} jumps over these times, too "
+            "many to draw. Check that the rates and the timestamps have the same unit."
         )
     # A power of two, so that similar calls share a compilation.
     return 2 ** math.ceil(math.log2(expected + 8 * math.sqrt(expected) + 16))

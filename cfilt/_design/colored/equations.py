@@ -36,7 +36,7 @@ from cfilt._model.model import (
     gain_shape,
     nonlinear_parts,
     output_places,
-    require_proper,
+    require_stated,
     sensor_coefficients,
     shared_noise_coefficients,
 )
@@ -68,7 +68,7 @@ def refuse_unsupported(model: Model) -> None:
         refuse("A LinearMap", f"They need continuous time. {INSTEAD}")
     for name in nonlinear_parts(model):
         refuse(name[0].upper() + name[1:], "Use Extended() or Unscented().")
-    require_proper(model.prior, "the direct filter, whose error it would make infinite")
+    require_stated(model.prior, "the direct filter")
     if not model.sensors:
         refuse("A model without sensors", "Give it a ContinuousSensor.")
     for sensor in sensor_coefficients(model):

@@ -38,7 +38,7 @@ from cfilt._model.model import (
     gain_shape,
     model_precision,
     prior_coefficients,
-    require_proper,
+    require_stated,
     sensor_coefficients,
 )
 from cfilt._solvers.lyapunov import PerMode, Rates
@@ -196,7 +196,7 @@ def matrices_of(
 
 def priors_of(bank: Bank, dtype: np.dtype) -> list[Array]:
     """Each mode's mean, and its covariance."""
-    require_proper(member(bank, 0).prior, "the jump filter, whose error it would make infinite")
+    require_stated(member(bank, 0).prior, "the jump filter")
     return each_mode(bank, lambda m: [c.at(None, dtype) for c in prior_coefficients(m.prior)])
 
 

@@ -34,7 +34,7 @@ from cfilt._gaussian.state import Moments
 from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
-from cfilt._model.model import Model, nonlinear_parts, sensor_coefficients, state_size
+from cfilt._model.model import Gaussian, Model, nonlinear_parts, sensor_coefficients, state_size
 from cfilt._model.sensors import likelihood_of, with_parts
 from cfilt._model.types import ArrayLike, ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.data import FilterData, blank_data, working_precision
@@ -293,9 +293,12 @@ def _zero_mean(model: Model) -> Model:
         name: replace(with_parts(sensor, without_known_terms), gate=None)
         for name, sensor in model.sensors.items()
     }
-    xp = jnp if is_traced(model.prior.mean) else np
-    mean = xp.zeros(np.shape(model.prior.mean), np.result_type(model.prior.mean.dtype))
-    dynamics, prior = replace(model.dynamics, B=None, offset=None), replace(model.prior, mean=mean)
+    dynamics, prior = replace(model.dynamics, B=None, offset=None), model.prior
+    if isinstance(prior, Gaussian):
+        xp = jnp if is_traced(prior.mean) else np
+        prior = replace(
+            prior, mean=xp.zeros(np.shape(prior.mean), np.result_type(prior.mean.dtype))
+        )
     return replace(model, dynamics=dynamics, sensors=sensors, prior=prior)
 
 

@@ -38,7 +38,7 @@ from cfilt._filter.problem import Problem, status_from_failures
 from cfilt._filter.scan import EventData
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.augment import augment_with_shaping_filters
-from cfilt._model.coefficients import Coefficient, PerSample, Value, as_matrix, shape_of
+from cfilt._model.coefficients import Coefficient, PerSample, PerStep, Value, as_matrix, shape_of
 from cfilt._model.coerce import AnyArray
 from cfilt._model.dynamics import DynamicsCoefficients, LinearSDE
 from cfilt._model.kernels import Kernel
@@ -284,9 +284,10 @@ def controllability(model: Model, *, by: Source = "noise") -> Rank:
     F, blocks = _input_factors(model, by)
     parts = [F, *(factor for block in blocks for factor in block)]
     for part in parts:
-        if part.varies:
+        if part.varies or part.per_step:
+            kind = "PerStep" if part.per_step else "a function of time"
             raise ValueError(
-                f"{part.name} is a function of time, which is not supported with "
+                f"{part.name} is {kind}, which is not supported with "
                 "controllability, a test for constant matrices. Test a model with its value at "
                 "one instant."
             )
@@ -375,8 +376,8 @@ def _perturbed(plan: Plan, rng: np.random.Generator, error: float) -> Plan:
     max_rate = max(((len(t) - 1) / np.ptp(t) for t in timestamps if np.ptp(t) > 0), default=1.0)
 
     def perturb(value: Any) -> Any:
-        if isinstance(value, PerSample):
-            return PerSample(perturb(value.array))
+        if isinstance(value, PerSample | PerStep):
+            return type(value)(perturb(value.array))
         shape = shape_of(value, "a coefficient")
         size = np.asarray(error * rng.normal(size=shape))
         if callable(value):
