@@ -12,6 +12,7 @@ nav:
       - Models: models.md
       - Data: data.md
       - Filtering and smoothing: filtering.md
+      - Time series: time-series.md
       - Precision: precision.md
       - Speed: speed.md
       - Coming from another library: migrating.md

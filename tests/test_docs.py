@@ -1,17 +1,14 @@
 """The Python in the README and the docs runs, each page from top to bottom."""
 
-import re
 import sys
-import textwrap
-from pathlib import Path
 from types import ModuleType
 
 import jax
 import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(?P<code>.*?)^\1```", re.MULTILINE | re.DOTALL)
+from support.running import ROOT, python_blocks
+
 SETTINGS = [  # those that a page changes
     "jax_enable_x64",
     "jax_compilation_cache_dir",
@@ -22,6 +19,7 @@ PAGES = [
     *(
         pytest.param(page, id=f"docs/{page.name}", marks=pytest.mark.slow)
         for page in sorted(ROOT.glob("docs/*.md"))
+        if page.name != "time-series.md"  # model/test_structural.py runs it beside statsmodels
     ),
 ]
 
@@ -44,8 +42,5 @@ def namespace(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_python_blocks_run(page, namespace):
-    text = page.read_text(encoding="utf-8")
-    for block in BLOCK.finditer(text):
-        # Blank lines in front give a traceback the page's own line numbers.
-        padding = "\n" * text.count("\n", 0, block.start("code"))
-        exec(compile(padding + textwrap.dedent(block["code"]), page, "exec"), namespace)
+    for code in python_blocks(page):
+        exec(compile(code, page, "exec"), namespace)

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import cfilt
 from cfilt import plot
+from cfilt._model.calendars import calendar_named
 from cfilt._model.coerce import as_times
 from support.running import ROOT
 
@@ -65,6 +66,28 @@ def test_an_estimate_with_its_band_and_measurements_in_the_units_of_the_state():
     assert drawn(second, "rejected, off scale").get_xdata() == [7]
     assert second.get_ylim()[1] < 10
     assert "y" in [text.get_text() for text in second.get_legend().texts]
+
+
+def test_a_forecast_with_its_band_its_history_and_the_truth():
+    months = pd.date_range("2024", periods=5, freq="MS")
+    times = calendar_named("MS").holds(as_times(months[2:], "times", 1))
+    prediction = cfilt.Prediction(times, np.ones((3, 1)), np.full((3, 1, 1), 4.0), OK, "sales")
+    history, truth = cfilt.Series(months[:2], [0, -9]), cfilt.Series(months[2:], [2, np.nan, 8])
+    ax = plot.forecast(prediction, history, truth=truth)
+    assert ax.get_ylabel() == "sales"
+    assert_allclose(drawn(ax, "forecast").get_xdata(), matplotlib.dates.date2num(months[2:]))
+    assert_allclose(corners(ax, "95% band")[:, 1].max(), 1 + 2 * 1.959964)
+    assert_allclose(drawn(ax, "history").get_ydata(), [0, -9])
+    assert_allclose(drawn(ax, "truth").get_ydata(), [2, 8])
+    assert ax.get_ylim()[0] < -9 < 8 < ax.get_ylim()[1]
+    with pytest.raises(ValueError, match=r"truth must have 1 columns and dates.* and numbers"):
+        plot.forecast(prediction, truth=cfilt.Series([0], [1]))
+
+
+def test_the_truth_is_drawn_over_each_state():
+    estimate, _ = result(np.arange(3.0))
+    truth = cfilt.Truth(estimate._times, np.arange(6.0).reshape(3, 2), OK)
+    assert_allclose(drawn(plot.estimate(estimate, truth=truth)[1], "truth").get_ydata(), [1, 3, 5])
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -11,10 +12,20 @@ import pytest
 ROOT = Path(__file__).parents[2]
 DRIVE, FLIGHT = (ROOT.parent / "shared" / "data" / x for x in ("comma2k19", "rocket_prometheus"))
 SMARTLOC, WALK = DRIVE.with_name("smartloc"), DRIVE.with_name("walk")
+BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(?P<code>.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 needs_recordings = pytest.mark.skipif(
     not (DRIVE.is_dir() and FLIGHT.is_dir()), reason="the recordings are not beside this checkout"
 )
+
+
+def python_blocks(page):
+    """Blank lines in front of each give a traceback the page's own line numbers."""
+    text = page.read_text(encoding="utf-8")
+    return [
+        "\n" * text.count("\n", 0, block.start("code")) + textwrap.dedent(block["code"])
+        for block in BLOCK.finditer(text)
+    ]
 
 
 def run(name, folder, *arguments):
