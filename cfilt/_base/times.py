@@ -43,6 +43,8 @@ class CalendarLike(Protocol):
     @property
     def name(self) -> str: ...
 
+    def holds(self, times: "Times") -> "Times": ...
+
     def dates(self, times: "Times") -> "Times": ...
 
     def restore(self, times: "Times") -> Any: ...
@@ -85,7 +87,8 @@ class Kind:
             raise ValueError(f"The times of one call mix {self.name} with {other.name}.")
         if not self.dated:
             return INTEGERS if self.dtype.kind == other.dtype.kind == "i" else NUMBERS
-        assert self.calendar == other.calendar
+        if self.calendar != other.calendar:
+            raise ValueError("The times of one call are on the calendars of different steps.")
         if self.calendar is not None and str(self.zone) != str(other.zone):
             raise ValueError(
                 f"step={self.calendar.name!r} needs the dates of one call in one time zone, but "

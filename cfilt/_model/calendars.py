@@ -12,7 +12,7 @@ import functools
 import re
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,7 @@ from jaxtyping import Int
 from cfilt._base.times import (
     GRID_TOLERANCE,
     SECOND,
+    CalendarLike,
     Kind,
     Sealed,
     Times,
@@ -218,7 +219,7 @@ def _locate_traced(times: Times, grid: _Grid) -> tuple[Any, ...]:
     return periods, terms[-1], sum(terms[:-1])
 
 
-def on_calendar(times: Times, calendar: Calendar | None, name: str) -> Times:
+def on_calendar(times: Times, calendar: CalendarLike | None, name: str) -> Times:
     """The times on `calendar`, or on none. Those of a series keep their seal."""
     if (own := times.kind.calendar) == calendar:
         return times
@@ -237,14 +238,14 @@ def on_calendar(times: Times, calendar: Calendar | None, name: str) -> Times:
     return Sealed(moved.words, times.seal, moved.kind) if isinstance(times, Sealed) else moved
 
 
-def calendar_for(step: Any, samples: Sequence[Times]) -> Calendar | None:
+def calendar_for(step: Any, samples: Sequence[Times]) -> CalendarLike | None:
     """That of a map's `step`, which may leave it to the dates of the samples."""
     if step is None or isinstance(step, float):
         return None
     if not (isinstance(step, str) and step == INFER):
         return calendar_named(step)
     for times in (times for times in samples if times.kind.calendar is not None):
-        return cast(Calendar, times.kind.calendar)
+        return times.kind.calendar
     if not samples or not all(times.kind.dated for times in samples):
         return None
     names, is_clear = steps_between(samples)

@@ -20,6 +20,7 @@ from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import EAGER, Checks, warn
 from cfilt._base.times import (
     SECOND,
+    CalendarLike,
     Kind,
     Pinned,
     Sealed,
@@ -30,7 +31,7 @@ from cfilt._base.times import (
     widest_float,
 )
 from cfilt._model.bank import Bank, first_of
-from cfilt._model.calendars import Calendar, calendar_for, choices, on_calendar, steps_between
+from cfilt._model.calendars import calendar_for, choices, on_calendar, steps_between
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, LinearMap, Map, has_calendar, step_of
@@ -141,6 +142,8 @@ def _warn_of_unstated_step(model: Model, data: FilterData) -> None:
     kinds = {(times.kind.dtype.kind, times.kind.calendar) for times in samples}
     if dynamics._step.is_stated or model._time_unit.is_stated or kinds != {("M", None)}:
         return
+    if any((abs(times.intervals() - 1) < 0.5).any() for times in samples):  # this is quick to see
+        return
     steps = np.diff(np.unique(np.concatenate([times.counts() for times in samples]))) / SECOND
     if len(steps) and steps.min() > 1.5:
         names = ["D", "MS"]
@@ -186,7 +189,7 @@ def with_calendar(model: Model, data: FilterData) -> tuple[Model, FilterData]:
     )
 
 
-def series_on_calendar(series: T, calendar: Calendar | None, name: str) -> T:
+def series_on_calendar(series: T, calendar: CalendarLike | None, name: str) -> T:
     """Anything else is left as it is."""
     if not isinstance(series, Series) or series._times.kind.calendar == calendar:
         return series

@@ -36,7 +36,7 @@ from cfilt._model.model import Model, state_size
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
 from cfilt._solvers.progress import with_bar
-from cfilt._timeline.data import FilterData
+from cfilt._timeline.data import FilterData, series_on_calendar
 from cfilt._tools.simulate import Simulation, Truth, plan_simulation
 
 Data = dict[str, Series]
@@ -320,7 +320,10 @@ class Trial(eqx.Module):
         return dict(changed)
 
     def _estimate(self, data: Data) -> Estimate:
-        own = {name: data[name] for name in self.record.series}
+        own = {
+            name: series_on_calendar(data[name], blank._times.kind.calendar, f"sensor {name!r}")
+            for name, blank in self.record.series.items()
+        }
         missing: Any = None
         shares = self.corrupt is None and not covariances_depend_on_values(self.model)
         if shares:

@@ -272,7 +272,7 @@ def _of_sensor(
     require_kind(method, AbstractConditioning, "method", "Kalman(), Extended() or Unscented()")
 
     inputs = inputs if reads_inputs(first.sensors[name]) else None
-    inputs = series_on_calendar(inputs, estimate._times.kind.calendar, "inputs")  # type: ignore[arg-type]
+    inputs = series_on_calendar(inputs, estimate._times.kind.calendar, "inputs")
     samples = replace(
         _BLANK,
         _times=estimate._times,

@@ -13,7 +13,8 @@ RNG = np.random.default_rng(0)
 A, L = RNG.normal(size=(8, 2, 2)) / 1.5, RNG.normal(size=(8, 2, 1))
 Q, OFFSET = RNG.uniform(0.5, 2, 8), RNG.normal(size=(8, 2))
 H, Y = np.array([[1.0, 0.5]]), np.array([1.0, -2, 0.5, 3])
-SENSORS, PRIOR = {"y": cfilt.DiscreteSensor(H, 0.3)}, cfilt.Gaussian([1, 0], 2)
+SENSORS = {"y": cfilt.DiscreteSensor(H, np.array(0.3))}
+PRIOR = cfilt.Gaussian([1, 0], np.array(2.0))
 
 
 def model_of(A, wrap=PerStep, t0=0, step=1):

@@ -42,6 +42,7 @@ def test_the_probabilities_and_each_term_of_the_likelihood():
     assert_allclose(estimate.innovations["y"].log_likelihood, np.diff(totals))
 
 
+@pytest.mark.slow
 def test_the_gradient_in_float32(float32):
     data = {"y": cfilt.Series(STEPS / 2, Y)}
     found = jax.value_and_grad(lambda P: cfilt.log_likelihood(bank_of(P), data))(P)

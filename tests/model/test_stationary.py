@@ -32,6 +32,7 @@ def test_the_moments_solve_the_lyapunov_equations(x64, rtol):
     assert_allclose(cov, solve_continuous_lyapunov(F, -Q), rtol=rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [cfilt.LinearMap, cfilt.LinearSDE])
 def test_two_derivatives_match_the_closed_form(kind):
     def exact(a):

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[2]
 DRIVE, FLIGHT = (ROOT.parent / "shared" / "data" / x for x in ("comma2k19", "rocket_prometheus"))
 SMARTLOC, WALK = DRIVE.with_name("smartloc"), DRIVE.with_name("walk")
 BLOCK = re.compile(r"^( *)```python\b[^\n]*\n(?P<code>.*?)^\1```", re.MULTILINE | re.DOTALL)
+LONG_RUNNING = ("inertial", "multipath", "posterior")  # they gain more than optimizing costs
 
 needs_recordings = pytest.mark.skipif(
     not (DRIVE.is_dir() and FLIGHT.is_dir()), reason="the recordings are not beside this checkout"
@@ -34,7 +35,7 @@ def run(name, folder, *arguments):
         **os.environ,
         "MPLBACKEND": "agg",
         "JAX_COMPILATION_CACHE_DIR": str(folder / "compiled"),
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(name != "posterior"),
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(name not in LONG_RUNNING),
     }
     return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
 

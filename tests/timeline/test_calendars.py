@@ -213,3 +213,10 @@ def test_a_stream_takes_a_late_month(float32):
     forecast = online.forecast(model, state, MONTHS[9:])
     assert_allclose([forecast.mean[0, 0], forecast.cov[0, 0, 0]], by_hand([*KEPT, 9]), rtol=1e-5)
     assert forecast.times.equals(MONTHS[9:])
+
+
+@pytest.mark.slow
+def test_a_study_infers_its_step_before_the_dates_are_traced(float32):
+    study = cfilt.monte_carlo(jax.random.key(0), walk(step="infer"), {"y": MONTHS[KEPT]}, runs=8)
+    assert_allclose(study.predicted_std[-1] ** 2, by_hand([*KEPT, 8])[1], rtol=1e-5)
+    assert study.times.equals(MONTHS[KEPT])
