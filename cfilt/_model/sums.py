@@ -68,9 +68,8 @@ class Blocks(eqx.Module):
     blocks: tuple[Any, ...]
 
     def __call__(self, args: Any) -> Float[Array, "m n"]:
-        if sum(isinstance(x, Regressors) for x in self.blocks) > 1 and not isinstance(
-            args, Mapping
-        ):
+        regressions = sum(isinstance(block, Regressors) for block in self.blocks)
+        if regressions > 1 and not isinstance(args, Mapping):
             raise ValueError("Several regressions need the args as a dict, by their names.")
         with jax.numpy_dtype_promotion("standard"):
             return jnp.hstack([jnp.atleast_2d(x(args)) if callable(x) else x for x in self.blocks])
@@ -194,9 +193,12 @@ def _sum_of_sensors(sensors: list[Any], H: Any, name: str) -> DiscreteSensor:
         label = f"sensor {name!r}: {letter}"
         return [_constant(Coefficient(label, x, shape, letter == "R")) for x in plain]
 
-    R, offsets = sum(constants("R", (m, m))), constants("offset", (m,))
+    R: Any = sum(constants("R", (m, m)))
+    offsets = constants("offset", (m,))
     if kernels := [sensor.R for sensor in sensors if isinstance(sensor.R, Kernel)]:
         R = sum(kernels, White(R))
+    elif all(sensor.R is None for sensor in sensors):  # the samples must then have a variance
+        R = None
     return DiscreteSensor(H, R, offset=sum(offsets) if offsets else None, **options)
 
 

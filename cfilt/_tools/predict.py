@@ -45,6 +45,7 @@ from cfilt._model.model import (
 from cfilt._model.sensors import (
     DiscreteSensor,
     check_noise_is_stated,
+    per_sample_arrays,
     reads_args,
     reads_inputs,
 )
@@ -174,7 +175,7 @@ def predict_measurements(
 
     Raises:
         ValueError: If an argument is invalid or is lacking, the estimate is not this model's, or a
-            sensor is continuous or has a memory.
+            sensor is continuous, or has a memory or a `PerSample` array.
 
     Examples:
         >>> import cfilt
@@ -320,6 +321,11 @@ def _check_sensor(model: Model, name: str, *, has_args: bool) -> None:
             f"{owner}: Memory is not supported with predicted measurements, since an estimate "
             "holds no past state. Leave it out of sensors=. Its innovations predict its samples."
         )
+    for place in per_sample_arrays(sensor):
+        raise ValueError(
+            f"{owner}: {place}: a PerSample array is not supported with predicted measurements, "
+            "since its entries belong to the samples. Make it a function of args."
+        )
     if reads_args(sensor) and not has_args:
         raise ValueError(
             f"{owner} takes args. Give those of the estimate's rows, as args={{{name!r}: ...}}."
@@ -412,10 +418,10 @@ def _problem_at_rows(
     check_series(replace(samples, _times=Times.split(np.arange(count))), owner, checks)
     check_inputs_known(data, checks)
     if isinstance(data.inputs, Series):
-        unit = problem.clock.sensors[name].times
+        times = problem.clock.sensors[name].times
         checks.fail_if(
             lambda _, early: early < -problem.clock.slack,
-            unit - Times(data.inputs._times[:1].words, unit.kind | data.inputs._times.kind),
+            times - Times(data.inputs._times[:1].words, times.kind | data.inputs._times.kind),
             message="inputs start after row {index} of the estimate.",
         )
     return problem

@@ -128,6 +128,7 @@ def test_what_cannot_be_predicted_is_refused():
         "Memory is not supported": model_of(DiscreteSensor(H, R, memory=cfilt.Memory(H, lag=1))),
         "Give those of the estimate's rows": MODELS["regressors"],
         "needs inputs": MODELS["feedthrough"],
+        "a PerSample array is not": model_of(DiscreteSensor(H, cfilt.PerSample([1.0]))),
         "has no R": model_of(DiscreteSensor(H)),
         "of which this estimate holds nothing": MODELS["colored"],
         "estimate is not this model's": MODELS["a bank"],
