@@ -31,6 +31,7 @@ def test_a_sharp_sample_is_not_filtered_again_with_the_next_noise(float32):
     assert_close([update.mean[0], np.sqrt(update.cov[0, 0])], [0.01, 0.1], 1e-4)
 
 
+@pytest.mark.slow
 def test_each_sample_and_each_interval_has_its_own_model():
     samples = [
         ("b", 1.0, 0.0, 0.01, 0.0),

@@ -132,6 +132,7 @@ def test_a_start_without_a_likelihood_is_an_error_that_says_why():
     assert np.isnan(jax.tree.leaves(results)).all()
 
 
+@pytest.mark.slow
 def test_many_records_a_penalty_and_inputs_under_jit_and_vmap(monkeypatch):
     """A known input, an offset and white noise: the fit is the pooled mean and covariance."""
     rng = np.random.default_rng(0)
@@ -270,6 +271,7 @@ def test_mistakes_are_named(changes, message):
         cfilt.fit(**{"build": level, "params": {"Q": 1, "R": 1}, "data": NILE, **changes})
 
 
+@pytest.mark.slow
 def test_a_gradient_through_the_search_is_refused():
     def fitted(R):
         return cfilt.fit(lambda Q: level({"Q": Q, "R": R}), cfilt.Positive(1e3), NILE).params
@@ -358,6 +360,7 @@ def test_inflation_and_interest_agree_with_statsmodels():
         np.testing.assert_allclose(flat(fit.standard_errors), peer.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_on_two_channels(optimized):
     """Each run starts a hundred times off in every parameter, up or down."""
     truth, runs = {"Q": 2.0, "R": 0.02, "fix": 0.5, "rate": 1.5}, 200
