@@ -176,7 +176,8 @@ def _alternate(
         )
 
     def next_probe(state: _State) -> Vector:
-        x, is_axis = state.hessian.center.x, xp.arange(len(start)) == state.polled // 2
+        x = state.hessian.center.x
+        is_axis = xp.arange(len(x), dtype=np.int32) == state.polled // 2
         move = xp.where(state.polled % 2 == 0, 1, -1) * xp.where(is_axis, scaling.scale(x), 0)
         return select(state.hessian.done, lambda: x + move, state.hessian.trial)
 
