@@ -10,6 +10,9 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only fight the other workers
+# With only two threads in XLA's pool, the parallel scan can hang on a CPU.
+os.environ.setdefault("PJRT_NPROC", "8")
+os.environ.setdefault("NPROC", "8")
 
 import jax
 import pytest
