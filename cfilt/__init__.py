@@ -5,8 +5,10 @@ from cfilt._base.public import publish as _publish
 from cfilt._base.status import Status
 from cfilt._design.steady_state import SteadyState, steady_state
 from cfilt._filter.api import filter, log_likelihood, smooth
+from cfilt._filter.localization import Localization
 from cfilt._filter.methods import Extended, Kalman, KalmanBucy, Unscented
-from cfilt._filter.results import Estimate, Innovations, Tracked
+from cfilt._filter.results import Estimate, Innovations, Particles, Tracked
+from cfilt._filter.sampling_methods import Ensemble, Particle
 from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Diagonal, PerSample, PerStep
@@ -41,6 +43,7 @@ __all__ = [
     "Diagnosis",
     "Diagonal",
     "DiscreteSensor",
+    "Ensemble",
     "Estimate",
     "Extended",
     "Fit",
@@ -54,10 +57,13 @@ __all__ = [
     "KalmanBucy",
     "LinearMap",
     "LinearSDE",
+    "Localization",
     "Map",
     "Memory",
     "Model",
     "Nonlinear",
+    "Particle",
+    "Particles",
     "PerSample",
     "PerStep",
     "Positive",

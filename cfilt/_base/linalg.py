@@ -8,6 +8,7 @@ A covariance may be singular, where `cholesky` gives NaN. Here a pivot that is z
 is skipped. That test is relative to each row, so it does not depend on units.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,6 +71,18 @@ def vecmat(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
     if len(v) <= LONGEST_SUM and a.size < _LIBRARY_SIZE:
         return _sum(_expand(v, 1) * a, 0)
     return jnp.matmul(v, a, precision=lax.Precision.HIGHEST)
+
+
+def matvecs(
+    a: Float[Array, "*count i j"], rows: Float[Array, "count j"]
+) -> Float[Array, "count i"]:
+    """The product of each row with one matrix, or with its own."""
+    if not 0 < a.shape[-1] <= _LANES:
+        subscripts = "cij,cj->ci" if a.ndim == 3 else "ij,cj->ci"
+        return jnp.einsum(subscripts, a, rows, precision=lax.Precision.HIGHEST)
+    # XLA is slow to reduce over a short last axis.
+    a = a if a.ndim == 3 else a[None]
+    return functools.reduce(jnp.add, (a[:, :, j] * rows[:, j, None] for j in range(a.shape[2])))
 
 
 def sandwich(a: Float[Array, "i j"], b: Float[Array, "j j"]) -> Float[Array, "i i"]:

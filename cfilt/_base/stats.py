@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 
 class Average(NamedTuple):
@@ -41,6 +41,11 @@ class Average(NamedTuple):
         """The standard error of the mean, or NaN for fewer than two values."""
         count = self.number.astype(self.mean.dtype)
         return jnp.where(count > 1, jnp.sqrt(self.squares / (count * (count - 1))), jnp.nan)
+
+
+def as_key(data: UInt32[Array, " 2"]) -> PRNGKeyArray:
+    """A state holds a key as plain integers, which can be selected, packed and saved."""
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
 
 
 def standard_normal(

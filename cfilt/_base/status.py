@@ -39,15 +39,18 @@ TOO_LARGE = 2
 UNKNOWN_BRANCH = 3
 STEP_TOO_LONG = 4
 NOT_CONVERGED = 5
-UNRESOLVED_DENSITY = LAST_WARNING = 6
-IMPOSSIBLE_MEASUREMENT = 7
-PRECISION_LOST = 8
-NOT_FINITE = 9
-INTERVAL_TOO_LONG = 10
-SOLVE_FAILED = 11
-NEEDS_THE_PAST = 12
-INDEFINITE_FIT = 13
-TURNED_TOO_FAR = 14
+UNRESOLVED_DENSITY = 6
+COLLAPSED = LAST_WARNING = 7
+IMPOSSIBLE_MEASUREMENT = 8
+PRECISION_LOST = 9
+NOT_FINITE = 10
+INTERVAL_TOO_LONG = 11
+SOLVE_FAILED = 12
+NEEDS_THE_PAST = 13
+INDEFINITE_FIT = 14
+TURNED_TOO_FAR = 15
+NO_PARTICLE_FITS = 16
+NOISELESS = 17
 
 
 def failure_if(failed: Bool[Array, "*shape"] | bool, kind: int) -> Int[Array, "*shape"]:
@@ -95,6 +98,7 @@ class Status(eqx.Module):
     _templates: tuple[ErrorTemplate, ...] = eqx.field(static=True)
     _warned: Int[Array, "*batch"] | None = None  # as `_code`; None if the call has no such check
     _warnings: tuple[str, ...] = eqx.field(static=True, default=())
+    _collapsed_at: Float[Array, "*batch"] | None = None  # infinite if no particles have collapsed
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -113,7 +117,10 @@ class Status(eqx.Module):
         if self._warned is None or not (warned := np.asarray(self._warned)).any():
             return None
         kind = np.where(np.asarray(self._code) == 0, warned, 0).max()
-        return self._warnings[kind - 1] if kind else None
+        if not kind:
+            return None
+        time = np.nan if self._collapsed_at is None else np.min(np.asarray(self._collapsed_at))
+        return ErrorTemplate(self._warnings[kind - 1]).render(0, time)
 
     def _prefixed(self, text: str) -> "Status":
         return replace(
@@ -142,7 +149,9 @@ def with_warnings_of(status: Status, *others: Status) -> Status:
     if not (checked := [other for other in others if other._warnings]):
         return status
     warned = functools.reduce(jnp.maximum, (jnp.max(jnp.asarray(each._warned)) for each in checked))
-    return replace(status, _warned=warned, _warnings=checked[0]._warnings)
+    times = [jnp.min(each._collapsed_at) for each in checked if each._collapsed_at is not None]
+    first = functools.reduce(jnp.minimum, times) if times else None
+    return replace(status, _warned=warned, _warnings=checked[0]._warnings, _collapsed_at=first)
 
 
 def unless_not_finite(status: Status, results: Any, covariances: Any = None) -> Status:

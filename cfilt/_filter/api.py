@@ -29,6 +29,7 @@ from cfilt._filter.results import (
     without_padding,
 )
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
+from cfilt._filter.sampling_methods import AbstractSampling
 from cfilt._filter.shared_covariances import run_shared
 from cfilt._model.bank import Bank, first_of, switched_by
 from cfilt._model.coerce import as_count
@@ -71,6 +72,7 @@ def filter(
     throw: bool = True,
     gain: bool = False,
     likelihood_terms: bool = False,
+    particles: bool = False,
 ) -> Estimate:
     """Estimate the state at each time from the measurements up to then.
 
@@ -85,11 +87,12 @@ def filter(
             (fixed-point smoothing). The result is `.tracked`.
         noise: Also estimate the colored noises, as `.noise`.
         method: `Kalman()` by default, or `Extended()` for a nonlinear model. The others are
-            `KalmanBucy()`, `Unscented()` and `colored.Direct()`.
+            `KalmanBucy()`, `Unscented()`, `Particle`, `Ensemble` and `colored.Direct()`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
         gain: Also give each sample's Kalman gain, as `.innovations[name].gain`.
         likelihood_terms: Also give each sample's term of the log-likelihood, as
             `.innovations[name].log_likelihood`.
+        particles: With `Particle` or `Ensemble`, also give their samples, as `.particles`.
 
     Returns:
         An `Estimate`, whose `mean` has shape (rows, n) and whose `cov` has shape (rows, n, n).
@@ -113,7 +116,9 @@ def filter(
         coefficients" (IMM).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, track=track)
-    checked = _with_reports(model, checked, method, bool(gain), bool(likelihood_terms))
+    checked = _with_reports(
+        model, checked, method, bool(gain), bool(likelihood_terms), bool(particles)
+    )
     estimate = _estimate(model, checked, method, smooth=False, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
 
@@ -131,6 +136,7 @@ def smooth(
     iterations: int = 1,
     gain: bool = False,
     likelihood_terms: bool = False,
+    particles: bool = False,
 ) -> Estimate:
     """Estimate the state at each time from all the measurements, as the RTS smoother does.
 
@@ -148,6 +154,7 @@ def smooth(
             likelihoods about the last smoothed path. A linear Gaussian model needs only one.
         gain: As in `filter`.
         likelihood_terms: As in `filter`.
+        particles: As in `filter`.
 
     Returns:
         An `Estimate`, whose `mean` has shape (rows, n) and whose `cov` has shape (rows, n, n). Its
@@ -170,9 +177,11 @@ def smooth(
         Bierman, "Fixed interval smoothing with discrete measurements" (modified Bryson-Frazier).
     """
     checked, method = validate_model_or_bank(model, data, method, at=at, inputs=inputs, lag=lag)
-    checked = _with_reports(model, checked, method, bool(gain), bool(likelihood_terms))
+    checked = _with_reports(
+        model, checked, method, bool(gain), bool(likelihood_terms), bool(particles)
+    )
     if (iterations := as_count(iterations, "iterations")) > 1:
-        _refuse_with_iterations(model, checked)
+        _refuse_with_iterations(model, checked, method)
         checked = dataclasses.replace(checked, iterations=iterations)
     estimate = _estimate(model, checked, method, smooth=True, noise=bool(noise))
     return reported(estimate, estimate.status, throw=throw)
@@ -311,8 +320,8 @@ def _call(
     fails, it runs again as it was given, so that the message names the right sample or shape.
     """
     model, data = decoded_on_host(model, data)
-    is_plain = not is_tracing() and not is_traced((model, data))
-    mode = VmapMode.NONE if is_plain else _vmap_mode(model, data)
+    is_plain = not is_tracing() and not is_traced((model, data, method))
+    mode = VmapMode.NONE if is_plain else _vmap_mode(model, data, method)
     known = _known_of_data(model, data) if data.known == Known() else data.known
     if isinstance(model, Model):
         is_whole = (is_plain or not is_traced(model)) and not depends_on_data(model)
@@ -393,8 +402,19 @@ def _refuse_with_fixed_gain(method: AbstractMethod, uses: dict[str, bool]) -> No
 
 
 def _with_reports(
-    model: Model | Bank, data: FilterData, method: AbstractMethod, gain: bool, terms: bool
+    model: Model | Bank,
+    data: FilterData,
+    method: AbstractMethod,
+    gain: bool,
+    terms: bool,
+    particles: bool,
 ) -> FilterData:
+    name, is_sampling = type(method).__name__, isinstance(method, AbstractSampling)
+    if particles and not is_sampling:
+        raise ValueError(f"particles=True is not supported with {name}. Use Particle or Ensemble.")
+    if gain and is_sampling:
+        raise ValueError(f"gain=True is not supported with {name}, which has no one gain.")
+    data = dataclasses.replace(data, reports_particles=True) if particles else data
     if not (gain or terms):
         return data
     option, sensors = "gain=True" if gain else "likelihood_terms=True", first_of(model).sensors
@@ -411,27 +431,30 @@ def _with_reports(
     return dataclasses.replace(data, reports_gain=gain, reports_likelihood_terms=terms)
 
 
-def _refuse_with_iterations(model: Model | Bank, data: FilterData) -> None:
+def _refuse_with_iterations(model: Model | Bank, data: FilterData, method: AbstractMethod) -> None:
     uses = {"lag": data.lag, f"a Bank with {switched_by(model)}": switched_by(model)}
+    uses[type(method).__name__] = method if isinstance(method, AbstractSampling) else None
     for use in (use for use, value in uses.items() if value is not None):
         raise ValueError(
             f"iterations is not supported with {use}, which has no one path to linearize about."
         )
 
 
-def _vmap_mode(model: Model | Bank, data: FilterData) -> VmapMode:
+def _vmap_mode(model: Model | Bank, data: FilterData, method: AbstractMethod) -> VmapMode:
     """It must be called outside cfilt's own `jit`, which hides a `vmap`."""
-    if not is_batched((model, data)):
+    if not is_batched((model, data, method)):
         return VmapMode.NONE
     designs = [(s._times, s.variance, s.args) for s in data.series.values()]
-    if covariances_depend_on_values(model) or is_batched((model, designs)):
+    if covariances_depend_on_values(model, method) or is_batched((model, designs)):
         return VmapMode.SEPARATE
     return VmapMode.SHARED_COVARIANCES
 
 
-def covariances_depend_on_values(model: Model | Bank) -> bool:
+def covariances_depend_on_values(model: Model | Bank, method: AbstractMethod) -> bool:
     """Apart from which of the values are missing."""
+    if isinstance(method, AbstractSampling):
+        return True
     if isinstance(model, Bank):
-        return bool(switched_by(model)) or covariances_depend_on_values(model._members)
+        return bool(switched_by(model)) or covariances_depend_on_values(model._members, method)
     adaptive = (s.gate is not None or likelihood_of(s) is not None for s in model.sensors.values())
     return bool(nonlinear_parts(model)) or any(adaptive)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PyTree
 from cfilt._base.status import EAGER, Checks, ErrorTemplate, Status, TracedChecks, with_warnings_of
 from cfilt._base.times import is_traced
 from cfilt._filter.imm import IMM
-from cfilt._filter.methods import is_parallel, make_gaussian_filter
+from cfilt._filter.jump_particles import JumpParticleMember
+from cfilt._filter.methods import is_parallel, make_estimator, make_gaussian_filter
 from cfilt._filter.mmae import (
     MEMBERS,
     MMAE,
@@ -25,6 +26,7 @@ from cfilt._filter.mmae import (
 from cfilt._filter.problem import AbstractMethod, make_problem
 from cfilt._filter.results import Estimate
 from cfilt._filter.run import run_filter, run_likelihood, run_smoother
+from cfilt._filter.sampling_methods import AbstractSampling, Ensemble, Particle
 from cfilt._gaussian.mixture import Weights, normalized
 from cfilt._model.bank import (
     Bank,
@@ -36,7 +38,8 @@ from cfilt._model.bank import (
     split_members,
     switched_by,
 )
-from cfilt._model.coerce import check_memory_limit
+from cfilt._model.coefficients import PerSample
+from cfilt._model.coerce import LARGE, check_memory_limit
 from cfilt._model.model import Model, require_proper
 from cfilt._model.sensors import ContinuousSensor
 from cfilt._timeline.data import FilterData
@@ -75,9 +78,17 @@ def over_members(
     data = dataclasses.replace(data, mapped=data.mapped and not coupled)
 
     def run(model: Model, probability: Float[Array, ""]) -> T:
-        filter = make_gaussian_filter(model, data, method)
+        if switched_by(bank) and isinstance(method, Particle):
+            jumping = method._jump_estimator(make_problem(model, data, method), bank, probability)
+            return function(JumpParticleMember(jumping, probability))
         if switched_by(bank):
-            return function(IMM(filter, probability, bank))
+            return function(IMM(make_gaussian_filter(model, data, method), probability, bank))
+        filter = make_estimator(model, data, method)
+        if filter.problem.is_large or filter.problem.is_wide:
+            raise ValueError(
+                f"A Bank is not supported with an Ensemble of more than {LARGE} states or "
+                "components, which has no covariances to mix."
+            )
         return function((CoupledMMAE if coupled else MMAE)(filter, probability))
 
     probabilities = jnp.asarray(bank.probabilities)
@@ -126,6 +137,8 @@ def check_bank(bank: Bank, data: FilterData, method: AbstractMethod, checks: Che
             raise ValueError(
                 f"parallel=True is not supported with {chain}: the modes mix at every step."
             )
+    if isinstance(method, AbstractSampling):
+        _check_for_sampling(bank, data, method, checks)
     if bank._members._manifold is not None and data.track is not None:
         raise ValueError("track= is not supported with a Bank on a manifold. Use smooth.")
     if (option := _coupled_by(bank, data)) is not None:
@@ -140,6 +153,40 @@ def check_bank(bank: Bank, data: FilterData, method: AbstractMethod, checks: Che
             if chain and memory.lag is not None:
                 option = f"{chain}: it is applied before the mode at the measurement is known"
                 require_equal(bank, f"{place}.memory[{term}].H", option, checks)
+
+
+def _check_for_sampling(
+    bank: Bank, data: FilterData, method: AbstractSampling, checks: Checks
+) -> None:
+    chain, kind, sensors = switched_by(bank), type(method).__name__, bank._members.sensors
+    if chain and isinstance(method, Ensemble):
+        raise ValueError(f"Ensemble is not supported with a Bank with {chain}. Use Particle.")
+    if chain:
+        check_window_matrices(bank, data, f"Particle and {chain}", checks, is_averaged=False)
+    for name in (name for name in data.series if not chain and sensors[name].gate is not None):
+        raise ValueError(
+            f"sensor {name!r}: a Gate is not supported with {kind} on a Bank that does not switch, "
+            "whose members would not reject the same samples."
+        )
+
+
+def check_window_matrices(
+    bank: Bank, data: FilterData, use: str, checks: Checks, *, is_averaged: bool
+) -> None:
+    """Some coefficients apply to a whole averaging window at once, so no jump may change them.
+
+    An `R` or an offset that varies in time does, unless it `is_averaged` between the jumps.
+    """
+    reason = f"{use}, since a jump may fall inside an averaging window"
+    for name, sensor in member(bank, 0).sensors.items():
+        if isinstance(sensor, ContinuousSensor) and name in data.series:
+            places = ["H"] * isinstance(sensor.H, PerSample)
+            places += [f"memory[{term}].H" for term in range(len(sensor.memory))]
+            places += [
+                k for k in ("R", "offset") if callable(getattr(sensor, k)) and not is_averaged
+            ]
+            for place in places:
+                require_equal(bank, f"sensors[{name!r}].{place}", reason, checks)
 
 
 def require_equal(bank: Bank, place: str, option: str, checks: Checks) -> None:

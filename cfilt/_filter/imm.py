@@ -34,11 +34,10 @@ from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated
 from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import check_variances, magnitudes_after_update
-from cfilt._gaussian.manifold import Point, with_angles
+from cfilt._gaussian.manifold import Point
 from cfilt._gaussian.mixture import (
-    CTMC,
-    DTMC,
     Weights,
+    chain_of,
     moment_match,
     normalized_columns,
     smooth_mixture_components,
@@ -102,10 +101,11 @@ class _SmootherState(NamedTuple):
 
 
 class IMM(CoupledMember):
+    filter: GaussianFilter
+
     def __init__(self, filter: GaussianFilter, probability: Float[Array, ""], bank: Bank):
         super().__init__(filter, probability)
-        problem = filter.problem
-        size, dtype = problem.layout.size, problem.dtype
+        problem, dtype = filter.problem, filter.problem.dtype
         averages_angles = any(sensor.continuous and sensor.angles for sensor in problem.sensors)
         if problem.model.angles and (problem.layout.clones or averages_angles):
             raise ValueError(
@@ -113,14 +113,10 @@ class IMM(CoupledMember):
                 "memory, track=, or a continuous sensor of an angle, whose past values could not "
                 "be mixed."
             )
-        self.manifold, angles = problem.manifold, problem.model.angles
-        self.space = with_angles(angles, size) if angles else self.manifold
+        self.manifold, self.space = problem.manifold, problem.state_space
         self.lengths = (problem.timeline.intervals * (problem.clock.step or 1.0)).astype(dtype)
-        self.chain = (
-            CTMC.of(jnp.asarray(bank.rates, dtype), self.lengths.sum())
-            if bank.transitions is None
-            else DTMC(problem.clock.step or 1.0, jnp.asarray(bank.transitions, dtype))
-        )
+        step = problem.clock.step or 1.0
+        self.chain = chain_of(bank.rates, bank.transitions, step, self.lengths.sum())
 
     def _no_time(self, x: Point) -> Elapsed:
         """At a state near `x`."""

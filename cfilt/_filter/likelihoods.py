@@ -29,7 +29,7 @@ from cfilt._model.sensors import SensorCoefficients
 T = TypeVar("T")
 
 
-class _Sensor(NamedTuple):
+class LikelihoodSensor(NamedTuple):
     likelihood: AbstractLikelihood
     parameters: PyTree  # by component
     # In place of a missing value. Outside the support, an unused one would make a gradient NaN.
@@ -64,9 +64,7 @@ class LikelihoodUpdate(UpdateRule):
 
     def __init__(self, problem: Problem):
         self.inner, self.problem = KalmanUpdate(), problem
-        sensors = [sensor for sensor in problem.sensors if sensor.likelihood is not None]
-        self.sensors = [_prepared(problem, sensor) for sensor in sensors]
-        self.switch = SensorSwitch(problem, sensors)
+        self.sensors, self.switch = likelihood_sensors(problem)
 
     def update(self, given: UpdateInput, rule_state: Revision | None) -> UpdateOutput:
         mask, measurement = given.linearized.projected.mask, given.measurement
@@ -85,7 +83,7 @@ class LikelihoodUpdate(UpdateRule):
     def reported(
         self, measurement: Measurement, innovation: InnovationRecord, expected: Float[Array, " m"]
     ) -> tuple[InnovationRecord, Float[Array, " m"]]:
-        def of(sensor: _Sensor) -> tuple[InnovationRecord, Array]:
+        def of(sensor: LikelihoodSensor) -> tuple[InnovationRecord, Array]:
             m, width, R = len(sensor.stand_in), len(expected), diagonal(measurement.R)
             is_additive = sensor.likelihood._is_additive
             z = jnp.zeros_like(expected) if is_additive else expected + _offset(measurement)
@@ -100,7 +98,11 @@ class LikelihoodUpdate(UpdateRule):
         return self._of_source(measurement, of, lambda: (innovation, expected))
 
     def _matched(
-        self, given: UpdateInput, before: Update | None, revision: Revision | None, sensor: _Sensor
+        self,
+        given: UpdateInput,
+        before: Update | None,
+        revision: Revision | None,
+        sensor: LikelihoodSensor,
     ) -> Update:
         """`before` is the Kalman update that has taken nothing, in the square-root form."""
         (H, _, _, mask), m = given.linearized.projected, len(sensor.stand_in)
@@ -142,23 +144,33 @@ class LikelihoodUpdate(UpdateRule):
         return _widened(result, width)
 
     def _of_source(
-        self, measurement: Measurement, function: Callable[[_Sensor], T], gaussian: Callable[[], T]
+        self,
+        measurement: Measurement,
+        function: Callable[[LikelihoodSensor], T],
+        gaussian: Callable[[], T],
     ) -> T:
         branches = [functools.partial(function, sensor) for sensor in self.sensors]
         return self.switch(measurement.source, branches, gaussian)
 
 
-def _prepared(problem: Problem, sensor: SensorCoefficients) -> _Sensor:
+def likelihood_sensors(problem: Problem) -> tuple[list[LikelihoodSensor], SensorSwitch]:
+    sensors = [sensor for sensor in problem.sensors if sensor.likelihood is not None]
+    return [_prepared(problem, sensor) for sensor in sensors], SensorSwitch(problem, sensors)
+
+
+def _prepared(problem: Problem, sensor: SensorCoefficients) -> LikelihoodSensor:
     likelihood = sensor.likelihood
     assert likelihood is not None
     _check(problem, sensor, likelihood)
     values = lax.stop_gradient(problem.values(sensor))
     largest = jnp.where(jnp.isnan(values), -jnp.inf, values).max(0)
     stand_in = jnp.where(jnp.isfinite(largest), largest, 1)
-    return _Sensor(likelihood, likelihood._by_component(sensor.size, problem.dtype), stand_in)
+    return LikelihoodSensor(
+        likelihood, likelihood._by_component(sensor.size, problem.dtype), stand_in
+    )
 
 
-def _components(given: UpdateInput, sensor: _Sensor) -> _Component:
+def _components(given: UpdateInput, sensor: LikelihoodSensor) -> _Component:
     (_, total_R, y, mask), measurement = given.linearized.projected, given.measurement
     m, R = len(sensor.stand_in), diagonal(measurement.R)
     is_used, error_variance = mask[:m], jnp.maximum(diagonal(total_R) - R, 0)[:m]

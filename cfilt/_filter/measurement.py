@@ -17,18 +17,28 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import remat, save_for_backward
-from cfilt._base.linalg import dynamic_index, matvec, pad_to
+from cfilt._base.linalg import diagonal, dynamic_index, matmul, matvec, matvecs, pad_to, sandwich
 from cfilt._base.status import no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
+from cfilt._gaussian.gaussian_sum import Matrices, for_each
 from cfilt._gaussian.kalman import LinearMeasurement
-from cfilt._gaussian.manifold import EUCLIDEAN, Angles, Manifold, Point, Tangent, with_angles
+from cfilt._gaussian.manifold import (
+    EUCLIDEAN,
+    Angles,
+    Euclidean,
+    Manifold,
+    Point,
+    Tangent,
+    with_angles,
+)
 from cfilt._gaussian.moment_odes import solve_mean
 from cfilt._gaussian.outliers import left_null_space, without_outlier
 from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import GaussianState, Moments, leading
 from cfilt._model.augment import Extras
 from cfilt._model.coefficients import Coefficient
+from cfilt._model.coerce import is_placeholder
 from cfilt._model.manifolds import check_points
 from cfilt._model.sensors import SensorCoefficients, memory_name
 from cfilt._timeline.events import TRACK, EventKind, EventSource
@@ -55,8 +65,8 @@ class Projection(NamedTuple):
 class Measurement(NamedTuple):
     """`y = H z + h(t, x) + e`, with `Cov e = R`. It is not yet linearized."""
 
-    H: Float[Array, "m n"]
-    R: Float[Array, "m m"]
+    H: Float[Array, "m n"]  # if the problem `is_wide`, it has no columns in place of zeros
+    R: Float[Array, "m m"]  # and this is only the diagonal
     y: Float[Array, " m"]  # less the offset; NaN where it is missing
     mask: Bool[Array, " m"]  # the components to use
     projection: Projection | None
@@ -77,6 +87,24 @@ class Measurement(NamedTuple):
         linear = matvec(self.H, manifold.plain(z))
         return linear if self.h is None else linear + self.h.value(self, z)
 
+    def expected_at(self, points: Point, manifold: Manifold) -> Float[Array, "count m"]:
+        """What `y` is compared with, for many states. A curved block's residual is exact."""
+        linear = matvecs(self.H, manifold.plain(points)) if self.H.shape[1] else 0
+        if self.h is None or not self.h.sensors:
+            return jnp.asarray(linear)
+        return linear + jax.vmap(functools.partial(self.h.value, self, against_y=True))(points)
+
+    @property
+    def variances(self) -> Float[Array, " m"]:
+        return self.R if self.R.ndim == 1 else diagonal(self.R)
+
+    @property
+    def space(self) -> Euclidean:
+        """That of the residuals, in which some components may be angles."""
+        if self.h is None or not self.h.is_angle.any():
+            return EUCLIDEAN
+        return Angles(jnp.asarray(self.h.is_angle)[self.source])
+
     def linearize(
         self, prior: GaussianState | None = None, around: Moments | None = None
     ) -> Linearization:
@@ -92,6 +120,33 @@ class Measurement(NamedTuple):
         if self.projection is not None:
             projected = raw._replace(y=self.projection.y - intercept).project(self.projection.rows)
         return Linearization(raw, projected, intercept, failure)
+
+
+class Comparison(NamedTuple):
+    """A measurement, and what each of many states expects of it. Each may have its own matrices."""
+
+    y: Float[Array, " m"]
+    mask: Bool[Array, " m"]
+    expected: Float[Array, "count m"]
+    H: Matrices
+    R: Matrices
+    projection: Projection | None = None
+
+    @property
+    def residuals(self) -> Float[Array, "count m"]:
+        return jnp.where(self.mask[None], jnp.where(self.mask, self.y, 0)[None] - self.expected, 0)
+
+    def projected(self) -> "Comparison":
+        """Free of any `anomaly_directions`."""
+        if self.projection is None:
+            return self
+        rows, y = self.projection
+        y, mask = matvec(rows, jnp.where(self.mask, y, 0)), ((rows != 0) & self.mask[None]).any(1)
+        H, R = (
+            for_each(lambda H: matmul(rows, H), self.H),
+            for_each(lambda R: sandwich(rows, R), self.R),
+        )
+        return Comparison(y, mask, matvecs(rows, self.expected), H, R)
 
 
 class SensorSwitch:
@@ -110,6 +165,8 @@ class SensorSwitch:
         self, source: Int[Array, ""], branches: Sequence[Callable[[], T]], other: Callable[[], T]
     ) -> T:
         choice = jnp.asarray(self._choices)[source]
+        if not branches:
+            return other()
         if self._choices.all():
             return lax.switch(choice - 1, branches)
         return lax.switch(choice, [other, *branches])
@@ -128,12 +185,17 @@ class NonlinearSensors:
         for sensor in problem.sensors:
             self.is_angle[timeline.number(measurements_of(sensor)), list(sensor.angles)] = True
 
-    def value(self, measurement: Measurement, z: Point) -> Float[Array, " m"]:
+    def value(
+        self, measurement: Measurement, z: Point, against_y: bool = False
+    ) -> Float[Array, " m"]:
         problem = self.problem
         zero = jnp.zeros(problem.width, problem.dtype)
 
         def h(sensor: SensorCoefficients) -> Array:
             point = self.reading(sensor, measurement, z[: problem.point_size])
+            if against_y and (y := measurement.extras_of(sensor).y) is not None:
+                y = jnp.where(jnp.isnan(y), point, y)
+                return pad_to(_against(lambda reading: reading, y, sensor, None)(point), len(zero))
             return pad_to((sensor.manifold or EUCLIDEAN).plain(point), len(zero))
 
         return _zero_if_undefined(self._of_source(measurement, h, zero), measurement.mask)
@@ -170,8 +232,7 @@ class NonlinearSensors:
             intercept = _zero_if_undefined(intercept, mask)
         if self.is_angle.any():
             residual = jnp.where(jnp.isnan(y), 0, y - intercept - matvec(H, around.mean))
-            space = Angles(jnp.asarray(self.is_angle)[measurement.source])
-            intercept += lax.stop_gradient(residual - space.wrap(residual))
+            intercept += lax.stop_gradient(residual - measurement.space.wrap(residual))
         return LinearMeasurement(H, R, y - intercept, mask), intercept, failure
 
     def reading(self, sensor: SensorCoefficients, measurement: Measurement, x: Point) -> Point:
@@ -289,6 +350,12 @@ class MeasurementModel:
                 return own
             return table if table.ndim == 2 else dynamic_index(table, source)
 
+        own = data.projection, source, data.t, self.h, data.offset, data.decorrelated, data.extras
+        if problem.is_wide:
+            assert data.variance is not None
+            return Measurement(
+                lookup(data.H, self.H_by_source), data.variance, data.y, self.mask(data), *own
+            )
         columns, R = [lookup(data.H, self.H_by_source)], lookup(data.R, self.R_by_source)
         for memory, slot in zip(_sliding_memories(problem), data.slots, strict=True):
             _, slots, size = layout.clones[memory]
@@ -299,7 +366,6 @@ class MeasurementModel:
             R = R + jnp.where(np.eye(width, dtype=bool), data.variance[None, :], 0)
         if data.weight is not None:
             H, R = data.weight * H, data.weight * R
-        own = data.projection, source, data.t, self.h, data.offset, data.decorrelated, data.extras
         return Measurement(H, R, data.y, self.mask(data), *own)
 
     def mask(self, data: MeasurementData) -> Bool[Array, " m"]:
@@ -313,15 +379,20 @@ class MeasurementModel:
 def make_measurement_model(problem: Problem) -> MeasurementModel:
     timeline, dtype, width = problem.timeline, problem.dtype, problem.width
     columns, masks_given = problem.layout.n_fixed_columns, problem.data.missing is not None
+    columns = 0 if _lacks_H(problem) else columns
     Hs, Rs, ys, weights, ignored, projections, cleaned, offsets, variances = ({} for _ in range(9))
     for sensor in problem.sensors:
         source, (H, R, y, weight, missing) = measurements_of(sensor), _samples_of(problem, sensor)
-        Hs[source], Rs[source] = pad_to(H, width, columns), pad_to(R, width, width)
-        ys[source] = pad_to(y, width, fill=jnp.nan)
-        if (own_variances := problem.variances(sensor)) is not None:
+        Hs[source], ys[source] = pad_to(H, width, columns), pad_to(y, width, fill=jnp.nan)
+        own_variances = problem.variances(sensor)
+        if problem.is_wide:
+            own_variances = R if own_variances is None else R + own_variances
+        else:
+            Rs[source] = pad_to(R, width, width)
+        if own_variances is not None:
             variances[source] = pad_to(own_variances, width)
         if sensor.likelihood is not None and not sensor.R.is_diagonal:
-            _check_diagonal(problem, sensor, R)
+            check_diagonal(problem, sensor, R, f"the likelihood {type(sensor.likelihood).__name__}")
         if sensor.manifold is not None:
             _check_reading(problem, sensor, sensor.manifold)
         if not sensor.is_additive:
@@ -357,7 +428,9 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
         return None, table[0] if len(table) == 1 else jnp.stack(table)
 
     H_by_epoch, H_by_source = tabulate(Hs, jnp.zeros((width, columns), dtype))
-    R_by_epoch, R_by_source = tabulate(Rs, jnp.zeros((width, width), dtype))
+    R_by_epoch = R_by_source = None
+    if not problem.is_wide:
+        R_by_epoch, R_by_source = tabulate(Rs, jnp.zeros((width, width), dtype))
     h, projection = NonlinearSensors(problem), None
     if projections:
         projection = Projection(
@@ -382,6 +455,10 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)
 
 
+def _lacks_H(problem: Problem) -> bool:
+    return problem.is_wide and all(is_placeholder(sensor.H.value) for sensor in problem.sensors)
+
+
 def _check_reading(problem: Problem, sensor: SensorCoefficients, manifold: Product) -> None:
     """At the prior's mean. It shows an `H` that reads the wrong components."""
     t = problem.timeline.instants(problem.clock.sensors[sensor.name].times[0])
@@ -391,14 +468,13 @@ def _check_reading(problem: Problem, sensor: SensorCoefficients, manifold: Produ
     check_points(manifold, reading, name, problem.checks)
 
 
-def _check_diagonal(
-    problem: Problem, sensor: SensorCoefficients, R: Float[Array, "*samples m m"]
+def check_diagonal(
+    problem: Problem, sensor: SensorCoefficients, R: Float[Array, "*samples m m"], option: str
 ) -> None:
     problem.checks.fail_if(
         lambda xp, R: (R != 0) & ~xp.eye(sensor.size, dtype=bool)[None],
         R.reshape(-1, sensor.size, sensor.size),
-        message=f"{sensor.R.name} must be diagonal, since the likelihood "
-        f"{type(sensor.likelihood).__name__} takes each component by itself.",
+        message=f"{sensor.R.name} must be diagonal, since {option} takes each component by itself.",
     )
 
 
@@ -456,9 +532,12 @@ class _Samples(NamedTuple):
 
 def _samples_of(problem: Problem, sensor: SensorCoefficients) -> _Samples:
     layout, dtype, masks = problem.layout, problem.dtype, problem.data.missing
-    y, R = problem.values(sensor), by_sample(problem, sensor, sensor.R)
+    y = problem.values(sensor)
+    R = _variances_of(problem, sensor) if problem.is_wide else by_sample(problem, sensor, sensor.R)
     missing = jnp.isnan(y) if masks is None else jnp.reshape(masks[sensor.name], y.shape)
     y = _less_offset(problem, sensor, y)
+    if _lacks_H(problem):
+        return _Samples(jnp.zeros((sensor.size, 0), dtype), R, y, None, missing)
 
     integral = layout.integrals.get(measurements_of(sensor))
     if integral is None or sensor.H.per_sample:
@@ -481,6 +560,14 @@ def _samples_of(problem: Problem, sensor: SensorCoefficients) -> _Samples:
     for place, block in blocks:
         H = H.at[..., place].set(jnp.broadcast_to(block, (*shape, block.shape[-1])))
     return _Samples(H, R, y, weight, missing)
+
+
+def _variances_of(problem: Problem, sensor: SensorCoefficients) -> Float[Array, "#samples m"]:
+    """Of an `R` that `is_diagonal`. Unless it is constant, it is a scalar."""
+    if not (sensor.R.per_sample or sensor.R.varies):
+        return sensor.R.variances(None, problem.dtype)[None]
+    scalars = by_sample(problem, sensor, sensor.R._replace(shape=(1, 1)))[:, 0]
+    return jnp.broadcast_to(scalars, (len(scalars), sensor.size))
 
 
 def _fixed_memory_blocks(problem: Problem, sensor: SensorCoefficients) -> list[tuple[slice, Array]]:

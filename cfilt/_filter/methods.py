@@ -11,7 +11,7 @@ from typing_extensions import TypeAliasType
 
 from cfilt._base.status import EAGER
 from cfilt._base.times import is_traced
-from cfilt._filter.gating import GatedUpdate
+from cfilt._filter.gating import GatedUpdate, Gates
 from cfilt._filter.iterated import IteratedUpdate
 from cfilt._filter.iterated_smoother import IteratedSmoother
 from cfilt._filter.kalman_bucy import KalmanBucyPropagator
@@ -344,7 +344,7 @@ def _innermost_rule(problem: Problem) -> UpdateRule:
 
 def _with_gates(rule: UpdateRule, problem: Problem) -> UpdateRule:
     gated = any(sensor.gate is not None for sensor in problem.sensors)
-    return GatedUpdate.around(rule, problem) if gated else rule
+    return GatedUpdate(rule, Gates(problem)) if gated else rule
 
 
 def is_parallel(method: AbstractMethod) -> bool:

@@ -21,7 +21,7 @@ from cfilt._filter.gating import GatedUpdate
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
 from cfilt._filter.measurement import Measurement, measurements_of, offsets_of
 from cfilt._filter.problem import Problem
-from cfilt._filter.results import Estimate, Innovations, Tracked
+from cfilt._filter.results import Estimate, Innovations, Population, Tracked
 from cfilt._filter.run import Run, innovations_of
 from cfilt._filter.scan import (
     Estimator,
@@ -79,7 +79,7 @@ class MemberPrior(NamedTuple, Generic[T]):
 
 
 class Member(Estimator[State, MemberPrior]):
-    def __init__(self, filter: GaussianFilter, probability: Float[Array, ""]):
+    def __init__(self, filter: Estimator, probability: Float[Array, ""]):
         self.filter, self.probability = filter, probability.astype(filter.problem.dtype)
         self.problem, self.measurements = filter.problem, filter.measurements
 
@@ -112,7 +112,10 @@ class MMAE(Member[FilterState]):
         return state, updated._replace(record=record)
 
     def posterior(self, state: FilterState) -> GaussianState:
-        return state.gaussian
+        return self.filter.posterior(state)
+
+    def population(self, state: FilterState) -> Population | None:
+        return self.filter.population(state)
 
     def smooth(
         self, forward: ForwardPass, stored: PyTree, epochs: Array, horizons: Array | None
@@ -154,7 +157,7 @@ class CoupledMember(Member[CoupledState]):
     ) -> tuple[FilterState, Weights, Updated]:
         """The filter's update, and Bayes' rule over all members. A gate acts on their vote."""
         filter = self.filter
-        if isinstance(filter.rule, GatedUpdate):
+        if isinstance(filter, GaussianFilter) and isinstance(filter.rule, GatedUpdate):
             rule = dataclasses.replace(filter.rule, vote=functools.partial(_vote, weights))
             filter = dataclasses.replace(filter, rule=rule)
         state, updated = filter.update(prior.filter, measurement)
@@ -165,7 +168,10 @@ class CoupledMember(Member[CoupledState]):
         return state, modes.updated, updated._replace(record=record)
 
     def posterior(self, state: CoupledState) -> GaussianState:
-        return state.filter.gaussian
+        return self.filter.posterior(state.filter)
+
+    def population(self, state: CoupledState) -> Population | None:
+        return self.filter.population(state.filter)
 
     def weights(self, forward: ForwardPass) -> tuple[CompensatedLogWeight, CompensatedLogWeight]:
         _, propagation_log_likelihood, modes = forward.records
@@ -283,7 +289,14 @@ def combine_members(problem: Problem, results: MemberResult, status: Status) -> 
     )
     log_likelihood, times = normalized(likelihoods)[1].as_log(), _first(members._times)
     parts = times, mean, cov, log_likelihood, innovations, tracked, status
-    return Estimate(*parts, probabilities.T, members, _t0=_first(members._t0))
+    estimate = Estimate(*parts, probabilities.T, members, _t0=_first(members._t0))
+    if (sizes := members.effective_size) is not None:
+        shares = jnp.where(probabilities > 0, probabilities**2 / sizes, 0)
+        estimate = replace(estimate, effective_size=lax.stop_gradient(1 / shares.sum(0)))
+    if members.particles is not None and members.particles.modes is not None:  # they are shared
+        own = replace(members, particles=None)
+        estimate = replace(estimate, particles=_first(members.particles), members=own)
+    return estimate
 
 
 def on_one_branch(

@@ -36,7 +36,7 @@ from cfilt._gaussian.moment_odes import Pieces, Unwrapped, empty_transition, sol
 from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import Moments, Transition, leading, predict_moments, with_charts
 from cfilt._model.augment import Extras
-from cfilt._model.dynamics import is_placeholder
+from cfilt._model.coerce import is_placeholder
 from cfilt._timeline.events import EventKind, EventSource
 
 
@@ -74,8 +74,8 @@ class AugmentedDrift:
         value = matvec(F, self.manifold.plain(x)) + B[:, 0]
         if problem.nonlinear.dynamics is not None:
             f, noise = problem.nonlinear.dynamics(t, x, inputs_at(problem, held, t))
-            Q = Q + pad_to(noise, size, size)
-            if is_placeholder(problem.dynamics.F) and not problem.layout.integrals:
+            Q = Q if noise is None else Q + pad_to(noise, size, size)
+            if is_placeholder(problem.dynamics.F.value) and not problem.layout.integrals:
                 value = f  # XLA would multiply by all those zeros
             elif problem.clock.step is None:
                 value += pad_to(f, size)

@@ -48,8 +48,15 @@ from cfilt._filter.methods import (
 )
 from cfilt._filter.mmae import Member, MemberResult, combine_members, member_result, own_slice
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
-from cfilt._filter.results import Estimate, Innovations, checked_for_overflow, drop_shaping_states
+from cfilt._filter.results import (
+    Estimate,
+    Innovations,
+    checked_for_overflow,
+    drop_shaping_states,
+    variances_of_result,
+)
 from cfilt._filter.run import Run, run_filter
+from cfilt._filter.sampling_methods import AbstractSampling
 from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
 from cfilt._gaussian.manifold import EUCLIDEAN
 from cfilt._gaussian.product import Product
@@ -135,8 +142,8 @@ class Contents:
     inputs: Buffer | Value | None
     horizon: AnyArray
     windows: dict[str, AnyArray]
+    method: AbstractMethod
     kind: Kind = static()
-    method: AbstractMethod = static()
 
     def times(self) -> tuple[Times, ...]:
         """`t0`, the checkpoint and the latest timestamp."""
@@ -174,11 +181,13 @@ class Update:
 
     Attributes:
         mean: The estimate at `time`, the latest timestamp so far, of shape (n,).
-        cov: The covariance of its error, of shape (n, n).
+        cov: The covariance of its error, of shape (n, n), or None as in `Estimate`.
+        variances: The diagonal of that covariance, of shape (n,).
         log_likelihood: The log-density of all the samples so far, a scalar.
         innovations: Those of this one sample, with no leading axis; None after `set_inputs`.
         probabilities: For a `Bank`, the probability of each member, of shape (models,).
         status: Whether the sample was accepted.
+        effective_size: With `Particle`, the effective sample size, as in `Estimate`.
 
     Examples:
         >>> import cfilt
@@ -199,6 +208,14 @@ class Update:
     innovations: Innovations | None
     probabilities: Float[Array, " models"] | None
     status: Status
+    # A plain default would be a class attribute, and would hide a field that is still packed.
+    effective_size: Float[Array, ""] | None = dataclasses.field(default_factory=lambda: None)
+    _variances: Float[Array, " n"] | None = dataclasses.field(default_factory=lambda: None)
+
+    @property
+    def variances(self) -> Float[Array, " n"]:
+        """The variance of each component of the error."""
+        return variances_of_result(self)
 
     @property
     def time(self) -> TimesAsGiven:
@@ -244,7 +261,7 @@ def init(
             and 2 if that duration is zero.
         window: The averaging window of a continuous sensor, by its name, as in `Series`.
         inputs: `u` at `t0`, of shape (inputs,), which `set_inputs` changes; or a function of `t`.
-        method: `Kalman()`, `Extended()` or `Unscented()`.
+        method: `Kalman()`, `Extended()`, `Unscented()`, a `Particle` or an `Ensemble`.
         throw: Raise if the model's values are invalid. If false, every step is refused instead.
         args: For each sensor whose samples have `args`, by its name, those of a typical sample.
             They fix the shapes, and which entries are integers.
@@ -269,10 +286,11 @@ def init(
     """
     first = first_of(model)
     method = validate_method(first, method)
-    if not isinstance(method, AbstractConditioning) or is_parallel(method):
+    if not isinstance(method, AbstractConditioning | AbstractSampling) or is_parallel(method):
         name = "parallel=True" if is_parallel(method) else type(method).__name__
         raise ValueError(
-            f"{name} is not supported with cfilt.online. Use Kalman, Extended or Unscented."
+            f"{name} is not supported with cfilt.online. Use Kalman, Extended, Unscented, "
+            "Particle or Ensemble."
         )
     if (t0 is None) == (first._t0 is None):
         raise ValueError("A stream needs t0: state it in the model or to init, and only once.")
@@ -526,7 +544,7 @@ def _init(
     kind = dataclasses.replace(t0.kind, unit=first._unit) if lacks_unit else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
     contents = Contents(
-        None, None, {}, clock, zero, buffers, inputs, horizon, windows, kind, method
+        None, None, {}, clock, zero, buffers, inputs, horizon, windows, method, kind
     )
     start = contents.times()[0]
     model, data = _as_batch(model, contents, start, start[None])
@@ -540,7 +558,9 @@ def _init(
     else:
         saved, status = initial(make_estimator(model, data, method))
     settled = None if reaches_back else Settled(saved, zero[0], jnp.array(True))
-    contents = replace(contents, saved=saved if replays else None, settled=settled)
+    if isinstance(method, AbstractSampling):  # its key is in the saved state from here on
+        method = method._with_key_of(0)
+    contents = replace(contents, saved=saved if replays else None, settled=settled, method=method)
     return _pack(replace(contents, fingerprints=_fingerprints(model, contents))), status
 
 
@@ -642,6 +662,7 @@ def _next(
     # Unrolling pays where the call costs more than the work. A gate is left out, since with
     # its sums unrolled a value near the largest float overflows.
     is_light = old.settled is not None and isinstance(model, Model)
+    is_light &= not isinstance(old.method, AbstractSampling)
     is_gated = any(sensor.gate is not None for sensor in first_of(model).sensors.values())
     contents, update = with_reductions_unrolled(step) if is_light and not is_gated else step()
     return _pack(contents), update
@@ -704,9 +725,13 @@ def _with_sample(
         estimate.cov,
         estimate.innovations.get(name or ""),
         estimate.probabilities,
+        estimate.effective_size,
+        estimate._variances,
     )
-    mean, cov, innovations, probabilities = jax.tree.map(lambda part: part[0], parts)
-    update = Update(latest, mean, cov, estimate.log_likelihood, innovations, probabilities, status)
+    mean, cov, innovations, probabilities, *rest = jax.tree.map(lambda part: part[0], parts)
+    update = Update(
+        latest, mean, cov, estimate.log_likelihood, innovations, probabilities, status, *rest
+    )
     return tree_where(status.ok, new, old), nan_on_failure(update, status)
 
 

@@ -17,11 +17,14 @@ from cfilt._base.linalg import mask_rows_cols, pad_to
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace
 from cfilt._base.status import (
+    COLLAPSED,
     IMPOSSIBLE_MEASUREMENT,
     INDEFINITE_FIT,
     INTERVAL_TOO_LONG,
     LAST_WARNING,
     NEEDS_THE_PAST,
+    NO_PARTICLE_FITS,
+    NOISELESS,
     NOT_FINITE,
     PRECISION_LOST,
     SOLVE_FAILED,
@@ -31,7 +34,7 @@ from cfilt._base.status import (
     TracedChecks,
 )
 from cfilt._gaussian.linearize import Affine, NoisyFunction, linearize_taylor
-from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point
+from cfilt._gaussian.manifold import EUCLIDEAN, Manifold, Point, with_angles
 from cfilt._gaussian.ode import Integrator
 from cfilt._gaussian.product import Product
 from cfilt._gaussian.sqrt import SqrtCov, spare_columns
@@ -41,9 +44,10 @@ from cfilt._model.augment import (
     NonlinearTerms,
     augment_with_shaping_filters,
     nonlinear_terms,
+    sensor_noise_states,
 )
 from cfilt._model.binding import warn_of_unread_parameters
-from cfilt._model.coerce import require_kind
+from cfilt._model.coerce import LARGE, MAX_STATES, check_size_limit, is_placeholder, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, step_of
 from cfilt._model.manifolds import check_plain_columns, check_user_blocks, columns_of
 from cfilt._model.model import (
@@ -94,6 +98,8 @@ class AbstractMethod(eqx.Module):
     _uses_kalman_bucy: ClassVar[bool] = False
     _uses_sigma_points: ClassVar[bool] = False
     _takes_pieces: ClassVar[bool] = False  # can the inputs change within an interval?
+    _can_avoid_matrices: ClassVar[bool] = False  # those of states by states
+    _may_collapse: ClassVar[bool] = False
 
     def __init__(self, *, integrator: Integrator | None = None):
         name = f"{type(self).__name__}: integrator"
@@ -107,6 +113,11 @@ class AbstractMethod(eqx.Module):
                 f"An integrator is not supported with a {type(model.dynamics).__name__}, "
                 "which has nothing to solve."
             )
+
+    @property
+    def _size(self) -> int:
+        """The number of its particles or members."""
+        return 0
 
     def _uses_sqrt_form(self, dtype: np.dtype) -> bool:
         return False
@@ -139,11 +150,23 @@ class Problem:
     extras: dict[str, Extras]  # at each sample, for the sensors whose `h` or `D` takes them
     manifold: Manifold  # of `x`, and so of the augmented state
     origin: Point | None  # the prior's mean, if that has curved blocks
+    n_stated: int  # the tangent components of `x`, without the states of any shaping filters
+    sensor_noise_states: Bool[np.ndarray, " states"]
 
     @property
     def point_size(self) -> int:
         """The number of stored components of `x`, with the states of any shaping filters."""
         return self.layout.n_states + self.manifold.excess
+
+    @property
+    def state_space(self) -> Manifold:
+        """That in which augmented states are averaged: the manifold, or else one with angles."""
+        angles = self.model.angles
+        return with_angles(angles, self.layout.size) if angles else self.manifold
+
+    def stated(self, points: Point) -> Point:
+        """Only the user's states."""
+        return points[..., : self.n_stated + self.manifold.excess]
 
     @property
     def integrator(self) -> Integrator:
@@ -171,6 +194,33 @@ class Problem:
     @property
     def uses_sqrt_form(self) -> bool:
         return self.method._uses_sqrt_form(self.dtype)
+
+    @property
+    def avoids_matrices(self) -> bool:
+        """Whether the method can do without those of states by states, and the model allows it."""
+        is_plain = self.layout.size == self.n_stated and self.manifold == EUCLIDEAN
+        if not (self.method._can_avoid_matrices and is_plain and self.nonlinear.dynamics):
+            return False
+        noises = self.dynamics.Q, prior_coefficients(self.model.prior)[1]
+        return self.dynamics.L is None and all(noise.is_diagonal for noise in noises)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the result has variances in place of covariances."""
+        return self.avoids_matrices and self.n_stated > LARGE
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether each `R`, and each innovation's covariance, is only its diagonal."""
+        if not self.method._can_avoid_matrices or self.width <= LARGE:
+            return False
+        is_nonlinear = all(is_placeholder(sensor.H.value) for sensor in self.sensors)
+        return (
+            (is_nonlinear or min(self.width, self.n_stated) <= MAX_STATES)
+            and self.layout.size == self.n_stated
+            and all(s.R.is_diagonal and s.gate is None for s in self.sensors)
+            and all(series.anomaly_directions is None for series in self.data.series.values())
+        )
 
     @property
     def nonlinear_signals(self) -> list[SensorCoefficients]:
@@ -272,6 +322,7 @@ def make_problem(
     nonlinear = NonlinearTerms(None, {})
     if nonlinear_parts(model):
         nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
+    states = state_size(linear), sensor_noise_states(linear)
     if any(part.colored for part in coefficients_of(linear)):
         linear = augment_with_shaping_filters(linear, dtype)
     if isinstance(linear.prior, Stationary):
@@ -292,7 +343,12 @@ def make_problem(
         origin = jnp.asarray(stated_part(model.prior).mean, dtype).reshape(-1)
         _check_on_manifold(model, model._manifold, origin, clock, checks)
     laid_out = clock, timeline, layout, checks, extras, model._manifold or EUCLIDEAN, origin
-    return Problem(linear, nonlinear, data, method, dtype, dynamics, sensors, *laid_out)
+    problem = Problem(linear, nonlinear, data, method, dtype, dynamics, sensors, *laid_out, *states)
+    if not problem.avoids_matrices:
+        check_size_limit(problem.n_stated, "The state")
+    for sensor in [] if problem.is_wide else sensors:
+        check_size_limit(sensor.size, f"sensor {sensor.name!r}")
+    return problem
 
 
 def _input_stride(
@@ -354,6 +410,10 @@ _CAUSES = {
     TURNED_TOO_FAR: "a continuous sensor's angle is over half a turn from its mean over the open "
     "window, so its branch is lost. Shorten the window, or keep other samples and queries out of "
     "it.",
+    NO_PARTICLE_FITS: "the particles have collapsed: the measurement is impossible for every one "
+    "of them. Check it for an outlier or a logger's fill value, or use more particles.",
+    NOISELESS: "{method} is not supported with this noiseless measurement, since its draws cannot "
+    "meet it exactly. Give the sensor some noise R, or use Kalman or Extended.",
 }
 _IMPOSSIBLE_VALUE = (
     " Or the value may be impossible under the sensor's likelihood, as a logger's fill value is."
@@ -366,6 +426,7 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
     if len(timeline):
         hints = {
             "remedies": _remedies_for_wide_covariance(problem),
+            "method": type(problem.method).__name__,
             "values": "" if problem.is_gaussian else _IMPOSSIBLE_VALUE,
         }
         places = [
@@ -385,7 +446,11 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
         index, time = timeline.index_in_source(epoch), timeline.instants(timeline.times[epoch])
         problem.checks.add(templates, choice, index, time)
     warned = jnp.minimum(failures.max(initial=0), LAST_WARNING)
-    return replace(problem.checks.status(), _warned=warned, _warnings=_warnings(problem))
+    status = replace(problem.checks.status(), _warned=warned, _warnings=_warnings(problem))
+    if not problem.method._may_collapse:
+        return status
+    times = jnp.where(failures == COLLAPSED, timeline.instants(timeline.times), jnp.inf)
+    return replace(status, _collapsed_at=lax.stop_gradient(times).min(initial=jnp.inf))
 
 
 _USE_FLOAT64 = 'compute in float64 (set "jax_enable_x64", and pass no float32 array)'
@@ -424,4 +489,8 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         "A LogDensity has a jump or several narrow peaks in z, which its quadrature does not "
         "resolve, so the result and its gradient may be wrong. Smooth its edges, as by a sigmoid, "
         "or write it as a Mixture.",
+        "The particles have collapsed at t = {time}: only a few distinct ones carry any weight, so "
+        "the estimate there is less certain than it claims. See effective_size. Use more "
+        "particles. If a state has no noise, give Particle a jitter; if a sample is an outlier, "
+        "give its sensor a Gate or a heavy-tailed likelihood; and in smooth, give a lag.",
     )

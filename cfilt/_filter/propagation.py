@@ -229,6 +229,10 @@ class AugmentingPropagator(Propagator, Generic[D]):
     @abc.abstractmethod
     def propagate_dynamics(self, interval: D, start: Moments | None) -> Propagation: ...
 
+    def part_of(self, interval: D, elapsed: Float[Array, ""], length: Float[Array, ""]) -> D:
+        """The part of an interval that starts after `elapsed`. For a map, both count steps."""
+        raise NotImplementedError
+
     def propagate(self, interval: IntervalData[D], start: Moments | None = None) -> Propagation:
         result = self.propagate_dynamics(interval.dynamics, start)
         if self.problem.uses_sqrt_form and result.Q_factor is None:
@@ -260,6 +264,9 @@ class LTISDE(AugmentingPropagator[_ScaledInterval]):
             problem, _ScaledInterval(*scale(self.series, lengths), _held_inputs(problem))
         )
 
+    def part_of(self, interval: _ScaledInterval, elapsed: Array, length: Array) -> _ScaledInterval:
+        return _ScaledInterval(*scale(self.series, length), interval.inputs)
+
     def propagate_dynamics(self, interval: _ScaledInterval, start: Moments | None) -> Propagation:
         u = self.problem.dynamics.forcing(interval.inputs)
         return Propagation(*square(self.series.terms, interval.fraction, interval.squarings, u))
@@ -272,6 +279,10 @@ class LTVSDE(AugmentingPropagator[TimeInterval]):
 
     def __init__(self, problem: Problem):
         super().__init__(problem, time_intervals(problem))
+
+    def part_of(self, interval: TimeInterval, elapsed: Array, length: Array) -> TimeInterval:
+        start = interval.start + elapsed.astype(interval.start.dtype)
+        return interval._replace(start=start, length=length)
 
     def propagate_dynamics(self, interval: TimeInterval, start: Moments | None) -> Propagation:
         drift = functools.partial(forced_drift_at, self.problem, interval)
@@ -293,6 +304,9 @@ class LTIMap(AugmentingPropagator[_Steps[Array]]):
         self.Q_factor = _factor_of(self.Q) if problem.uses_sqrt_form else None
         super().__init__(problem, _Steps(_step_counts(problem), _held_inputs(problem)))
 
+    def part_of(self, interval: _Steps[Array], elapsed: Array, length: Array) -> _Steps[Array]:
+        return interval._replace(number=length.astype(jnp.int32))
+
     def propagate_dynamics(self, interval: _Steps[Array], start: Moments | None) -> Propagation:
         (count, inputs), Q_factor = interval, self.Q_factor
         step = Transition(self.A, matvec(self.B, self.problem.dynamics.forcing(inputs)), self.Q)
@@ -311,6 +325,11 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
     def __init__(self, problem: Problem):
         super().__init__(problem, _Steps(_step_counts(problem), time_intervals(problem)))
 
+    def part_of(
+        self, interval: _Steps[TimeInterval], elapsed: Array, length: Array
+    ) -> _Steps[TimeInterval]:
+        return _Steps(length.astype(jnp.int32), after_steps(self.problem, interval.data, elapsed))
+
     def one_step(
         self, t: Float[Array, ""], interval: TimeInterval, start: Moments | None, so_far: Transition
     ) -> Propagation:
@@ -328,11 +347,8 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
             identity = with_charts(identity, self.problem.manifold, None, start.mean)
 
         def step(k: Int[Array, ""] | int, so_far: Transition) -> Propagation:
-            elapsed = jnp.asarray(k, times.start.dtype) * (self.problem.clock.step or 0.0)
-            own = times
-            if times.step is not None and not isinstance(k, int):  # only a stream skips steps
-                own = times._replace(entries=self.problem.dynamics.entries_at(times.step + k))
-            return self.one_step(times.start + elapsed, own, start, so_far)
+            own = times if isinstance(k, int) else after_steps(self.problem, times, k)
+            return self.one_step(own.start, own, start, so_far)
 
         def and_step(k: Int[Array, ""], so_far: Propagation) -> Propagation:
             transition, failure, *_ = step(k, so_far.transition)
@@ -349,6 +365,15 @@ class VaryingMap(AugmentingPropagator[_Steps[TimeInterval]]):
         too_long = failure_if(count > math.prod(widths), INTERVAL_TOO_LONG)
         result = cond_if_any(count != 1, all_steps, step(0, identity))
         return result._replace(failure=jnp.maximum(result.failure, too_long))
+
+
+def after_steps(problem: Problem, interval: TimeInterval, steps: Array) -> TimeInterval:
+    """A map's interval, from so many steps into it."""
+    start = interval.start + steps.astype(interval.start.dtype) * (problem.clock.step or 1.0)
+    if interval.step is None or problem.data.known.has_single_steps:
+        return interval._replace(start=start)
+    step = interval.step + steps.astype(jnp.int32)  # only a stream skips steps of a `PerStep`
+    return interval._replace(start=start, step=step, entries=problem.dynamics.entries_at(step))
 
 
 def _at_most_once(

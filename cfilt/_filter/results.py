@@ -2,15 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.linalg import diagonal, matmul
+from cfilt._base.linalg import diagonal, diagonals, matmul
 from cfilt._base.pytrees import replace
 from cfilt._base.status import TOO_LARGE, Status, failure_if, unless_not_finite
 from cfilt._base.times import Times
@@ -46,7 +46,9 @@ class Innovations(eqx.Module):
 
     Attributes:
         residual: The measurement minus its prediction, of shape (samples, m); NaN where missing.
-        cov: The predicted covariance of the residual, of shape (samples, m, m).
+        cov: The predicted covariance of the residual, of shape (samples, m, m). It is None where
+            an `Ensemble` takes more than 256 independent components.
+        variances: The diagonal of that covariance, of shape (samples, m).
         standardized: The whitened residual, of shape (samples, m): each component less what those
             before it explain, in standard deviations. It is NaN where one was not used, or added
             nothing. docs/likelihoods.md says what it is for a sensor with a likelihood.
@@ -81,6 +83,12 @@ class Innovations(eqx.Module):
     anomaly_cov: Float[Array, "samples r r"] | None
     log_likelihood: Float[Array, " samples"] | None = None
     gain: Float[Array, "samples n m"] | None = None
+    _variances: Float[Array, "samples m"] | None = None
+
+    @property
+    def variances(self) -> Float[Array, "samples m"]:
+        """The predicted variance of each component of the residual."""
+        return variances_of_result(self)
 
     @property
     def nis(self) -> Float[Array, " samples"]:
@@ -176,6 +184,42 @@ class Noises(eqx.Module):
     shared: tuple[Noise, ...]
 
 
+class Particles(eqx.Module):
+    """The weighted particles of a `Particle` filter, or the members of an `Ensemble`, at each row.
+
+    Attributes:
+        states: Of shape (rows, count, n).
+        weights: Of shape (rows, count). Those of each row sum to one.
+        modes: For a `Bank` that switches, the member that each particle is in, of shape
+            (rows, count). Otherwise None.
+
+    Examples:
+        The probability that the state is positive.
+
+        >>> import cfilt, jax
+        >>> sensors = {"y": cfilt.DiscreteSensor(H=1, R=1)}
+        >>> model = cfilt.Model(cfilt.LinearSDE(F=0, Q=1), sensors, cfilt.Gaussian(0, 1))
+        >>> data, method = {"y": cfilt.Series([0], [1.2])}, cfilt.Particle(jax.random.key(0), 10_000)
+        >>> particles = cfilt.filter(model, data, method=method, particles=True).particles
+        >>> print((particles.weights * (particles.states[:, :, 0] > 0)).sum().round(1))
+        0.8
+
+    References:
+        The manual's page "Particles and ensembles", docs/particles.md.
+    """
+
+    states: Float[Array, "rows count n"]
+    weights: Float[Array, "rows count"]
+    modes: Int[Array, "rows count"] | None = None
+
+
+class Population(NamedTuple):
+    """The fields of an `Estimate` that only a filter of samples has."""
+
+    effective_size: Float[Array, "*rows"] | None
+    particles: Particles | None
+
+
 class SensorNoise(NamedTuple):
     """The estimate of all the colored noise in one sensor."""
 
@@ -199,7 +243,9 @@ class Estimate(eqx.Module):
         mean: The estimate at each of `times`, of shape (rows, n). On a manifold each row is a
             point, which may have more components.
         cov: The covariance of its error, of shape (rows, n, n). On a manifold that error is
-            `minus(x, mean)`.
+            `minus(x, mean)`. It is None where an `Ensemble` has more than 256 states, and needs no
+            matrix of them.
+        variances: The diagonal of that covariance, of shape (rows, n).
         log_likelihood: The log-density of all the data, with all constants, a scalar.
         innovations: The filter's `Innovations`, by sensor name.
         tracked: The `Tracked` past states, if `track=` named any.
@@ -209,6 +255,9 @@ class Estimate(eqx.Module):
         members: For a `Bank`, the estimate given each member. Its arrays have a leading axis over
             the members, as from `vmap`.
         noise: The estimates of the colored `Noises`, if `noise=True` asked for them.
+        effective_size: With `Particle`, the effective sample size (ESS), of shape (rows,). Copies
+            that no noise has separated count as one.
+        particles: The weighted `Particles`, if `particles=True` asked for them.
 
     Examples:
         >>> import cfilt
@@ -236,6 +285,14 @@ class Estimate(eqx.Module):
     _manifold: Product | None = eqx.field(static=True, default=None)
     _joint: Joint | None = None
     _t0: Times | None = None  # for dates, from which a function's `t` counts
+    effective_size: Float[Array, " rows"] | None = None
+    particles: Particles | None = None
+    _variances: Float[Array, "rows n"] | None = None
+
+    @property
+    def variances(self) -> Float[Array, "rows n"]:
+        """The variance of each component of the error."""
+        return variances_of_result(self)
 
     @property
     def times(self) -> TimesAsGiven:
@@ -256,7 +313,7 @@ class Estimate(eqx.Module):
             ValueError: If the estimate is traced or batched, or `names` has the wrong length.
         """
         names = self._names if names is None else names
-        return write_table(self.times, self.mean, stored_cov(self), self.probabilities, names)
+        return write_table(self.times, self.mean, stored_variances(self), self.probabilities, names)
 
     def average(
         self, values: ArrayLike | Mapping[str, ArrayLike]
@@ -285,22 +342,33 @@ class Estimate(eqx.Module):
         )
 
 
-def stored_cov(estimate: Estimate) -> Float[Array, "rows point point"]:
-    """The covariance of the components of `mean`, as they are stored."""
+def variances_of_result(result: Any) -> Float[Array, "... n"]:
+    """It has a `cov`, or else `_variances`."""
+    return result._variances if result.cov is None else result.cov.diagonal(0, -2, -1)
+
+
+def with_variances_apart(result: T) -> T:
+    """For a result that was made with only the diagonal as its `cov`."""
+    return replace(result, cov=None, _variances=result.cov)  # type: ignore[attr-defined]
+
+
+def stored_variances(estimate: Estimate) -> Float[Array, "rows point"]:
+    """The variances of the components of `mean`, as they are stored."""
     if estimate._manifold is None or estimate.mean.ndim != 2:
-        return estimate.cov
-    return _stored_covs(estimate._manifold, estimate.mean, estimate.cov)
+        return estimate.variances
+    return _stored_variances(estimate._manifold, estimate.mean, estimate.cov)
 
 
 @jax.jit
-def _stored_covs(manifold: Product, means: Array, covs: Array) -> Float[Array, "rows point point"]:
-    return jax.vmap(manifold.stored_cov)(means, covs)
+def _stored_variances(manifold: Product, means: Array, covs: Array) -> Float[Array, "rows point"]:
+    return diagonals(jax.vmap(manifold.stored_cov)(means, covs))
 
 
 def checked_for_overflow(estimate: Estimate, model: Model) -> Estimate:
     """The estimate, as a failure if it is not finite. A diffuse variance may be infinite."""
     results = estimate.mean, estimate.log_likelihood
-    variances = jax.vmap(diagonal)(estimate.cov)  # they bound the other entries
+    # The variances bound the other entries.
+    variances = estimate._variances if estimate.cov is None else jax.vmap(diagonal)(estimate.cov)
     if any(model.prior.diffuse):
         status = unless_not_finite(estimate.status, results, variances)
     else:
@@ -333,7 +401,16 @@ def _leading(estimate: Estimate, rows: int, samples: Mapping[str, int], axis: in
     if tracked is not None:
         parts = {name: getattr(tracked, name) for name in ("mean", "cov", "cross_cov")}
         tracked = replace(tracked, **first(parts, rows))
-    by_row = ("_times", "mean", "cov", "probabilities", "noise", "_joint")
+    by_row = (
+        "_times",
+        "mean",
+        "cov",
+        "probabilities",
+        "noise",
+        "_joint",
+        "_variances",
+        *Population._fields,
+    )
     return replace(
         estimate,
         **first({name: getattr(estimate, name) for name in by_row}, rows),
@@ -345,6 +422,10 @@ def _leading(estimate: Estimate, rows: int, samples: Mapping[str, int], axis: in
 
 def drop_shaping_states(estimate: Estimate, model: Model, *, noise: bool = False) -> Estimate:
     """Leave only the user's states, and with `noise` read the colored noises off the others."""
+    if estimate.cov is None:  # such a model has no colored noise
+        if noise:
+            raise ValueError("noise=True is not supported with an Ensemble of so many states.")
+        return dataclasses.replace(estimate, _names=model.dynamics.names)
     n, tracked, members = state_size(model), estimate.tracked, estimate.members
     point_size = n + estimate.mean.shape[-1] - estimate.cov.shape[-1]
     if tracked is not None:

@@ -4,13 +4,14 @@ This runs inside compiled code. A failure is in the status, and is not yet marke
 """
 
 import functools
+import math
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.linalg import diagonal, inverse_root, ldl, mask_rows_cols, matvec, pad_to, sandwich
+from cfilt._base.linalg import inverse_root, ldl, mask_rows_cols, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
 from cfilt._base.status import ILL_CONDITIONED, Status
 from cfilt._base.times import Times
@@ -21,12 +22,19 @@ from cfilt._filter.measurement import (
     outlier_projections,
 )
 from cfilt._filter.problem import Problem, status_from_failures
-from cfilt._filter.results import Estimate, Innovations, Joint, Tracked
+from cfilt._filter.results import (
+    Estimate,
+    Innovations,
+    Joint,
+    Population,
+    Tracked,
+    with_variances_apart,
+)
 from cfilt._filter.scan import Estimator, ForwardPass, InnovationRecord, Scan, Step, run_forward
 from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.outliers import outlier_along_directions, outlier_in_components
 from cfilt._gaussian.state import Moments, as_reported, leading, leading_directions
-from cfilt._model.coerce import check_memory_limit
+from cfilt._model.coerce import MAX_BYTES, check_memory_limit
 from cfilt._model.model import sensor_coefficients
 from cfilt._model.sensors import SensorCoefficients
 from cfilt._timeline.events import TRACK
@@ -49,15 +57,16 @@ def run_filter(estimator: Estimator[State, Prior], scan: Scan[State] | None = No
     def keep(step: Step[State]) -> tuple[PyTree, InnovationRecord]:
         moments, undetermined = estimator.posterior(step.state).marginal()
         clones = _tracked_clones(problem, as_reported(moments, undetermined))
-        row = leading(moments, n), leading_directions(undetermined, n), clones
+        population = estimator.population(step.state)
+        row = leading(moments, n), leading_directions(undetermined, n), clones, population
         return row, step.updated.innovation
 
     forward, kept = run_forward(estimator, keep, scan)
     rows, innovations = kept
     times, epochs = problem.timeline.rows()
     origins = problem.timeline.select(TRACK, rows[0].mean)
-    moments, undetermined, clones = problem.timeline.at_rows(rows, epochs)
-    estimate = _estimate(problem, forward, times, moments, undetermined, innovations)
+    moments, undetermined, clones, population = problem.timeline.at_rows(rows, epochs)
+    estimate = _estimate(problem, forward, times, moments, undetermined, innovations, population)
     tracked = _tracked(problem, times, clones, origins)
     return Run(replace(estimate, tracked=tracked), forward, epochs)
 
@@ -74,12 +83,16 @@ def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
     else:
         horizons = jnp.maximum(timeline.last_within(times, problem.clock.lag), epochs)
         smoothed = estimator.smooth(forward, stored, epochs, horizons)
-    moments, failures, record, undetermined = smoothed
+    moments, failures, record, undetermined, population = smoothed
     # A later measurement without noise rightly cancels a variance altogether.
     is_excused = (failures == ILL_CONDITIONED) & _has_noiseless_samples(estimator.measurements)
-    warned = jnp.where(is_excused, 0, failures).max(initial=0)
+    warned = jnp.where(is_excused, 0, failures)
+    if problem.method._may_collapse:  # which is reported with its time
+        warned = jnp.zeros_like(forward.failures).at[epochs].max(warned)
+    else:
+        warned = warned.max(initial=0)
     forward = forward._replace(failures=jnp.maximum(forward.failures, warned))
-    estimate = _estimate(problem, forward, times, moments, undetermined, innovations)
+    estimate = _estimate(problem, forward, times, moments, undetermined, innovations, population)
     return Run(estimate, forward, horizons, record)
 
 
@@ -92,7 +105,7 @@ def run_likelihood(estimator: Estimator[State, Prior]) -> tuple[ForwardPass[Stat
 def _has_noiseless_samples(measurements: MeasurementModel) -> Bool[Array, ""]:
     def is_noiseless(data: MeasurementData) -> Bool[Array, " m"]:
         measurement = measurements.at(data)
-        return measurement.mask & (diagonal(measurement.R) == 0)
+        return measurement.mask & (measurement.variances == 0)
 
     return jax.vmap(is_noiseless)(measurements.data).any()
 
@@ -104,6 +117,7 @@ def _estimate(
     moments: Moments,
     undetermined: OpenDirections | None,
     records: InnovationRecord,
+    population: Population | None,
 ) -> Estimate:
     innovations = {
         sensor.name: _with_requested(
@@ -119,7 +133,9 @@ def _estimate(
             jax.vmap(as_reported)(moments, undetermined),
         )
     start = problem.timeline.start if times.kind.dated else None
-    return Estimate(times, *moments, total, innovations, None, status, _joint=joint, _t0=start)
+    estimate = Estimate(times, *moments, total, innovations, None, status, _joint=joint, _t0=start)
+    estimate = estimate if population is None else replace(estimate, **population._asdict())
+    return with_variances_apart(estimate) if problem.is_large else estimate
 
 
 def _with_requested(
@@ -140,10 +156,22 @@ def _with_requested(
 
 def _check_memory(problem: Problem, size: int, what: str) -> None:
     epochs, itemsize = len(problem.timeline), problem.dtype.itemsize
-    check_memory_limit(
-        epochs * (1 + 2 * problem.timeline.sizes.get(TRACK, 0)), size, itemsize, what
-    )
-    check_memory_limit(epochs, problem.width, itemsize, "The innovations")
+    if not problem.is_large:
+        count = epochs * (1 + 2 * problem.timeline.sizes.get(TRACK, 0))
+        check_memory_limit(count, size, itemsize, what)
+    if not problem.is_wide:
+        check_memory_limit(epochs, problem.width, itemsize, "The innovations")
+    if problem.data.reports_particles:
+        check_sample_memory(problem, problem.method._size * (size + 1), "The particles")
+
+
+def check_sample_memory(problem: Problem, numbers: int, what: str) -> None:
+    """Refuse to store so many numbers at each epoch if they exceed `MAX_BYTES`."""
+    if (needed := numbers * len(problem.timeline) * problem.dtype.itemsize) > MAX_BYTES:
+        raise ValueError(
+            f"{what} would take {math.ceil(needed / 2**30):,} GiB, and the limit is "
+            f"{MAX_BYTES // 2**30} GiB. Use fewer of them, or split the record into pieces."
+        )
 
 
 def _tracked_clones(problem: Problem, moments: Moments) -> tuple[Array, ...]:
@@ -205,6 +233,9 @@ def innovations_of(
     rejected = jnp.zeros_like(present) if gated is None else gated
     if mask is not None:
         rejected |= mask & present
+    if problem.is_wide:  # without the covariance, no outlier can be estimated
+        assert standardized is not None
+        return with_variances_apart(Innovations(residual, cov, standardized, rejected, None, None))
     rows, S, diffuse = outlier_projections(problem, sensor, present), cov, jnp.zeros_like(present)
     if any(problem.model.prior.diffuse):
         S, diffuse = jnp.where(jnp.isinf(cov), 0, cov), jnp.isinf(cov).any(2) & present

@@ -16,6 +16,7 @@ from cfilt._base.control_flow import remat
 from cfilt._base.status import NOT_FINITE, TOO_LARGE, failure_if
 from cfilt._filter.measurement import Measurement, MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
+from cfilt._filter.results import Population
 from cfilt._gaussian.kalman import variances_of
 from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.state import GaussianState, Moments, Transition
@@ -86,6 +87,7 @@ class Smoothed(NamedTuple):
     failures: Int[Array, " rows"]
     record: PyTree = None  # whatever else the estimator has smoothed
     undetermined: OpenDirections | None = None  # what `moments` leave out, under a diffuse prior
+    population: Population | None = None
 
 
 class EventData(NamedTuple):
@@ -125,6 +127,10 @@ class Estimator(abc.ABC, Generic[State, Prior]):
     @abc.abstractmethod
     def posterior(self, state: State) -> GaussianState:
         """The mean and covariance of the augmented state."""
+
+    def population(self, state: State) -> Population | None:
+        """What a filter that draws samples reports beside the moments."""
+        return None
 
     @abc.abstractmethod
     def smooth(

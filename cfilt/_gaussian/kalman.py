@@ -72,6 +72,11 @@ class Innovation(NamedTuple):
     HP: Float[Array, "m n"]  # its covariance with the state
     tol: Float[Array, " m"]  # the rounding error in each diagonal entry of `S`
 
+    @staticmethod
+    def of(residual: Float[Array, " m"], S: Float[Array, "m m"]) -> "Innovation":
+        """From sample moments. It is enough for a gate."""
+        return Innovation(residual, S, S[:, :0], lax.stop_gradient(rounding_level(S) * diagonal(S)))
+
 
 class SmootherTerms(NamedTuple):
     """What a smoother needs of an update, in the coordinates of that update."""
@@ -347,7 +352,7 @@ def variances_of(state: GaussianState) -> Float[Array, " n"]:
 def check_predicted_mean(prior: GaussianState, transition: Transition) -> Int[Array, ""]:
     """A warning if the mean of a state with process noise is too large for its deviation."""
     sizes = prior.manifold.magnitudes(prior.mean)
-    rounded = _is_rounded(sizes, variances_of(prior)) & (diagonal(transition.Q) > 0)
+    rounded = is_rounded(sizes, variances_of(prior)) & (diagonal(transition.Q) > 0)
     return failure_if(rounded.any(), TOO_LARGE)
 
 
@@ -365,12 +370,12 @@ def check_measured_mean(
     terms = abs(measurement.H) * abs(mean)[None, :]
     size = jnp.maximum(terms.sum(1), constant)
     # A variance that fades without noise ends below any rounding. That matters only if it is large.
-    stalled = jnp.where(_is_rounded(mean, variances)[None, :], terms, 0).sum(1)
-    rounded = _is_rounded(jnp.maximum(size, 500 * stalled), diagonal(S))
+    stalled = jnp.where(is_rounded(mean, variances)[None, :], terms, 0).sum(1)
+    rounded = is_rounded(jnp.maximum(size, 500 * stalled), diagonal(S))
     return failure_if((measurement.mask & rounded).any(), TOO_LARGE)
 
 
-def _is_rounded(values: Float[Array, " k"], variances: Float[Array, " k"]) -> Bool[Array, " k"]:
+def is_rounded(values: Float[Array, " k"], variances: Float[Array, " k"]) -> Bool[Array, " k"]:
     """Where neighboring floats may lie a twentieth of a standard deviation apart."""
     spacing = float(jnp.finfo(values.dtype).eps) * values
     return (variances > 0) & (400 * spacing**2 > variances)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from cfilt._base.control_flow import (
     bounded_fori_loop,
@@ -276,6 +276,15 @@ class DTMC(NamedTuple):
 
         start = identity, _stochastic(self.matrix)
         return bounded_fori_loop(with_bit, start, 32 - lax.clz(count), _SQUARINGS)[0]
+
+
+def chain_of(
+    rates: ArrayLike | None, transitions: ArrayLike | None, step: float, longest: Float[Array, ""]
+) -> CTMC | DTMC:
+    """That of a bank, which has one or the other."""
+    if transitions is None:
+        return CTMC.of(jnp.asarray(rates, longest.dtype), longest)
+    return DTMC(step, jnp.asarray(transitions, longest.dtype))
 
 
 def _stochastic(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -42,7 +42,7 @@ Time = Float[Array, ""]
 Unwrapped = dict[str, Float[Array, " m"]]  # the signals that have angles, by sensor
 
 _NEGLIGIBLE = 0.01  # as a fraction of a standard deviation
-_ANGLE_SCALE = 100.0  # radians; an angle that only chooses a branch needs few digits
+ANGLE_SCALE = 100.0  # radians; an angle that only chooses a branch needs few digits
 
 
 class _Scales(NamedTuple):
@@ -183,7 +183,7 @@ def _solve_adaptively(
     else:
         typical = _widened_for_turning(typical, manifold, ode.initial)
         max_rate = jnp.maximum(max_rate, lax.stop_gradient(manifold.turn_rate(mean, first.B[:, 0])))
-    angle_scales = {name: jnp.full_like(own, _ANGLE_SCALE) for name, own in angles.items()}
+    angle_scales = {name: jnp.full_like(own, ANGLE_SCALE) for name, own in angles.items()}
     scales = _Flow(typical.A, typical.b, typical.Q, angle_scales)
     rate = functools.partial(
         ode.rate, float(jnp.finfo(P.dtype).eps) * diagonal(typical.Q)[: len(P)]

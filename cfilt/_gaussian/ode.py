@@ -121,7 +121,7 @@ class Integrator(eqx.Module):
             raise ValueError(f"Integrator: steps must be a positive integer, but is {steps!r}.")
         for name in (x for x in ("rtol", "atol", "max_step_size") if getattr(self, x) is not None):
             raise ValueError(f"Integrator: {name} is not supported with steps, which are fixed.")
-        if not isinstance(self.solver, diffrax.AbstractERK | diffrax.Euler):
+        if not is_explicit(self):
             raise ValueError(
                 f"Integrator: steps is not supported with {type(self.solver).__name__}. It needs "
                 "an explicit Runge-Kutta solver, such as diffrax.Heun(), or diffrax.Euler()."
@@ -369,6 +369,10 @@ def _rk_step(
     stages = (part[len(known) :] for part in (a, c, np.arange(count, dtype=np.int32)))
     slopes = lax.scan(stage, pad_to((last - first) * known, count, len(y)), tuple(stages))[0]
     return y + vecmat(jnp.asarray(b), slopes)
+
+
+def is_explicit(integrator: Integrator) -> bool:
+    return isinstance(integrator.solver, diffrax.AbstractERK | diffrax.Euler)
 
 
 def is_euler(integrator: Integrator) -> bool:

@@ -22,7 +22,8 @@ class Moments(NamedTuple):
 def leading(moments: Moments, n: int) -> Moments:
     """The marginal of the first `n` tangent components. The others must be Euclidean."""
     dropped = len(moments.cov) - n
-    return Moments(moments.mean[: len(moments.mean) - dropped], moments.cov[:n, :n])
+    cov = moments.cov[(slice(n),) * moments.cov.ndim]  # a large ensemble gives only variances
+    return Moments(moments.mean[: len(moments.mean) - dropped], cov)
 
 
 class Charts(NamedTuple):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from cfilt._base.linalg import matmul, matvec, pad_to, sandwich
 from cfilt._base.pytrees import replace
@@ -136,6 +136,17 @@ def noise_outputs(model: Model) -> dict[str, Float[np.ndarray, "m states"]]:
     }
 
 
+def sensor_noise_states(model: Model) -> Bool[np.ndarray, " states"]:
+    """Which states of the augmented model shape the colored noise of a discrete sensor.
+
+    They drive no other state, and nothing nonlinear reads them.
+    """
+    own = {sensor.R.name for sensor in sensor_coefficients(model) if not sensor.continuous}
+    colored = [part for part in coefficients_of(model) if part.colored]
+    widths = [state_size(model), *(_output(model, part).shape[1] for part in colored)]
+    return np.repeat([False, *(part.name in own for part in colored)], widths)
+
+
 def _has_white(kernel: Kernel) -> bool:
     return any(isinstance(term, White) for term in terms_of(kernel))
 
@@ -198,10 +209,11 @@ class Extras(NamedTuple):
 
 
 class NonlinearTerms(NamedTuple):
-    """Terms to add to the linear part. `dynamics` also returns a covariance to add to `L Q L'`."""
+    """Terms to add to the linear part. `dynamics` also returns any covariance to add to `L Q L'`."""
 
-    dynamics: Callable[[Time, State, Array], tuple[Array, Array]] | None
+    dynamics: Callable[[Time, State, Array], tuple[Array, Array | None]] | None
     sensors: dict[str, Callable[[Time, State, Extras], Array]]
+    has_noise: bool = False  # does `L` depend on the state or the inputs?
 
 
 def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -> NonlinearTerms:
@@ -223,10 +235,10 @@ def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -
     Q, manifold = DynamicsCoefficients.of(linear.dynamics).Q, model._manifold or EUCLIDEAN
     values = manifold.body if isinstance(dynamics, Map) else EUCLIDEAN
 
-    def dynamics_term(t: Time, z: State, u: Float[Array, " inputs"]) -> tuple[Array, Array]:
+    def dynamics_term(t: Time, z: State, u: Float[Array, " inputs"]) -> tuple[Array, Array | None]:
         value = call(dynamics_function(dynamics), t, z, u if inputs else None).reshape(-1)
         if not isinstance(dynamics.L, Nonlinear):
-            return value, jnp.zeros((n, n), dtype)
+            return value, None
         L = call(dynamics.L._call, t, z, u).reshape(n, -1)
         if not Q.colored:
             return value, sandwich(L, Q.at(t, dtype))
@@ -234,4 +246,4 @@ def nonlinear_terms(model: Model, linear: Model, inputs: int, dtype: np.dtype) -
         white = Q.value._shaping(Q.shape[0], dtype, Q.name).white
         return values.plus(value, matvec(L, colored)), sandwich(L, white)
 
-    return NonlinearTerms(dynamics_term, sensors)
+    return NonlinearTerms(dynamics_term, sensors, isinstance(dynamics.L, Nonlinear))

@@ -19,6 +19,7 @@ from cfilt._model.coerce import (
     as_floats,
     as_function,
     check_size_limit,
+    is_placeholder,
     required_arguments,
     shape_from,
     takes_two_arguments,
@@ -152,7 +153,7 @@ def as_matrix(value: Any) -> Any:
 
 
 def as_value(value: Any, name: str) -> Value:
-    if isinstance(value, PerSample):
+    if isinstance(value, PerSample) or is_placeholder(value):
         return value
     if isinstance(value, PerStep):
         raise ValueError(
@@ -221,7 +222,9 @@ def extent(value: Value, name: str, axis: int) -> int:
     if len(shape) not in (0, 2) or 0 in shape:
         hint = " Write one row as [[a, b]], and one column as [[a], [b]]." * (len(shape) == 1)
         raise ValueError(f"{name} must be a matrix, but has shape {shape}.{hint}")
-    check_size_limit(size := shape[axis] if shape else 1, name)
+    size = shape[axis] if shape else 1
+    if not is_placeholder(value):  # that of a nonlinear model depends on the method
+        check_size_limit(size, name)
     return size
 
 
@@ -275,6 +278,8 @@ class Coefficient(NamedTuple):
             )
 
     def check_values(self, checks: Checks) -> None:
+        if is_placeholder(self.value):
+            return
         if self.colored:
             self.value._check_values(checks, self.name)
         elif self.per_sample:
@@ -310,6 +315,11 @@ class Coefficient(NamedTuple):
 
     def at(self, t: Float[Array, ""] | None, dtype: np.dtype) -> Array:
         return self.expand(self.raw(t), dtype)
+
+    def variances(self, t: Float[Array, ""] | None, dtype: np.dtype) -> Float[Array, " k"]:
+        """Of a covariance that `is_diagonal`."""
+        given = self.value.variances if isinstance(self.value, Diagonal) else self.raw(t)
+        return jnp.broadcast_to(jnp.asarray(given, dtype).reshape(-1), self.shape[:1])
 
     def expand(self, array: AnyArray, dtype: np.dtype) -> Array:
         """One value in its full shape. A scalar covariance is that multiple of the identity."""

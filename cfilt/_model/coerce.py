@@ -26,6 +26,7 @@ from cfilt._model.types import FunctionOfState
 AnyArray = Array | np.ndarray
 
 # Past these limits a call is refused, before it allocates anything.
+LARGE = 256  # beyond this many components, an ensemble reports only variances
 MAX_STATES = 2048  # also the most components of one sensor
 MAX_AUGMENTED_STATES = 4096  # the states, with their integrals and clones
 MAX_BYTES = 16 * 2**30  # of the covariances that one call keeps
@@ -365,11 +366,22 @@ def check_intact(times: Any, name: str, checks: Checks) -> None:
     )
 
 
+def placeholder(*shape: int) -> np.ndarray:
+    """Zeros that stand for something nonlinear. They take no memory, and have no precision."""
+    return np.broadcast_to(False, shape)
+
+
+def is_placeholder(value: Any) -> bool:
+    is_constant = isinstance(value, np.ndarray) and value.ndim == 2 and not any(value.strides)
+    return is_constant and value.dtype == bool and not value[:1, :1].any()
+
+
 def check_size_limit(size: int, name: str) -> None:
     if size > MAX_STATES:
         raise ValueError(
             f"{name} has {size:,} components, and the limit is {MAX_STATES:,}: covariances are "
-            "dense. Split it into independent parts, or reduce the model."
+            "dense. Split it into independent parts, or reduce the model. Ensemble has no limit, "
+            "given nonlinear dynamics, discrete sensors and Diagonal covariances."
         )
 
 

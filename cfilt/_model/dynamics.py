@@ -39,6 +39,7 @@ from cfilt._model.coerce import (
     as_function,
     as_scalar,
     extra_arguments,
+    placeholder,
     require_kind,
     shape_from,
     takes_two_arguments,
@@ -391,20 +392,16 @@ def linear_dynamics(
     if isinstance(L, Nonlinear) and L._is_unbound:
         L, Q = None, np.zeros((), np.float32)
     elif isinstance(L, Nonlinear):
-        L = _zeros(*L._result_shape(size, f"{kind}: L"))
-    letter, zeros = "F" if isinstance(dynamics, SDE) else "A", _zeros(states, states)
-    options: dict[str, Any] = {"L": L, "B": _zeros(states, inputs) if inputs else None}
-    linear: LinearSDE | LinearMap
+        L = placeholder(*L._result_shape(size, f"{kind}: L"))
+    zeros = placeholder(states, states)
+    options: dict[str, Any] = {"L": L, "B": placeholder(states, inputs) if inputs else None}
     try:
         if isinstance(dynamics, SDE):
-            linear = LinearSDE(zeros, Q, **options)
-        else:
-            linear = LinearMap(zeros, Q, **options, step=dynamics.step)
+            return LinearSDE(zeros, Q, **options)
+        return LinearMap(zeros, Q, **options, step=dynamics.step)
     except ValueError as error:
         hint = f" The manifold's tangent vectors have {states} components." * (size != states)
         raise ValueError(str(error).replace(f"Linear{kind}", kind) + hint) from None
-    # The constructor has converted the zeros to floats, which would affect the precision.
-    return replace(linear, **{letter: zeros}, **options)
 
 
 def linear_sensor(name: str, sensor: AbstractSensor, size: int, states: int) -> AbstractSensor:
@@ -417,13 +414,8 @@ def linear_sensor(name: str, sensor: AbstractSensor, size: int, states: int) -> 
         raise ValueError(f"{owner}: h must return a vector, but returns shape {shape}.")
     m = math.prod(shape)
     if (manifold := make_manifold(sensor._blocks, m, f"{owner}: manifold", "its reading")) is None:
-        return replace(sensor, H=_zeros(m, states))
-    return replace(sensor, H=_zeros(m - manifold.excess, states), _blocks=manifold.blocks)
-
-
-def is_placeholder(part: Coefficient) -> bool:
-    """Whether it is the zeros that stand for something nonlinear."""
-    return isinstance(part.value, np.ndarray) and part.value.dtype == bool
+        return replace(sensor, H=placeholder(m, states))
+    return replace(sensor, H=placeholder(m - manifold.excess, states), _blocks=manifold.blocks)
 
 
 def _check(dynamics: LinearSDE | LinearMap) -> None:
@@ -469,8 +461,3 @@ def _as_step(step: Any, name: str) -> Any:
     if is_traced(step) or not 0 < float(as_scalar(step, name)) < math.inf:
         raise ValueError(f"{name} must be a positive constant, but is {step}.")
     return float(step)
-
-
-def _zeros(*shape: int) -> np.ndarray:
-    """Boolean zeros, which do not affect the working precision."""
-    return np.zeros(shape, bool)

@@ -18,7 +18,7 @@ from cfilt._base.times import Times, widest_float
 from cfilt._model.bank import Bank, split_members
 from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient
-from cfilt._model.coerce import Nonlinear
+from cfilt._model.coerce import LARGE, Nonlinear
 from cfilt._model.dynamics import SDE, DynamicsCoefficients, Map, dynamics_function, step_of
 from cfilt._model.likelihoods import LogDensity
 from cfilt._model.model import Model, linear_part, point_size, shared_noise_coefficients, state_size
@@ -110,7 +110,10 @@ def _value(part: Coefficient | None, t: Time, default: Any = None) -> Any:
         return default
     if part.colored:
         return part.value._shaping(part.shape[0], widest_float(), part.name)
-    return part.samples if part.per_sample or part.per_step else part.at(t, widest_float())
+    if part.per_sample or part.per_step:
+        return part.samples
+    is_long = part.is_covariance and part.shape[0] > LARGE and part.is_diagonal
+    return (part.variances if is_long else part.at)(t, widest_float())
 
 
 def _likelihood_values(sensor: SensorCoefficients) -> Any:

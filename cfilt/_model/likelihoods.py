@@ -16,6 +16,7 @@ from jax.scipy.special import erf, erfinv, ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from cfilt._base.status import EAGER, Checks
+from cfilt._gaussian.mixture import Weights, normalized
 from cfilt._gaussian.tilted import (
     GammaPrior,
     Scalar,
@@ -30,6 +31,7 @@ from cfilt._model.coerce import AnyArray, as_floats, as_function, require_kind, 
 from cfilt._model.types import ArrayLike
 
 Samples = Float[Array, "samples m"]
+Vector = Float[Array, " m"]
 
 _SUM_TOLERANCE = 1e-5
 _NORMAL_RATE = 1e5  # from which a count is drawn from the normal approximation
@@ -68,6 +70,10 @@ class AbstractLikelihood(eqx.Module):
     @abc.abstractmethod
     def _tilted(self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar) -> Tilted:
         """For a prior of the mean `z` and this `variance`."""
+
+    @abc.abstractmethod
+    def _log_densities(self, parameters: PyTree, y: Vector, z: Vector, R: Vector) -> Vector:
+        """Of all the components, given `z` exactly. `parameters` are from `_by_component`."""
 
     def _predictive(self, own: PyTree, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         """A scale stands for a standard deviation, which heavy tails may lack."""
@@ -150,6 +156,15 @@ class StudentT(AbstractLikelihood):
         beyond = jnp.log(jnp.maximum(abs(y - z), limit)) - jnp.log(limit)
         return tilted._replace(log_density=tilted.log_density - (own.dof + 1) * beyond)
 
+    def _log_densities(self, parameters: GammaPrior, y: Vector, z: Vector, R: Vector) -> Vector:
+        dof, limit = parameters.dof, _largest_residual(R)
+        size = jnp.minimum(abs(y - z), limit)
+        beyond = jnp.log(jnp.maximum(abs(y - z), limit)) - jnp.log(limit)
+        # By Stirling's formula, since the logarithms of the gamma functions would cancel.
+        ratio = stirling_remainder((dof + 1) / 2) - stirling_remainder(dof / 2)
+        constant = ratio + ((dof - 1) * jnp.log1p(1 / dof) - 1 - jnp.log(2 * math.pi * R)) / 2
+        return constant - (dof + 1) * (jnp.log1p(size**2 / (dof * R)) / 2 + beyond)
+
     def _standardized(
         self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
     ) -> Scalar:
@@ -220,6 +235,12 @@ class Huber(AbstractLikelihood):
         tilted = by_quadrature(variance, log_likelihood)
         constant = jnp.log(inverse / (core + tails)) - k * abs(excess)
         return tilted._replace(log_density=tilted.log_density + constant)
+
+    def _log_densities(self, parameters: PyTree, y: Vector, z: Vector, R: Vector) -> Vector:
+        (k, core, tails), inverse = parameters, jax.lax.rsqrt(R)
+        error = (y - z) * inverse
+        clipped = jnp.clip(error, -k, k)
+        return jnp.log(inverse / (core + tails)) - clipped * (error - clipped / 2)
 
     def _standardized(
         self, own: PyTree, y: Scalar, z: Scalar, variance: Scalar, R: Scalar
@@ -320,6 +341,12 @@ class Mixture(AbstractLikelihood):
         weights, means, variances = own
         return by_mixture(variance, weights, y - z - means, variances + R)
 
+    def _log_densities(self, parameters: PyTree, y: Vector, z: Vector, R: Vector) -> Vector:
+        weights, means, variances = parameters
+        spread = variances + R[:, None]
+        each = -(((y - z)[:, None] - means) ** 2 / spread + jnp.log(2 * math.pi * spread)) / 2
+        return normalized(Weights(weights.T, each.T))[1].as_log()
+
     def _predictive(self, own: PyTree, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         weights, means, variances = own
         bias = (weights * means).sum()
@@ -376,6 +403,12 @@ class Poisson(AbstractLikelihood):
         )
         return tilted._replace(log_density=tilted.log_density + at_best)
 
+    def _log_densities(self, parameters: None, y: Vector, z: Vector, R: Vector) -> Vector:
+        best = jnp.maximum(y, 1)
+        distance = z - jnp.log(best)
+        at_best = jnp.where(y > 0, -stirling_remainder(best), -1)
+        return y * distance - best * jnp.expm1(distance) + at_best
+
     def _predictive(self, own: None, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         rate = jnp.exp(z + variance / 2)
         return Predictive(rate, rate + rate**2 * jnp.expm1(variance), rate)
@@ -413,6 +446,9 @@ class Bernoulli(AbstractLikelihood):
         return by_quadrature(
             variance, lambda offset: jax.nn.log_sigmoid((2 * y - 1) * (z + offset))
         )
+
+    def _log_densities(self, parameters: None, y: Vector, z: Vector, R: Vector) -> Vector:
+        return jax.nn.log_sigmoid((2 * y - 1) * z)
 
     def _predictive(self, own: None, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         """By MacKay's probit approximation."""
@@ -475,6 +511,9 @@ class LogDensity(AbstractLikelihood):
             return value[own] if value.ndim else value
 
         return by_quadrature(variance, log_likelihood, guess=y - z)
+
+    def _log_densities(self, parameters: Array, y: Vector, z: Vector, R: Vector) -> Vector:
+        return jnp.broadcast_to(jnp.asarray(self.f(y, z), y.dtype), y.shape)
 
     def _predictive(self, own: Array, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         """Nothing is known of the moments."""

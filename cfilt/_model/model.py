@@ -110,7 +110,8 @@ class Gaussian(eqx.Module):
         self.cov = cov if isinstance(cov, Diagonal) else as_floats(cov, "Gaussian: cov")
         if self.mean.ndim > 1 or self.mean.size == 0:
             raise ValueError(f"Gaussian: mean must be a vector, but has shape {self.mean.shape}.")
-        check_size_limit(self.mean.size, "Gaussian: mean")
+        if not isinstance(self.cov, Diagonal) and self.cov.ndim:
+            check_size_limit(self.mean.size, "Gaussian: mean")
         self.diffuse = _as_mask(diffuse, self.mean.size, "Gaussian: diffuse")
         point, spread = prior_coefficients(self, "Gaussian")
         if len(shape := shape_of(self.cov, spread.name)) == 2 and 0 < shape[0] < self.mean.size:

@@ -139,7 +139,7 @@ def _numbers(pd: ModuleType, column: Any, name: str, hint: str = "") -> Float[np
 
 
 def write_table(
-    times: Any, mean: Any, cov: Any, probabilities: Any, names: Sequence[str] | None
+    times: Any, mean: Any, variances: Any, probabilities: Any, names: Sequence[str] | None
 ) -> Any:
     pd = import_extra("pandas", "pandas", "to_pandas")
     if is_traced(mean) or mean.ndim != 2:
@@ -150,7 +150,7 @@ def write_table(
     names = [f"x{k}" for k in range(n)] if names is None else names
     names = [names] if isinstance(names, str) else list(names)
     labels = [*names, *(f"{name}_std" for name in names)]
-    blocks = [mean, np.sqrt(np.maximum(np.diagonal(cov, axis1=1, axis2=2), 0))]
+    blocks = [mean, np.sqrt(np.maximum(np.asarray(variances), 0))]
     if probabilities is not None:
         labels += [f"probability_{k}" for k in range(probabilities.shape[1])]
         blocks.append(probabilities)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from cfilt._base.status import require_concrete_result
 from cfilt._base.times import Times
-from cfilt._filter.results import Estimate, stored_cov
+from cfilt._filter.results import Estimate, stored_variances
 from cfilt._model.bank import Bank, member
 from cfilt._model.coefficients import PerSample
 from cfilt._model.coerce import Nonlinear, as_probability, require_kind
@@ -90,7 +90,7 @@ def estimate(
     if (model is None) != (data is None):
         raise ValueError("To draw measurements, plot.estimate needs both the model and the data.")
     parts = [] if model is None or data is None else list(_components(estimate, model, data))
-    variances = np.diagonal(np.asarray(stored_cov(estimate)), axis1=1, axis2=2)
+    variances = np.asarray(stored_variances(estimate))
     x, means, variances = draw.sort_by_time(estimate._times, estimate.mean, variances)
     level, true = _normal_quantile(confidence), _path(truth, "truth", estimate._times, means)
     chosen, axes = draw.state_panels(
@@ -220,7 +220,7 @@ def innovations(
     axes = draw.make_panels(ax, len(chosen), same_x=data is not None)
     for name, panel in zip(chosen, axes, strict=True):
         own = estimate.innovations[name]
-        rejected, variances = np.asarray(own.rejected), np.asarray(own.cov).diagonal(0, 1, 2)
+        rejected, variances = np.asarray(own.rejected), np.asarray(own.variances)
         with np.errstate(divide="ignore", invalid="ignore"):
             z = np.where(rejected, np.asarray(own.residual) / variances**0.5, own.standardized)
         x = (

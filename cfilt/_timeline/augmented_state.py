@@ -98,7 +98,7 @@ def make_layout(
             add_clones(source, capacity, sensor.size)
     if TRACK in timeline.sizes:
         add_clones(TRACK, timeline.sizes[TRACK], states)
-    if size > MAX_AUGMENTED_STATES:
+    if size > max(MAX_AUGMENTED_STATES, states):
         raise ValueError(
             f"The state, with all that must be kept at once, has {size:,} components, and the "
             f"limit is {MAX_AUGMENTED_STATES:,}. Track fewer instants (smooth gives them all), "

@@ -98,6 +98,7 @@ class FilterData:
     iterations: int = static(default=1)  # of the smoother
     reports_gain: bool = static(default=False)
     reports_likelihood_terms: bool = static(default=False)
+    reports_particles: bool = static(default=False)
 
 
 def make_filter_data(

@@ -21,7 +21,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from cfilt._base.control_flow import remat
-from cfilt._base.linalg import diagonals, ldl, mask_rows_cols
+from cfilt._base.linalg import ldl, mask_rows_cols
 from cfilt._base.stats import Average
 from cfilt._base.status import Status, first_failure, raise_on_failure
 from cfilt._base.times import Times, is_traced
@@ -29,6 +29,7 @@ from cfilt._filter.api import covariances_depend_on_values, run_estimator, valid
 from cfilt._filter.methods import Method
 from cfilt._filter.problem import AbstractMethod
 from cfilt._filter.results import Estimate
+from cfilt._filter.sampling_methods import AbstractSampling
 from cfilt._gaussian.manifold import Manifold, with_angles
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.coerce import AnyArray, as_count, as_probability, require_kind
@@ -291,7 +292,9 @@ class Trial(eqx.Module):
         data = self.simulation.data(values)
         if self.corrupt is not None:
             data = self._corrupted(jax.random.fold_in(key, 4), data)
-        estimate = self._estimate(data) if self.estimator is None else self.estimator(truth, data)
+        estimate = (
+            self._estimate(key, data) if self.estimator is None else self.estimator(truth, data)
+        )
         require_kind(estimate, Estimate, "The result of estimator", "an Estimate")
         if estimate.mean.shape != truth.states.shape:
             raise ValueError(
@@ -319,26 +322,33 @@ class Trial(eqx.Module):
                 )
         return dict(changed)
 
-    def _estimate(self, data: Data) -> Estimate:
+    def _estimate(self, key: PRNGKeyArray, data: Data) -> Estimate:
         own = {
             name: series_on_calendar(data[name], blank._times.kind.calendar, f"sensor {name!r}")
             for name, blank in self.record.series.items()
         }
         missing: Any = None
-        shares = self.corrupt is None and not covariances_depend_on_values(self.model)
+        shares = self.corrupt is None and not covariances_depend_on_values(self.model, self.method)
         if shares:
             missing = {name: jnp.isnan(blank.values) for name, blank in self.record.series.items()}
         record = dataclasses.replace(
             self.record, series=own, missing=missing, mapped=self.sequential and not shares
         )
-        return run_estimator(self.model, record, self.method, smooth=self.smooth)
+        method = self.method
+        if isinstance(method, AbstractSampling):  # each run has its own draws
+            method = method._with_key_of(
+                jax.random.bits(jax.random.fold_in(key, 5), (), jnp.uint32)
+            )
+        return run_estimator(self.model, record, method, smooth=self.smooth)
 
 
 def _scores(truth: Truth, estimate: Estimate, space: Manifold) -> Scores:
-    variance = diagonals(estimate.cov)
+    variance = estimate.variances
     known, error = jnp.isfinite(variance), -space.minus(truth.states, estimate.mean)
-    W = jax.vmap(lambda P, kept: ldl(mask_rows_cols(P, kept)).whitener())(estimate.cov, known)
-    nees = _squared_norms(W, error)
+    nees = jnp.full(len(error), jnp.nan, error.dtype)
+    if estimate.cov is not None:
+        W = jax.vmap(lambda P, kept: ldl(mask_rows_cols(P, kept)).whitener())(estimate.cov, known)
+        nees = _squared_norms(W, error)
     return Scores(
         jnp.where(known, error, jnp.nan),
         jnp.where(known, error**2, jnp.nan),
@@ -361,6 +371,7 @@ def _chunk_size(trial: Trial, stated: int | None, runs: int, devices: int) -> in
         model, data = trial.model, trial.record
         members, model = len(model) if isinstance(model, Bank) else 1, first_of(model)
         rows = sum(len(series.values) for series in data.series.values()) + len(data.at or ())
+        rows += trial.method._size * (rows if trial.smooth else 1)  # a smoother keeps all particles
         budget = _NUMBERS_PER_CHUNK.get(jax.default_backend(), 2**26)
         stated = devices * max(
             budget // (members * state_size(model) * max(rows, 1)), _MIN_RUNS_PER_DEVICE

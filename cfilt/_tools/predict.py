@@ -132,7 +132,7 @@ class Prediction(eqx.Module):
                 `names` has the wrong length.
         """
         cov, names = self._plain_cov("to_pandas"), labels_of(self) if names is None else names
-        return write_table(self.times, self.mean, cov, None, names)
+        return write_table(self.times, self.mean, cov.diagonal(0, -2, -1), None, names)
 
     def _plain_cov(self, use: str) -> Float[Array, "rows m m"]:
         if self.mean.shape != self.cov.shape[:-1]:
@@ -294,6 +294,11 @@ def _check_estimate(model: Model | Bank, estimate: Estimate) -> None:
     first, members = first_of(model), len(model) if isinstance(model, Bank) else 0
     if estimate.mean.ndim != 2:
         raise ValueError(f"estimate has a mean of shape {estimate.mean.shape}. Use jax.vmap.")
+    if estimate.cov is None:
+        raise ValueError(
+            "predict_measurements is not supported with an Ensemble of so many states, whose "
+            "estimate has no cov. Ask for particles=True, and apply h to the members."
+        )
     if not len(estimate.mean):
         raise ValueError("estimate has no rows. Give filter samples, or at=.")
     if members and estimate.members is None and estimate.probabilities is not None:

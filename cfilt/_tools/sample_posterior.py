@@ -5,6 +5,7 @@ augmentation and dynamic linear models".
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,14 +15,18 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import diagonal, matmul, psd_cholesky
+from cfilt._base.pytrees import replace
 from cfilt._base.status import Status, nan_on_failure, reported, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._filter.api import validate_model_or_bank
 from cfilt._filter.bank import bank_status, over_members
 from cfilt._filter.kalman_filter import GaussianFilter
-from cfilt._filter.methods import AbstractFixedGain, Method, make_gaussian_filter
+from cfilt._filter.methods import AbstractFixedGain, Method, make_estimator
 from cfilt._filter.mmae import Member
+from cfilt._filter.particle_filter import ParticleFilter
+from cfilt._filter.particle_smoother import BackwardSampler, Paths, collapse_failure
 from cfilt._filter.problem import AbstractMethod, status_from_failures
+from cfilt._filter.sampling_methods import Ensemble, Particle
 from cfilt._filter.scan import Estimator, ForwardPass, run_forward
 from cfilt._filter.smoother import SmoothedState, SmootherInput
 from cfilt._gaussian.information import information_update
@@ -44,8 +49,8 @@ class Trajectories(eqx.Module):
         states: Each draw's state at each of `times`, of shape (draws, rows, n). It is NaN where
             the data leave a diffuse state undetermined.
         status: Whether the call succeeded. If it did not, the states are NaN.
-        modes: For a `Bank`, the index of the member that each draw is from, of shape (draws,).
-            Otherwise None.
+        modes: For a `Bank`, the index of the member that each draw is from, of shape (draws,), or
+            if they switch, of shape (draws, rows). Otherwise None.
 
     Examples:
         >>> import cfilt, jax
@@ -63,7 +68,7 @@ class Trajectories(eqx.Module):
     _times: Times
     states: Float[Array, "draws rows n"]
     status: Status
-    modes: Int[Array, " draws"] | None = None
+    modes: Int[Array, " draws *rows"] | None = None
 
     @property
     def times(self) -> TimesAsGiven:
@@ -86,20 +91,20 @@ def sample_posterior(
 
     Args:
         key: A JAX random key.
-        model: The system, with `n` states, or a `Bank` without `rates`.
+        model: The system, with `n` states, or a `Bank`. One that switches needs `Particle`.
         data: A `Series` for each sensor that has samples, by the sensor's name.
         draws: The number of trajectories. They share one pass of the smoother.
         at: The times of the result's rows, of shape (rows,), as in `filter`.
         inputs: The `u` of the dynamics, as in `filter`.
-        method: As in `smooth`.
+        method: As in `smooth`, but not an `Ensemble`.
         throw: Raise on a failure. If false, the results are NaN and `.status` says why.
 
     Returns:
         `Trajectories`, whose `states` have shape (draws, rows, n).
 
     Raises:
-        ValueError: If an argument is invalid, the `Bank` switches, the method has a fixed gain,
-            or the draws would take too much memory.
+        ValueError: If an argument is invalid, the method does not support the call, or the
+            draws would take too much memory.
         RuntimeError: If `throw` is true and the computation fails, as by an overflow.
 
     Examples:
@@ -119,9 +124,15 @@ def sample_posterior(
     if isinstance(method, AbstractFixedGain):
         name = type(method).__name__
         raise ValueError(f"{name} is not supported with sample_posterior: it only filters.")
-    if chain := switched_by(model):
+    if isinstance(method, Ensemble):
         raise ValueError(
-            f"sample_posterior is not supported with {chain}: the IMM has no joint posterior."
+            "Ensemble is not supported with sample_posterior, since it cannot draw more than its "
+            "members. For those, call smooth with particles=True."
+        )
+    if (chain := switched_by(model)) and not isinstance(method, Particle):
+        raise ValueError(
+            f"sample_posterior is not supported with {chain}: the IMM has no joint posterior. "
+            "Use Particle."
         )
     drawn = _sample(key, model, checked, method, as_count(draws, "draws"))
     return reported(drawn, drawn.status, throw=throw)
@@ -132,16 +143,28 @@ def _sample(
     key: PRNGKeyArray, model: Model | Bank, data: FilterData, method: AbstractMethod, draws: int
 ) -> Trajectories:
     (for_noise, for_modes), n = jax.random.split(key), state_size(first_of(model))
+
+    def sample(estimator: Estimator, filter: Any) -> tuple[Trajectories, ForwardPass]:
+        """The estimator is `filter` itself, or a bank's member that wraps it."""
+        if not len(filter.problem.timeline):
+            raise ValueError("There is no time at which to draw: give samples, or at=.")
+        if isinstance(filter, ParticleFilter):
+            return _from_particles(for_noise, estimator, filter, draws)
+        return _backward_sample(for_noise, estimator, filter, draws, n)
+
     if not isinstance(model, Bank):
-        filter = make_gaussian_filter(model, data, method)
-        drawn, _ = _backward_sample(for_noise, filter, filter, draws, n)
+        filter = make_estimator(model, data, method)
+        drawn, _ = sample(filter, filter)
         return nan_on_failure(drawn, drawn.status)
 
     def run_member(member: Member) -> tuple[Trajectories, CompensatedLogWeight]:
-        drawn, forward = _backward_sample(for_noise, member, member.filter, draws, n)
+        drawn, forward = sample(member, member.filter)
         return drawn, jax.tree.map(lambda part: part[-1], member.weights(forward)[1])
 
     (each, weights), status = over_members(run_member, model, data, method)
+    if switched_by(model):  # the members share their particles
+        status = bank_status(status, each.status)
+        return nan_on_failure(replace(jax.tree.map(lambda x: x[0], each), status=status), status)
     keys = jax.random.split(for_modes, draws)
     modes = jax.vmap(sample_index, (0, None))(keys, probabilities_of(weights))
     times, status = jax.tree.map(lambda x: x[0], each._times), bank_status(status, each.status)
@@ -149,17 +172,32 @@ def _sample(
     return nan_on_failure(drawn, status)
 
 
+def _from_particles(
+    key: PRNGKeyArray, estimator: Estimator, filter: ParticleFilter, draws: int
+) -> tuple[Trajectories, ForwardPass]:
+    problem, (times, epochs) = filter.problem, filter.problem.timeline.rows()
+    filter.check_memory(draws)
+    forward, stored = run_forward(estimator, lambda step: step.for_smoother)
+
+    def row(paths: Paths) -> tuple[Array, Array | None, Array]:
+        collapsed = collapse_failure(paths.effective_size(filter.count), min(draws, filter.count))
+        return problem.stated(paths.points), paths.jumps and paths.jumps.modes, collapsed
+
+    last = jax.tree.map(lambda part: part[-1], stored[1])
+    states, modes, collapsed = BackwardSampler(problem, key, draws, stored).fixed_interval(
+        row, last
+    )
+    status = status_from_failures(problem, jnp.maximum(forward.failures, collapsed))
+    states, modes = jax.tree.map(lambda part: take(part, epochs).swapaxes(0, 1), (states, modes))
+    return Trajectories(times, states, unless_not_finite(status, states), modes), forward
+
+
 def _backward_sample(
     key: PRNGKeyArray, estimator: Estimator, filter: GaussianFilter, draws: int, n: int
 ) -> tuple[Trajectories, ForwardPass]:
-    """Sample the errors backward from the last epoch, and add them to the smoothed mean.
-
-    The estimator is `filter` itself, or a bank's member that wraps it.
-    """
+    """Sample the errors backward from the last epoch, and add them to the smoothed mean."""
     problem, size = filter.problem, filter.problem.layout.size
     stored_size = n + problem.manifold.excess
-    if not len(problem.timeline):
-        raise ValueError("There is no time at which to draw: give samples, or at=.")
     count = len(problem.timeline) * (1 + draws // size)
     check_memory_limit(count, size, problem.dtype.itemsize, "The draws")
     forward, stored = run_forward(estimator, lambda step: step.for_smoother)

@@ -22,7 +22,7 @@ from cfilt._base.pytrees import replace
 from cfilt._base.status import Checks, Status, TracedChecks, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times, is_traced, widest_float
 from cfilt._filter.api import validate_model_or_bank
-from cfilt._filter.bank import bank_status, check_bank, map_members, require_equal
+from cfilt._filter.bank import bank_status, check_bank, check_window_matrices, map_members
 from cfilt._filter.measurement import by_sample
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
 from cfilt._gaussian.moment_odes import solve_mean
@@ -32,7 +32,7 @@ from cfilt._model.binding import bind
 from cfilt._model.coefficients import Coefficient, PerSample
 from cfilt._model.coerce import as_count, require_kind
 from cfilt._model.model import Model, depends_on_data, nonlinear_parts, point_size
-from cfilt._model.sensors import ContinuousSensor, DiscreteSensor, SensorCoefficients
+from cfilt._model.sensors import DiscreteSensor, SensorCoefficients
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
 from cfilt._timeline.clock import Clock
@@ -214,7 +214,7 @@ def _sample_bank(
         modes = jnp.full(len(drawn.states), first)
         return drawn._replace(status=status, modes=modes, path=mode_series)
 
-    _check_window_matrices(bank, data, checks)
+    check_window_matrices(bank, data, "simulating rates", checks, is_averaged=True)
     path = _sample_path(for_path, first, bank, clock, timeline.times[-1], max_jumps, checks)
     series = {**data.series, _JUMPS.sensor: Series(path.times, np.zeros(max_jumps, np.float32))}
     data = dataclasses.replace(data, series=series, at=timeline.rows()[0])
@@ -235,17 +235,6 @@ def _sample_bank(
     del drawn.values[_JUMPS.sensor]
     mode_series = Series(Times.join([clock.start(), path.times]), path.modes.astype(dtype))
     return drawn._replace(status=bank_status(checks.status(), each.status), path=mode_series)
-
-
-def _check_window_matrices(bank: Bank, data: FilterData, checks: Checks) -> None:
-    """Some matrices multiply a whole averaging window at once, so no jump may change them."""
-    reason = "simulating rates, since a jump may fall inside an averaging window"
-    for name, sensor in member(bank, 0).sensors.items():
-        if isinstance(sensor, ContinuousSensor) and name in data.series:
-            places = ["H"] * isinstance(sensor.H, PerSample)
-            places += [f"memory[{term}].H" for term in range(len(sensor.memory))]
-            for place in places:
-                require_equal(bank, f"sensors[{name!r}].{place}", reason, checks)
 
 
 def _average_over_modes(
