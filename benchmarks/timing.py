@@ -1,9 +1,11 @@
 """Fair measurements: check the answers, take turns, and keep the best time of each."""
 
 import multiprocessing
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -71,3 +73,13 @@ def in_fresh_process(function: Callable[..., Result], *arguments: Any) -> Result
     """Run a module-level function where nothing has been compiled or allocated yet."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    if sys.platform == "linux":  # where `getrusage` would count the parent's peak too
+        status = Path("/proc/self/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    import resource  # not on Windows, where the other sections still run
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

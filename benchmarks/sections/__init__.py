@@ -24,6 +24,7 @@ from benchmarks.sections import (
     per_step,
     plain_call,
     regular,
+    sampling,
     scaling,
     selection,
     settled,
@@ -73,4 +74,7 @@ SECTIONS = {
     "nonlinear": Section(nonlinear.run, peer="cd_dynamax"),
     "inertial": Section(inertial.run),
     "jaxlie": Section(inertial.against_jaxlie, peer="jaxlie"),
+    "particles": Section(sampling.particles, peer="cuthbert"),
+    "ensemble": Section(sampling.ensemble, peer="cuthbert"),
+    "sample-sizes": Section(sampling.sizes),
 }

@@ -8,8 +8,7 @@ import numpy as np
 import cfilt
 from benchmarks import ours, problems
 from benchmarks.report import Row, cost, if_fused, speedup
-from benchmarks.sections.memory import _peak_bytes
-from benchmarks.timing import best_seconds, compiled, in_fresh_process, race
+from benchmarks.timing import best_seconds, compiled, in_fresh_process, peak_bytes, race
 
 SIZE, RUNS, STEPS = (4, 2), 2048, 500
 
@@ -68,4 +67,4 @@ def _peak_bytes_of_a_study() -> int:
     model, times = ours.model_of(problem.matrices, discrete_time=True), {"y": problem.times}
     study = cfilt.monte_carlo(jax.random.key(0), model, times, runs=10**6, progress=False)
     np.testing.assert_allclose(study.nees, SIZE[0], rtol=0.005)
-    return _peak_bytes()
+    return peak_bytes()

@@ -9,8 +9,15 @@ import numpy as np
 import cfilt
 from benchmarks.ours import series
 from benchmarks.report import Row, cost
-from benchmarks.sections.memory import _peak_bytes
-from benchmarks.timing import Call, assert_agree, best_seconds, compiled, in_fresh_process, race
+from benchmarks.timing import (
+    Call,
+    assert_agree,
+    best_seconds,
+    compiled,
+    in_fresh_process,
+    peak_bytes,
+    race,
+)
 from cfilt import colored
 
 F, L, H = np.array([[-0.4, 1.0], [-0.8, -0.6]]), np.array([[0.0], [1.0]]), np.array([[1.0, 0.5]])
@@ -87,4 +94,4 @@ def _direct(kernel: Callable, count: int) -> Call:
 def _peak_with_functions() -> int:
     jax.config.update("jax_enable_x64", True)
     assert all(np.isfinite(part).all() for part in _direct(_function, TIMESTAMPS)())
-    return _peak_bytes()
+    return peak_bytes()

@@ -9,8 +9,7 @@ import numpy as np
 
 import cfilt
 from benchmarks.report import Row, speedup
-from benchmarks.sections.memory import _peak_bytes
-from benchmarks.timing import assert_agree, best_seconds, compiled, in_fresh_process
+from benchmarks.timing import assert_agree, best_seconds, compiled, in_fresh_process, peak_bytes
 
 ALPHA = 0.1
 SMALL, LARGE = (6, 3, 4), (20, 5, 8)  # states, outputs, modes
@@ -60,6 +59,6 @@ def _large_design() -> tuple[float, int]:
     start = time.perf_counter()
     design = cfilt.jump.design_gain(bank, alpha=ALPHA)
     assert design.converged, design.message
-    seconds, peak = time.perf_counter() - start, _peak_bytes()
+    seconds, peak = time.perf_counter() - start, peak_bytes()
     assert np.isinf(cfilt.jump.cost(bank, np.zeros(LARGE[:2]), alpha=ALPHA))
     return seconds, peak

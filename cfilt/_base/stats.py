@@ -43,9 +43,23 @@ class Average(NamedTuple):
         return jnp.where(count > 1, jnp.sqrt(self.squares / (count * (count - 1))), jnp.nan)
 
 
-def as_key(data: UInt32[Array, " 2"]) -> PRNGKeyArray:
-    """A state holds a key as plain integers, which can be selected, packed and saved."""
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+class RandomStream(NamedTuple):
+    """A key as plain integers, which a state can select, pack and save, and a count of its steps.
+
+    Threefry is a cipher, so keys that differ at all give independent numbers. Adding to the seed is
+    thus enough, and saves a loop to compile and to run for each key that `split` would derive.
+    """
+
+    seed: UInt32[Array, " 2"]
+    steps: UInt32[Array, ""]
+
+    def advanced(self, condition: Bool[Array, ""]) -> "RandomStream":
+        return self._replace(steps=self.steps + condition.astype(jnp.uint32))
+
+    def key(self, use: Int[Array, ""] | int) -> PRNGKeyArray:
+        """For one use within this step."""
+        offsets = jnp.stack([self.steps, jnp.asarray(use).astype(jnp.uint32)])
+        return jax.random.wrap_key_data(self.seed + offsets, impl="threefry2x32")
 
 
 def standard_normal(

@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import (
+    any_of,
     diagonal,
     dynamic_index,
     inverse_root,
@@ -30,8 +31,8 @@ from cfilt._base.linalg import (
     matvec,
     squared,
 )
-from cfilt._base.stats import as_key
-from cfilt._base.status import NOISELESS, NOT_FINITE, TOO_LARGE, failure_if, no_failure
+from cfilt._base.stats import RandomStream
+from cfilt._base.status import NOISELESS, NOT_FINITE, failure_if, no_failure
 from cfilt._filter.gating import Gates, Rejections
 from cfilt._filter.localization import Tapers
 from cfilt._filter.measurement import Comparison, Measurement, make_measurement_model
@@ -55,7 +56,7 @@ from cfilt._gaussian.ensemble_transform import (
     sequential_innovations,
 )
 from cfilt._gaussian.gaussian_sum import Points, mean_and_deviations, with_noise
-from cfilt._gaussian.kalman import Innovation, is_rounded
+from cfilt._gaussian.kalman import Innovation
 from cfilt._gaussian.manifold import EUCLIDEAN
 from cfilt._gaussian.state import GaussianState, Moments, leading
 from cfilt._model.model import prior_coefficients
@@ -65,9 +66,11 @@ T = TypeVar("T")
 Deviations = Float[Array, "members n"]
 Square = Float[Array, "members members"]
 
+_FOR_MOVE, _FOR_NOISE, _FOR_ROTATION = range(3)
+
 
 class EnsembleState(NamedTuple):
-    key: UInt32[Array, " 2"]  # it changes only as time passes, so a missing sample has no effect
+    random: RandomStream  # it advances only as time passes, so a missing sample has no effect
     members: Points
     rejections: Rejections | None
 
@@ -100,13 +103,18 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
     def __init__(
         self,
         problem: Problem,
-        key: PRNGKeyArray,
+        random: RandomStream,
         count: int,
         inflation: Float[Array, ""],
         tapers: Tapers | None,
         rotates: bool,
     ):
-        self.problem, self.key, self.count, self.space = problem, key, count, problem.state_space
+        self.problem, self.random, self.count, self.space = (
+            problem,
+            random,
+            count,
+            problem.state_space,
+        )
         self.inflation, self.tapers, self.rotates = inflation, tapers, rotates
         self.dynamics, self.gates = make_particle_dynamics(problem), Gates.of(problem)
         self.measurements = make_measurement_model(problem)
@@ -117,25 +125,26 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         return self.dynamics.intervals, self.problem.timeline.intervals > 0
 
     def initial_state(self) -> EnsembleState:
-        problem, (key, own) = self.problem, jax.random.split(self.key)
+        problem, key = self.problem, self.random.key(_FOR_NOISE)
         if problem.avoids_matrices:
             given, spread = prior_coefficients(problem.model.prior)
             mean, cov = given.at(None, problem.dtype), spread.variances(None, problem.dtype)
         else:
             mean, cov = problem.prior().moments
-        members = with_noise(own, jnp.tile(mean, (self.count, 1)), cov, problem.manifold)
+        members = with_noise(key, jnp.tile(mean, (self.count, 1)), cov, problem.manifold)
         rejections = self.gates and self.gates.no_rejections()
-        return EnsembleState(jax.random.key_data(key), members, rejections)
+        return EnsembleState(self.random, members, rejections)
 
     def predict(
         self, state: EnsembleState, interval: tuple[PyTree, Bool[Array, ""]]
     ) -> tuple[EnsembleState, Predicted]:
-        (own, passes), (key, for_move, for_noise) = interval, jax.random.split(as_key(state.key), 3)
-        means, transition, failure = self.dynamics.move(for_move, own, state.members)
-        prior = state._replace(
-            key=jnp.where(passes, jax.random.key_data(key), state.key),
-            members=with_noise(for_noise, means, transition.Q, self.problem.manifold.body),
+        own, passes = interval
+        random = state.random.advanced(passes)
+        means, transition, failure = self.dynamics.move(random.key(_FOR_MOVE), own, state.members)
+        members = with_noise(
+            random.key(_FOR_NOISE), means, transition.Q, self.problem.manifold.body
         )
+        prior = state._replace(random=random, members=members)
         return prior, Predicted(jnp.zeros((), self.problem.dtype), failure, state.members)
 
     def update(
@@ -148,10 +157,11 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         added = jnp.where(is_current[None], (self.inflation - 1) * X, 0)
         forecast, X = self._plus(prior.members, added), X + added
 
-        expected = measurement.expected_at(forecast, problem.manifold)
-        expected = measurement.space.unwrap_about(expected[0], expected)
-        turns = measurement.space.unwrap_about(jnp.nan_to_num(y), expected[0]) - expected[0]
-        raw = Comparison(y, mask, expected + turns[None], H, R, projection)
+        expected, space = measurement.expected_at(forecast, problem.manifold), measurement.space
+        expected = space.unwrap_about(expected[0], expected)
+        if space != EUCLIDEAN:  # all the members move to the measurement's branch together
+            expected += (space.unwrap_about(jnp.nan_to_num(y), expected[0]) - expected[0])[None]
+        raw = Comparison(y, mask, expected, H, R, projection)
         projected, rejected, log_density = raw.projected(), None, jnp.zeros((), problem.dtype)
         if self.gates is not None:
             assert prior.rejections is not None
@@ -163,30 +173,30 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
             )
             prior = prior._replace(rejections=rejections)
             projected = projected._replace(mask=projected.mask & ~rejected)
-        used = projected.mask
+        used, is_used = projected.mask, any_of(projected.mask)
         whitened, noises, failure = self._whitened(projected, source)
 
         rotation = None
         if self.rotates:
-            key = jax.random.fold_in(as_key(prior.key), source)
+            key = prior.random.key(_FOR_ROTATION + source)
             rotation = random_rotation(key, self.count, problem.dtype)
-            rotation = jnp.where(used.any(), rotation, np.eye(self.count, dtype=problem.dtype))
+            rotation = jnp.where(is_used, rotation, np.eye(self.count, dtype=problem.dtype))
 
         def analyzed() -> Points:
             increments = self._increments(whitened, X)
             if rotation is not None:
                 increments = matmul(rotation, X + increments) - X
-            return jnp.where(used.any(), self._plus(forecast, increments), prior.members)
+            return jnp.where(is_used, self._plus(forecast, increments), prior.members)
 
-        members = lax.cond(unvmap_any(used.any()), analyzed, lambda: prior.members)
+        members = lax.cond(unvmap_any(is_used), analyzed, lambda: prior.members)
         innovations, variances = self._sequential_innovations(whitened)
         terms = innovations**2 / variances + jnp.log(2 * math.pi * variances * noises)
         log_density -= jnp.where(used, terms, 0).sum() / 2
         standardized = jnp.where(used, innovations * lax.rsqrt(variances), jnp.nan)
-        failure = jnp.maximum(failure, self._check(members, X, whitened))
+        failure = jnp.maximum(failure, self._check(measurement, log_density))
         record = InnovationRecord(*self._innovation(raw), standardized, rejected)
-        forecast = jnp.where(used.any(), forecast, prior.members)
-        inflation = jnp.where(used.any(), self.inflation, 1)
+        forecast = jnp.where(is_used, forecast, prior.members)
+        inflation = jnp.where(is_used, self.inflation, 1)
         stored = Analysis(forecast, inflation, whitened, rotation, members)
         updated = Updated(log_density, failure, record, raw.expected.mean(0), used, stored)
         return prior._replace(members=members), updated
@@ -246,7 +256,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         def earlier(own: EnsembleTransform, later: Square) -> Square:
             if rotation is not None:
                 later = matmul(rotation.T, matmul(later, rotation))
-            shrinking = matmul(own.U, matmul(own.core, own.U.T))
+            shrinking = own.shrinking()
             return (own.weights[None] + shrinking + later + matmul(later, shrinking)) / inflation
 
         return _Backward(members, self._for_each_state(earlier, measurement, later.transform))
@@ -279,8 +289,11 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
     ) -> tuple[Whitened, Float[Array, " m"], Int[Array, ""]]:
         """Also the variance that each component was scaled by, and any failure."""
         problem, (y, mask, expected, _, R, _) = self.problem, compared
-        mean, Y = mean_and_deviations(jnp.where(mask[None], expected, 0), self.weights, EUCLIDEAN)
-        Y, residual = Y / math.sqrt(self.count - 1), jnp.where(mask, y, 0) - mean
+        mean, Y = mean_and_deviations(expected, self.weights, EUCLIDEAN)
+        Y, residual = (
+            Y / math.sqrt(self.count - 1),
+            jnp.where(mask, jnp.where(mask, y, 0) - mean, 0),
+        )
         is_diagonal = all(
             s.R.is_diagonal and problem.outlier_directions(s) is None for s in problem.sensors
         )
@@ -294,7 +307,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
             # Colored noise is part of the state, and need not have a white part.
             least = jnp.finfo(Y.dtype).eps * lax.stop_gradient((Y**2).sum(0))
             noises = jnp.where(is_noiseless & (is_noiseless.sum() < self.count - 1), least, noises)
-        failure = failure_if((mask & (noises == 0)).any(), NOISELESS)
+        failure = failure_if(any_of(mask & (noises == 0)), NOISELESS)
         scales = jnp.where(mask, inverse_root(noises), 0)
         return (
             Whitened(Y * scales[None], residual * scales, source),
@@ -350,11 +363,8 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         positions = jnp.arange(len(residual), dtype=jnp.int32)
         return jax.vmap(local)(positions, take(components, states), take(roots, states))
 
-    def _check(self, members: Points, X: Deviations, measurement: Whitened) -> Int[Array, ""]:
-        is_finite = jnp.isfinite(members.sum() + (measurement.residual**2).sum())
-        failure = failure_if(~is_finite, NOT_FINITE)
+    def _check(self, measurement: Measurement, log_density: Float[Array, ""]) -> Int[Array, ""]:
+        failure = failure_if(~jnp.isfinite(log_density), NOT_FINITE)
         if not self.problem.is_single_precision:
             return failure
-        is_lost = is_rounded(self.space.magnitudes(members[0]), (X**2).sum(0) / (self.count - 1))
-        is_measured = (measurement.Y**2).sum() > 1e-2
-        return jnp.maximum(failure, failure_if(is_lost.any() & is_measured, TOO_LARGE))
+        return jnp.maximum(failure, measurement.check_rounding(measurement.variances))

@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from cfilt._base.control_flow import bounded_fori_loop, displacement
 from cfilt._base.pytrees import replace
+from cfilt._base.stats import RandomStream
 from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
 from cfilt._filter.measurement import Comparison, Measurement, measurements_of
 from cfilt._filter.mmae import (
@@ -32,7 +33,7 @@ from cfilt._filter.mmae import (
     all_gather,
 )
 from cfilt._filter.particle_dynamics import LinearDynamics, Move, linear_part_applied
-from cfilt._filter.particle_filter import ParticleFilter, ParticleState
+from cfilt._filter.particle_filter import ParticleFilter, ParticleState, Use
 from cfilt._filter.particle_smoother import Paths
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import AugmentingPropagator, IntervalData, Propagation
@@ -88,17 +89,17 @@ class JumpParticleFilter(ParticleFilter):
         problem: Problem,
         bank: Bank,
         probability: Float[Array, ""],
-        key: PRNGKeyArray,
+        random: RandomStream,
         count: int,
     ):
         dynamics = LinearDynamics(problem)
         dynamics.has_own_covs = True
-        super().__init__(problem, dynamics, key, count, None)
+        super().__init__(problem, dynamics, random, count, None)
         assert isinstance(dynamics.propagator, AugmentingPropagator)
         self.propagator, self.is_bootstrap = dynamics.propagator, False
         self.probabilities, self.n_modes = all_gather(probability.astype(problem.dtype)), len(bank)
         self.first_modes = systematic_resampling(
-            jax.random.fold_in(key, 3), self.probabilities, count
+            random.key(Use.RESAMPLING), self.probabilities, count
         )
         self.continuous = [measurements_of(s) for s in problem.sensors if s.continuous]
         if (step := problem.clock.step) is None:

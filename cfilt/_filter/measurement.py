@@ -17,12 +17,21 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import remat, save_for_backward
-from cfilt._base.linalg import diagonal, dynamic_index, matmul, matvec, matvecs, pad_to, sandwich
-from cfilt._base.status import no_failure
+from cfilt._base.linalg import (
+    any_of,
+    diagonal,
+    dynamic_index,
+    matmul,
+    matvec,
+    matvecs,
+    pad_to,
+    sandwich,
+)
+from cfilt._base.status import TOO_LARGE, failure_if, no_failure
 from cfilt._base.times import Times
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.gaussian_sum import Matrices, for_each
-from cfilt._gaussian.kalman import LinearMeasurement
+from cfilt._gaussian.kalman import LinearMeasurement, is_rounded
 from cfilt._gaussian.manifold import (
     EUCLIDEAN,
     Angles,
@@ -89,10 +98,19 @@ class Measurement(NamedTuple):
 
     def expected_at(self, points: Point, manifold: Manifold) -> Float[Array, "count m"]:
         """What `y` is compared with, for many states. A curved block's residual is exact."""
-        linear = matvecs(self.H, manifold.plain(points)) if self.H.shape[1] else 0
         if self.h is None or not self.h.sensors:
-            return jnp.asarray(linear)
-        return linear + jax.vmap(functools.partial(self.h.value, self, against_y=True))(points)
+            return matvecs(self.H, manifold.plain(points))
+        values = jax.vmap(functools.partial(self.h.value, self, against_y=True))(points)
+        return (
+            values
+            if _is_all_nonlinear(self.h.problem)
+            else values + matvecs(self.H, manifold.plain(points))
+        )
+
+    def check_rounding(self, variances: Float[Array, " m"]) -> Int[Array, ""]:
+        """A warning if the values are too large for residuals of these variances."""
+        sizes = abs(self.y) + (0 if self.offset is None else abs(self.offset))
+        return failure_if(any_of(self.mask & is_rounded(sizes, variances)), TOO_LARGE)
 
     @property
     def variances(self) -> Float[Array, " m"]:
@@ -455,8 +473,14 @@ def make_measurement_model(problem: Problem) -> MeasurementModel:
     return MeasurementModel(problem, data, H_by_source, R_by_source, h if is_nonlinear else None)
 
 
+def _is_all_nonlinear(problem: Problem) -> bool:
+    """Whether every `H` is zero."""
+    sensors = problem.sensors
+    return all(is_placeholder(s.H.value) and not (s.continuous or s.memory) for s in sensors)
+
+
 def _lacks_H(problem: Problem) -> bool:
-    return problem.is_wide and all(is_placeholder(sensor.H.value) for sensor in problem.sensors)
+    return problem.is_wide and _is_all_nonlinear(problem)
 
 
 def _check_reading(problem: Problem, sensor: SensorCoefficients, manifold: Product) -> None:

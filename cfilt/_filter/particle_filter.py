@@ -7,6 +7,7 @@ derivatives, after Ścibior and Wood, "Differentiable particle filtering without
 forward pass".
 """
 
+import enum
 import functools
 import math
 from typing import NamedTuple
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from cfilt._base.control_flow import displacement
 from cfilt._base.linalg import (
@@ -29,7 +30,7 @@ from cfilt._base.linalg import (
     sandwich,
     vecmat,
 )
-from cfilt._base.stats import as_key
+from cfilt._base.stats import RandomStream
 from cfilt._base.status import (
     NO_PARTICLE_FITS,
     NOISELESS,
@@ -87,6 +88,12 @@ _RESAMPLE_BELOW = 0.5  # the effective size, as a fraction of the count
 _ROUNDINGS = 64  # by which two copies of a particle may come to differ
 
 
+class Use(enum.IntEnum):
+    """What a step draws random numbers for."""
+
+    RESAMPLING, START, JITTER, MOVE, UPDATE, REPORT, SMOOTHER = range(7)
+
+
 class Lineage(NamedTuple):
     """Without noise, resampling leaves ever fewer distinct values, which no weight shows."""
 
@@ -95,7 +102,7 @@ class Lineage(NamedTuple):
 
 
 class ParticleState(NamedTuple):
-    key: UInt32[Array, " 2"]  # it changes only as time passes, so a missing sample has no effect
+    random: RandomStream  # it advances only as time passes, so a missing sample has no effect
     particles: GaussianSum
     log_weights: Weights
     is_updated: Bool[Array, ""]  # since time last passed
@@ -126,11 +133,11 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         self,
         problem: Problem,
         dynamics: ParticleDynamics,
-        key: PRNGKeyArray,
+        random: RandomStream,
         count: int,
         jitter: Float[Array, ""] | None,
     ):
-        self.problem, self.dynamics, self.key, self.count = problem, dynamics, key, count
+        self.problem, self.dynamics, self.random, self.count = problem, dynamics, random, count
         self.measurements, self.gates = make_measurement_model(problem), Gates.of(problem)
         self.sensors, self.switch = likelihood_sensors(problem)
         self.jitter, self.space = jitter, problem.manifold.body
@@ -152,7 +159,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
 
     def initial_state(self) -> ParticleState:
         problem, count, size = self.problem, self.count, self.problem.layout.size
-        (mean, cov), (key, own) = self._prior_moments(), jax.random.split(self.key)
+        (mean, cov), own = self._prior_moments(), self.random.key(Use.START)
         particles = GaussianSum(jnp.broadcast_to(mean, (count, mean.shape[-1])), cov)
         if self.is_bootstrap:
             particles = particles.drawn(own, problem.manifold)
@@ -161,7 +168,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         if self.dynamics.has_own_covs and particles.cov is not None:
             particles = particles._replace(cov=jnp.broadcast_to(particles.cov, (count, size, size)))
         return ParticleState(
-            jax.random.key_data(key),
+            self.random,
             particles,
             jnp.full(count, -math.log(count), problem.dtype),
             jnp.array(False),
@@ -174,23 +181,23 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         self, state: ParticleState, interval: tuple[PyTree, Bool[Array, ""]]
     ) -> tuple[ParticleState, Predicted]:
         own, passes = interval
-        key, for_ancestors, for_draw, for_jitter, for_move = jax.random.split(as_key(state.key), 5)
+        random = state.random.advanced(passes)
         is_uneven = state.effective_size < _RESAMPLE_BELOW * self.count
         before, resamples = state, passes & state.is_updated & is_uneven
         ancestors, state = lax.cond(
             resamples,
-            lambda: self._resampled(for_ancestors, before),
+            lambda: self._resampled(random.key(Use.RESAMPLING), before),
             lambda: (jnp.arange(self.count, dtype=jnp.int32), before),
         )
-        start = self._drawn_to_move(for_draw, state, passes)
+        start = self._drawn_to_move(random.key(Use.START), state, passes)
         points = start.means
         if self.jitter is not None:
-            jittered = functools.partial(self._jittered, for_jitter, points, before)
+            jittered = functools.partial(self._jittered, random.key(Use.JITTER), points, before)
             points = lax.cond(resamples, jittered, lambda: start.means)
-        jumps, (state, move) = state.jumps, self._moved(for_move, own, state, points)
+        jumps, (state, move) = state.jumps, self._moved(random.key(Use.MOVE), own, state, points)
         particles = GaussianSum(move.means, move.cov(start.cov))
         state = state._replace(
-            key=jnp.where(passes, jax.random.key_data(key), state.key),
+            random=random,
             particles=particles,
             is_updated=state.is_updated & ~passes,
             lineage=self._lineage(state.lineage, particles, passes),
@@ -244,7 +251,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
     def population(self, state: ParticleState) -> Population:
         particles = None
         if self.problem.data.reports_particles:
-            drawn = state.particles.drawn(jax.random.fold_in(as_key(state.key), 2), self.space)
+            drawn = state.particles.drawn(state.random.key(Use.REPORT), self.space)
             particles = Particles(self.problem.stated(drawn.means), state.weights)
         return Population(self._distinct(state), particles)
 
@@ -256,7 +263,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         horizons: Int[Array, " rows"] | None,
     ) -> Smoothed:
         self.check_memory(self.count)
-        sampler = BackwardSampler(self.problem, jax.random.fold_in(self.key, 2), self.count, stored)
+        sampler = BackwardSampler(self.problem, self.random.key(Use.SMOOTHER), self.count, stored)
         if horizons is not None:
             return sampler.fixed_lag(self._smoothed, epochs, horizons)
         each = sampler.fixed_interval(self._smoothed, forward.last.filtered)
@@ -336,7 +343,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
 
     def _drawn_for(self, measurement: Measurement, state: ParticleState) -> GaussianSum:
         """Tied samples may share a key, since no component is drawn twice."""
-        key = jax.random.fold_in(as_key(state.key), 1)
+        key = state.random.key(Use.UPDATE)
         if self.is_bootstrap:
             return state.particles.drawn(key, self.space)
         if not (self.n_drawn.any() or self.n_curved):
@@ -362,9 +369,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         log_densities = -_row_sums(squares + jnp.log(jnp.where(D > 0, 2 * math.pi * D, 1))) / 2
         failure = jnp.maximum(failure.max(), failure_if((mask[None] & (D == 0)).any(), NOISELESS))
         if self.problem.is_single_precision:
-            sizes = abs(raw.y) + (0 if measurement.offset is None else abs(measurement.offset))
-            is_lost = raw.mask & kalman.is_rounded(sizes, D.max(0))
-            failure = jnp.maximum(failure, failure_if(is_lost.any(), TOO_LARGE))
+            failure = jnp.maximum(failure, measurement.check_rounding(D.max(0)))
 
         weights = self._reported(prior.log_weights, prior.jumps)
         (residual, S, *_), expected = _innovation(raw, prior.particles.cov, weights)
@@ -436,7 +441,8 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
             if isinstance(self.space, Product):
                 differ = self.space.any_in_blocks(differ)
             are_copies = before.families[:-1] == before.families[1:]
-            is_copied = is_exact & ~(differ & are_copies[:, None]).any(0)
+            # Noise separates nearly all copies. Rounding may separate a few, which chaos magnifies.
+            is_copied = is_exact & (2 * (differ & are_copies[:, None]).sum(0) <= are_copies.sum())
             is_copied &= before.is_copied | differ.any(0)
             return Lineage(jnp.where(is_copied.any(), before.families, afresh), is_copied)
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from cfilt._base.pytrees import replace
-from cfilt._base.stats import as_key
+from cfilt._base.stats import RandomStream
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import is_traced
 from cfilt._filter.ensemble_filter import EnsembleFilter
@@ -53,21 +53,19 @@ class AbstractSampling(AbstractRecursive):
         super()._check(model)
         require_proper(model.prior, f"{type(self).__name__}, which must draw from it")
 
-    def _prepared(self, problem: Problem) -> PRNGKeyArray:
-        """Check what the model alone does not show, and give the key for the draws."""
+    def _prepared(self, problem: Problem) -> RandomStream:
+        """Check what the model alone does not show, and give the random numbers."""
         self._check_values(problem.checks)
         if problem.has_nonlinear_drift and self.integrator and not is_explicit(self.integrator):
             raise ValueError(
                 f"{type(self).__name__} is not supported with {type(self.integrator.solver).__name__} "
                 "for a nonlinear SDE. It needs an explicit solver, such as diffrax.Tsit5()."
             )
-        return as_key(self._with_key_of(0).key)
+        return RandomStream(self._with_key_of(0).key, jnp.zeros((), jnp.uint32))
 
     def _with_key_of(self, number: Any) -> "AbstractSampling":
         """The same with other random numbers, as for one of many runs. Its key is plain integers."""
-        return replace(
-            self, key=jax.random.bits(jax.random.fold_in(self.key, number), (2,), jnp.uint32)
-        )
+        return replace(self, key=_two_words(jax.random.fold_in(self.key, number)))
 
 
 class Particle(AbstractSampling):
@@ -233,6 +231,11 @@ class Ensemble(AbstractSampling):
         key, inflation = self._prepared(problem), jnp.asarray(self.inflation, problem.dtype)
         tapers = None if self.localization is None else make_tapers(self.localization, problem)
         return EnsembleFilter(problem, key, self.members, inflation, tapers, self.rotate)
+
+
+def _two_words(key: PRNGKeyArray) -> UInt32[Array, " 2"]:
+    words = jax.random.key_data(key)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
 def _as_size(value: Any, name: str) -> int:

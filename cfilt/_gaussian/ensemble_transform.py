@@ -18,51 +18,103 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cfilt._base.control_flow import displacement, nondifferentiable, with_deferred_derivative
-from cfilt._base.linalg import diagonal, ldl, matmul, matvec, outer, squared, vecmat
+from cfilt._base.linalg import diagonal, ldl, matmul, matvec, outer, sandwich, squared, vecmat
 from cfilt._base.stats import standard_normal
 
 Square = Float[Array, "k k"]
 
 _THIRD_ORDER = "Ensemble has derivatives up to the second order only."
 _MOST_ROUNDING = 1e-3  # of the unit eigenvalues, from the rounding of `Y Y'`
+_MOST_FOR_ITERATION = 1e3  # as an eigenvalue of `Y Y'`
 
 
 class EnsembleTransform(NamedTuple):
     """The mean moves by `weights' X`, and the deviations `X` become `X + U core U' X`."""
 
     weights: Float[Array, " members"]
-    U: Float[Array, "members k"]
+    U: Float[Array, "members k"] | None  # None for the identity
     core: Square
 
     def increments(self, X: Float[Array, "members n"]) -> Float[Array, "members n"]:
         """What it adds to each member."""
+        if self.U is None:
+            return matmul(self.weights[None] + self.core, X)
         return vecmat(self.weights, X)[None] + matmul(
             self.U, matmul(self.core, matmul(self.U.T, X))
         )
+
+    def shrinking(self) -> Float[Array, "members members"]:
+        return self.core if self.U is None else sandwich(self.U, self.core)
 
 
 def ensemble_transform(
     Y: Float[Array, "members m"], residual: Float[Array, " m"]
 ) -> EnsembleTransform:
-    """It decomposes the smaller of `Y Y'` and `Y' Y`. `residual` is whitened."""
-    members, m = Y.shape
-    scaled = residual / math.sqrt(members - 1)
-    if members <= m:
-        U, values = _eigenvectors(Y)
-        rows = matmul(U.T, Y)
-        inverse, inverse_root, _ = _functions_of(rows, values)
-        weights = matvec(U, matvec(inverse, matvec(rows, scaled)))
-        return EnsembleTransform(weights, U, inverse_root - np.eye(members, dtype=Y.dtype))
-    V, values = _eigenvectors(Y.T)
-    columns = matmul(Y, V)
-    inverse, _, inverse_sum = _functions_of(columns.T, values)
+    """It works with the smaller of `Y Y'` and `Y' Y`. `residual` is whitened."""
+    scaled = residual / math.sqrt(len(Y) - 1)
+    if len(Y) > len(residual):
+        V, values = _eigenvectors(Y.T)
+        columns = matmul(Y, V)
+        inverse, _, inverse_sum = _functions_of(columns.T, values)
+        weights = matvec(columns, matvec(inverse, vecmat(scaled, V)))
+        return EnsembleTransform(weights, columns, -inverse_sum)
+    fixed = lax.stop_gradient((Y, scaled))
+    gram = squared(fixed[0])
+    bound = jnp.sqrt((gram**2).sum())  # of its eigenvalues
+    values = lax.cond(
+        unvmap_any(~(bound < _MOST_FOR_ITERATION)),
+        lambda: _by_eigenvectors(*fixed),
+        lambda: _by_iteration(gram, bound, matvec(*fixed)),
+    )
+    return with_deferred_derivative(values, _by_eigenvectors, Y, scaled)
+
+
+def _by_iteration(
+    gram: Square, bound: Float[Array, ""], pull: Float[Array, " k"]
+) -> EnsembleTransform:
+    """The Newton-Schulz iteration for an inverse root, which is several times faster than `eigh`.
+
+    Each step is scaled for the range of the eigenvalues. See Chen and Chow, "A stable scaling of
+    Newton-Schulz for improving the sign function computation of a Hermitian matrix".
+    """
+    identity, eps = np.eye(len(gram), dtype=gram.dtype), float(jnp.finfo(gram.dtype).eps)
+
+    def factor(product: Square, least: Array) -> tuple[Square, Array]:
+        """`least` bounds the roots of the product's eigenvalues, which tend to one, from below."""
+        scale = 3 / (1 + least + least**2)
+        root = jnp.sqrt(scale)
+        return root / 2 * (3 * identity - scale * product), root / 2 * least * (
+            3 - scale * least**2
+        )
+
+    def improved(so_far: tuple[Square, Square, Array]) -> tuple[Square, Square, Array]:
+        root, inverse, least = so_far
+        step, least = factor(matmul(inverse, root), least)
+        return matmul(root, step), matmul(step, inverse), least
+
+    C, scale = (identity + gram) / (1 + bound), lax.rsqrt(1 + bound)
+    first, least = factor(C, scale)
+    start = matmul(C, first), first, least
+    # The last step squares the error, and need not improve the root.
+    root, inverse, least = lax.while_loop(
+        lambda x: unvmap_any((1 - x[2]) ** 2 > 4 * eps), improved, start
+    )
+    inverse = scale * matmul(factor(matmul(inverse, root), least)[0], inverse)
+    return EnsembleTransform(matvec(inverse, matvec(inverse, pull)), None, inverse - identity)
+
+
+def _by_eigenvectors(Y: Float[Array, "members m"], scaled: Float[Array, " m"]) -> EnsembleTransform:
+    U, values = _eigenvectors(Y)
+    rows = matmul(U.T, Y)
+    inverse, inverse_root, _ = _functions_of(rows, values)
+    weights = matvec(U, matvec(inverse, matvec(rows, scaled)))
     return EnsembleTransform(
-        matvec(columns, matvec(inverse, vecmat(scaled, V))), columns, -inverse_sum
+        weights, None, sandwich(U, inverse_root - np.eye(len(U), dtype=Y.dtype))
     )
 
 
 def _eigenvectors(rows: Float[Array, "k j"]) -> tuple[Square, Float[Array, " k"]]:
-    """Those of `rows rows'`, and its eigenvalues. A sensor far more precise than the prior needs the SVD."""
+    """Those of `rows rows'`, and its eigenvalues. A very precise sensor needs the SVD."""
     rows = lax.stop_gradient(rows)
 
     def by_eigh() -> tuple[Square, Array]:

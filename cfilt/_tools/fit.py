@@ -37,6 +37,7 @@ from cfilt._base.status import (
 from cfilt._base.times import is_traced, widest_float
 from cfilt._filter.api import known_of_record, likelihood_and_status, log_likelihood
 from cfilt._filter.methods import KalmanBucy, Method
+from cfilt._filter.sampling_methods import AbstractSampling, Particle
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.calendars import calendar_for
 from cfilt._model.coerce import as_limit, require_kind
@@ -66,6 +67,7 @@ from cfilt._solvers.parameters import (
     unwrapped,
 )
 from cfilt._solvers.progress import Progress
+from cfilt._solvers.stochastic import minimize_with_noise
 from cfilt._timeline.data import Known, series_on_calendar, warn_if_rearranged, without_origin
 
 if TYPE_CHECKING:
@@ -126,7 +128,7 @@ class Fit(eqx.Module):
         model: `build(params)`.
         log_likelihood: A scalar: its value at `params`, without the penalty.
         converged: Whether the gradient and the Hessian show a local maximum within 0.001
-            standard errors of `params`; in float32, 0.02.
+            standard errors of `params`; in float32, 0.02, and with `Particle`, 0.5.
         standard_errors: Shaped like `params`. Infinite where not `determined`, and NaN if the
             search ended more than a standard error from a maximum.
         determined: Shaped like `params`. False for a value that has no effect, that acts only
@@ -220,7 +222,9 @@ def fit(
         method: As in `filter`.
         penalty: A function of the parameters, subtracted from the log-likelihood. For a prior,
             give minus its log-density. It counts in the standard errors.
-        optimizer: Any optax optimizer. The default is L-BFGS, and needs no tuning.
+        optimizer: Any optax optimizer. The default is L-BFGS, and needs no tuning. A
+            `Particle` needs an optax one. That takes all of `max_steps`, each with new random
+            numbers, and the result is the mean of their later half.
         max_steps: The most evaluations that the search may take.
         progress: Show a progress bar. This needs tqdm.
         throw: Raise if the likelihood is not finite at the start. If false, the results are NaN
@@ -254,6 +258,11 @@ def fit(
     if optimizer is not None:
         wanted = "an optax optimizer, such as optax.adam(0.1)"
         require_kind(optimizer, optax.GradientTransformation, "optimizer", wanted)
+    elif isinstance(method, Particle):
+        raise ValueError(
+            "Particle is not supported with fit's default optimizer, which needs a likelihood "
+            "without noise. Pass optimizer=optax.adam(0.05), for one."
+        )
     limit = as_limit(max_steps, "max_steps")
     params, records = as_parameters(params), _as_records(data, inputs)
     # Mistakes that concrete values show are raised here, before anything is compiled.
@@ -326,8 +335,14 @@ class _Objective:
             _refuse_fitted_intensities(self.build, coordinates, names)
         return coordinates
 
-    def loss(self, params: PyTree) -> tuple[Float[Array, ""], _Likelihood]:
-        total = _total_likelihood(self.build(params), self.batches, self.method)
+    def loss(
+        self, params: PyTree, number: Int[Array, ""] | None = None
+    ) -> tuple[Float[Array, ""], _Likelihood]:
+        """`number` gives a `Particle` other random numbers."""
+        method = self.method
+        if number is not None and isinstance(method, Particle):
+            method = method._with_key_of(number)
+        total = _total_likelihood(self.build(params), self.batches, method)
         penalty = jnp.asarray(_penalty_at(self.penalty, params), total.value.dtype)
         return penalty - total.value, total
 
@@ -349,7 +364,13 @@ def _fit_compiled(
     progress: bool,
 ) -> _Found:
     coordinates, bar = objective.coordinates(), Progress() if progress else None
-    minimum = minimize(objective.loss, coordinates, optimizer, max_steps, bar, has_aux=True)
+    if isinstance(objective.method, Particle) and optimizer is not None:
+        minimum = minimize_with_noise(objective.loss, coordinates, optimizer, max_steps, bar)
+        point = minimum.point  # its value is a mean, and its `aux` only the last
+        mean = _penalty_at(objective.penalty, coordinates.params(point.x)) - point.value
+        minimum = minimum._replace(point=point._replace(aux=point.aux._replace(value=mean)))
+    else:
+        minimum = minimize(objective.loss, coordinates, optimizer, max_steps, bar, has_aux=True)
     end, start = (coordinates.linearize(x) for x in (minimum.point.x, coordinates.start))
     finite_penalty = _is_finite_at_start(objective.penalty, objective.start)
     found = _found_at(objective, minimum, coordinates, end, start, finite_penalty)
@@ -391,7 +412,7 @@ def _work(model: Model | Bank, batches: list[Batch], method: Method | None) -> f
     Sizes do not show the cost of a function or a solver, nor the states of a kernel or a memory.
     """
     first = first_of(model)
-    if getattr(method, "integrator", None) is not None:
+    if getattr(method, "integrator", None) is not None or isinstance(method, AbstractSampling):
         return np.inf
     if nonlinear_parts(first) or depends_on_data(first):
         return np.inf
