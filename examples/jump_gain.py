@@ -2,7 +2,8 @@
 
 A mass on a spring has its position measured. At each sample the filter is told the mode, by a
 detector that is late, or now and then wrong. Beside it run a filter with each mode's own Kalman
-gain, which is told the same, and the IMM, which is told nothing.
+gain, which is told the same, and the IMM, which is told nothing. The Rao-Blackwellized particle
+filter is told nothing either, and tends to the exact filter, the best that the signal allows.
 """
 
 from argparse import Namespace
@@ -24,6 +25,7 @@ RATES = [[-0.25, 0.25], [0.25, -0.25]]
 H, Q = np.array([[1.0, 0]]), np.diag([0, 1.0])
 PRIOR = cfilt.Gaussian(mean=[0, 0], cov=1.0)
 WRONG_SHARES, DELAYS = [0, 0.1, 0.5], [0, 0.5, 2]
+PARTICLES = 1000
 REPORT = 10  # samples for which a wrong report lasts
 
 
@@ -105,7 +107,9 @@ def study(title: str, modes: list[Mode], seed: int, row: list[plt.Axes]) -> None
         "own gains": lambda told: filter_with_own_gains(modes, data, told),
     }
     imm = error(cfilt.filter(bank, data))
+    exact = error(cfilt.filter(bank, data, method=cfilt.Particle(jax.random.key(seed), PARTICLES)))
     print(f"  RMS error predicted {np.sqrt(np.einsum('kii->', design.cov) / 2):.3f}, IMM {imm:.3f}")
+    print(f"  with the mode unknown, {PARTICLES} particles reach {exact:.3f}")
     kinds = misreadings(np.asarray(truth.modes), seed).items()
     for axes, levels, (kind, reports) in zip(row[1:], [WRONG_SHARES, DELAYS], kinds, strict=True):
         print(f"  {kind:11}" + "".join(f"{level:8g}" for level in levels))
@@ -114,6 +118,7 @@ def study(title: str, modes: list[Mode], seed: int, row: list[plt.Axes]) -> None
             print(f"    {name:9}" + "".join(f"{each:8.3f}" for each in errors))
             axes.plot(levels, errors, "o-", label=name)
         axes.axhline(imm, color="gray", linestyle="--", label="IMM")
+        axes.axhline(exact, color="black", linestyle=":", label="particles")
         axes.set(ylabel="RMS error of the state", ylim=(0, 1.1 * axes.get_ylim()[1]))
     row[1].set_xlabel("share of the time that the mode is wrong")
     row[2].set_xlabel("delay of the mode (s)")

@@ -1,4 +1,4 @@
-"""The ensemble Kalman filter (EnKF) in its transform form, the ETKF and the LETKF, and its smoother.
+"""The ensemble Kalman filter (EnKF) as a transform, the ETKF and the LETKF, and its smoother.
 
 With more members than states, the smoother regresses each ensemble on the next forecast, as in
 Raanes, "On the ensemble Rauch-Tung-Striebel smoother and its equivalence to the ensemble Kalman
@@ -178,7 +178,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
 
         rotation = None
         if self.rotates:
-            key = prior.random.key(_FOR_ROTATION + source)
+            key = prior.random.key(_FOR_ROTATION)
             rotation = random_rotation(key, self.count, problem.dtype)
             rotation = jnp.where(is_used, rotation, np.eye(self.count, dtype=problem.dtype))
 
@@ -193,7 +193,13 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         terms = innovations**2 / variances + jnp.log(2 * math.pi * variances * noises)
         log_density -= jnp.where(used, terms, 0).sum() / 2
         standardized = jnp.where(used, innovations * lax.rsqrt(variances), jnp.nan)
-        failure = jnp.maximum(failure, self._check(measurement, log_density))
+        failure = jnp.maximum(
+            failure,
+            self._check(
+                measurement._replace(mask=mask if rejected is None else mask & ~rejected),
+                log_density,
+            ),
+        )
         record = InnovationRecord(*self._innovation(raw), standardized, rejected)
         forecast = jnp.where(is_used, forecast, prior.members)
         inflation = jnp.where(is_used, self.inflation, 1)

@@ -15,7 +15,7 @@ from cfilt._base.times import is_traced
 from cfilt._filter.measurement import by_sample, check_diagonal, measurements_of
 from cfilt._filter.problem import Problem
 from cfilt._gaussian.ensemble_transform import gaspari_cohn_root
-from cfilt._model.coerce import MAX_STATES, AnyArray, as_count, as_floats, as_scalar
+from cfilt._model.coerce import MAX_STATES, AnyArray, as_count, as_floats, as_numbers, as_scalar
 from cfilt._model.types import ArrayLike, ScalarLike
 
 
@@ -49,7 +49,8 @@ class Localization(eqx.Module):
 
         >>> import cfilt, jax
         >>> sensors = {"y": cfilt.DiscreteSensor(H=[[1, 0]], R=1)}
-        >>> model = cfilt.Model(cfilt.LinearMap([[1, 0], [0, 1]], 0), sensors, cfilt.Gaussian([0, 0], 1))
+        >>> dynamics = cfilt.LinearMap(A=[[1, 0], [0, 1]], Q=0)
+        >>> model = cfilt.Model(dynamics, sensors, cfilt.Gaussian([0, 0], 1))
         >>> localization = cfilt.Localization([[0], [5]], half_width=2)
         >>> method = cfilt.Ensemble(jax.random.key(0), 5, localization=localization)
         >>> estimate = cfilt.filter(model, {"y": cfilt.Series([0, 1], [3, -3])}, method=method)
@@ -111,11 +112,11 @@ class Localization(eqx.Module):
                 is not positive.
         """
         own = _as_positions(states, "states")
-        periods = as_floats(np.inf if period is None else period, "Localization: period")
+        periods = as_numbers(np.inf if period is None else period, "Localization: period")
         if (
             is_traced(periods)
             or periods.shape not in ((), own.shape[1:])
-            or not (periods > 0).all()
+            or not (np.asarray(periods) > 0).all()
         ):
             raise ValueError(
                 "Localization: period must be a positive constant, or one for each axis."
@@ -174,7 +175,7 @@ def _by_sorting(given: ArrayLike, reach: float | None, count: int | None) -> Nei
     distances = as_floats(given, "Localization: distances")
     if distances.ndim != 2 or not distances.size:
         raise ValueError(
-            f"Localization: distances must have shape (states, components), but has {distances.shape}."
+            f"Localization: distances must have shape (n, m), but has {distances.shape}."
         )
     _check_distances(distances, EAGER)
     xp, kept = jnp if is_traced(distances) else np, count or distances.shape[1]

@@ -165,21 +165,21 @@ class NonlinearDynamics(ParticleDynamics):
         return Move(self.space.with_curved(means, end.points), transition, failure)
 
     def _value_and_noise(
-        self, interval: TimeInterval, t: Time, point: Array, angles: Unwrapped
+        self, drift: AugmentedDrift, t: Time, point: Array, angles: Unwrapped
     ) -> tuple[Array, Noise]:
-        problem, x = self.problem, point[: self.problem.point_size]
+        problem, interval, x = self.problem, drift.interval, point[: self.problem.point_size]
         if problem.avoids_matrices:
             assert problem.nonlinear.dynamics is not None
             value, _ = problem.nonlinear.dynamics(t, x, inputs_at(problem, interval.inputs, t))
             Q = problem.dynamics.with_entries(interval.entries or {}).Q
             return value, Q.variances(t, problem.dtype)
-        value, Q = AugmentedDrift(problem, interval, point)(t, x, angles)
+        value, Q = drift(t, x, angles)
         return value, Q if self.linear is None else mask_rows_cols(Q, self.must_draw[: len(Q)])
 
     def _at_all(
-        self, interval: TimeInterval, t: Time, points: Points, angles: Unwrapped
+        self, drift: AugmentedDrift, t: Time, points: Points, angles: Unwrapped
     ) -> tuple[Array, Noise]:
-        at_one = functools.partial(self._value_and_noise, interval, t)
+        at_one = functools.partial(self._value_and_noise, drift, t)
         return jax.vmap(at_one, out_axes=(0, 0 if self.has_own_covs else None))(points, angles)
 
 
@@ -187,7 +187,9 @@ class IteratedMap(NonlinearDynamics):
     def _cross(self, key: PRNGKeyArray, interval: TimeInterval, start: _Path) -> _Path:
         def mapped(path: _Path) -> _Path:
             own = after_steps(self.problem, interval, path.steps)
-            points, Q = self._at_all(own, own.start, path.points, {})
+            points, Q = self._at_all(
+                AugmentedDrift(self.problem, own, path.points[0]), own.start, path.points, {}
+            )
             steps, elapsed = path.steps + 1, path.elapsed + 1
             return path._replace(steps=steps, elapsed=elapsed, points=points, noise=Q)
 
@@ -206,7 +208,8 @@ class IteratedMap(NonlinearDynamics):
 
 class SplitSDE(NonlinearDynamics):
     def _cross(self, key: PRNGKeyArray, interval: TimeInterval, start: _Path) -> _Path:
-        integrator, advance = self.problem.integrator, functools.partial(self._step, key, interval)
+        drift = AugmentedDrift(self.problem, interval, start.points[0])
+        integrator, advance = self.problem.integrator, functools.partial(self._step, key, drift)
         if integrator.steps is not None:
             step = remat(lambda path, _: (advance(path), None))
             return lax.scan(step, start, None, integrator.steps)[0]._replace(
@@ -218,31 +221,29 @@ class SplitSDE(NonlinearDynamics):
 
         return bounded_while_loop(is_under_way, advance, start, integrator.max_steps)
 
-    def _step(self, key: PRNGKeyArray, interval: TimeInterval, path: _Path) -> _Path:
+    def _step(self, key: PRNGKeyArray, drift: AugmentedDrift, path: _Path) -> _Path:
         def at(elapsed: Float[Array, ""]) -> Time:
-            return interval.start + elapsed.astype(interval.start.dtype)
+            return drift.interval.start + elapsed.astype(drift.interval.start.dtype)
 
         chosen = np.arange(_PROBES) * len(path.points) // _PROBES
         probes = jax.tree.map(lambda part: part[chosen], (path.points, path.angles))
-        h, end, rate = self._next_step(interval, at(path.elapsed), path, probes)
-        J = self._mean_jacobian(interval, at(path.elapsed + h / 2), *probes)
+        h, end, rate = self._next_step(drift, at(path.elapsed), path, probes)
+        J = self._mean_jacobian(drift, at(path.elapsed + h / 2), *probes)
 
         def half_of_noise(points: Points, side: int) -> Noise:
             t = at(path.elapsed + h / 2 + side * h / 4)
-            Q = self._at_all(interval, t, points, path.angles)[1]
+            Q = self._at_all(drift, t, points, path.angles)[1]
             return Q * (h / 2) if J is None else _carried(side * J, Q, h / 2)
 
         noise = path.noise + half_of_noise(path.points, -1)
         points = with_noise(jax.random.fold_in(key, path.steps), path.points, noise, self.space)
-        points, angles, failure = self._flow(
-            interval, at(path.elapsed), h, points, path.angles, rate
-        )
+        points, angles, failure = self._flow(drift, at(path.elapsed), h, points, path.angles, rate)
         failure = jnp.maximum(path.failure, failure)
         return _Path(path.steps + 1, end, h, points, half_of_noise(points, 1), angles, failure)
 
     def _flow(
         self,
-        interval: TimeInterval,
+        drift: AugmentedDrift,
         start: Time,
         length: Float[Array, ""],
         points: Points,
@@ -251,10 +252,9 @@ class SplitSDE(NonlinearDynamics):
     ) -> tuple[Points, Unwrapped, Int[Array, ""]]:
         """Along the drift alone. All the particles take the same steps, as one equation."""
         problem, space, size = self.problem, self.space, self.problem.point_size
-        drift = AugmentedDrift(problem, interval, points[0])
 
         def rate_of_one(t: Time, point: Array, angles: Unwrapped) -> tuple[Array, Unwrapped]:
-            velocity = space.velocity(point, self._value_and_noise(interval, t, point, angles)[0])
+            velocity = space.velocity(point, self._value_and_noise(drift, t, point, angles)[0])
             return velocity, lax.stop_gradient(drift.angle_rates(t, point[:size], velocity[:size]))
 
         def rate(t: Time, so_far: tuple[Points, Unwrapped]) -> tuple[Points, Unwrapped]:
@@ -277,7 +277,7 @@ class SplitSDE(NonlinearDynamics):
         return jax.vmap(space.projected)(points + moved, points), angles, failure
 
     def _mean_jacobian(
-        self, interval: TimeInterval, t: Time, points: Points, angles: Unwrapped
+        self, drift: AugmentedDrift, t: Time, points: Points, angles: Unwrapped
     ) -> Float[Array, "dynamic dynamic"] | None:
         problem, n = self.problem, self.problem.layout.n_states
         if problem.avoids_matrices:
@@ -285,24 +285,24 @@ class SplitSDE(NonlinearDynamics):
 
         def jacobian(point: Array, angles: Unwrapped) -> Array:
             here = Moments(point[: problem.point_size], jnp.zeros((n, n), problem.dtype))
-            return AugmentedDrift(problem, interval, point).linearize(t, here, angles).jacobian
+            return drift.linearize(t, here, angles).jacobian
 
         # Any matrix gives a scheme of the same order, so an undefined entry may be left out.
         each = jax.vmap(jacobian)(points, angles)
         return pad_to(jnp.where(jnp.isfinite(each), each, 0).mean(0), problem.layout.n_dynamic)
 
     def _next_step(
-        self, interval: TimeInterval, t: Time, path: _Path, probes: tuple[Points, Unwrapped]
+        self, drift: AugmentedDrift, t: Time, path: _Path, probes: tuple[Points, Unwrapped]
     ) -> tuple[Float[Array, ""], Float[Array, ""], Float[Array, ""]]:
         """Its length, the time elapsed after it, and the fastest rate.
 
         The rest of the interval is divided evenly, so a small change of the model moves no step.
         """
-        integrator, whole = self.problem.integrator, interval.length
+        integrator, whole = self.problem.integrator, drift.interval.length
         fewest = integrator.steps or (4 if self.problem.avoids_matrices else 2)
         longest = jnp.minimum(whole / fewest, integrator.max_step_size or jnp.inf)
         longest = jnp.minimum(longest, 2 * path.last_length)
-        found = self._rates(*lax.stop_gradient((interval, t, longest, *probes)))
+        found = self._rates(drift, *lax.stop_gradient((t, longest, *probes)))
         rate, change, has_noise = lax.stop_gradient(found)
         if integrator.steps is not None:
             return whole / fewest, path.elapsed + whole / fewest, rate
@@ -313,7 +313,7 @@ class SplitSDE(NonlinearDynamics):
         return rest / parts, jnp.where(parts > 1, path.elapsed + rest / parts, whole), rate
 
     def _rates(
-        self, interval: TimeInterval, t: Time, h: Array, points: Points, angles: Unwrapped
+        self, drift: AugmentedDrift, t: Time, h: Array, points: Points, angles: Unwrapped
     ) -> tuple[Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
         """The fastest rate, the noise's relative change, and whether there is any noise.
 
@@ -324,7 +324,7 @@ class SplitSDE(NonlinearDynamics):
         signs = np.random.default_rng(0).choice([-1, 1], (len(points), n)).astype(problem.dtype)
 
         def at(t: Time, point: Array, angles: Unwrapped) -> tuple[Array, Array]:
-            value, Q = self._value_and_noise(interval, t, point, angles)
+            value, Q = self._value_and_noise(drift, t, point, angles)
             return value[:n], jnp.sqrt(abs(Q if Q.ndim == 1 else jnp.diagonal(Q)[:n]))
 
         before = jax.vmap(at, (None, 0, 0))(t, points, angles)[1]

@@ -1,10 +1,10 @@
 """The particle filter (sequential Monte Carlo), whose particles each stand for a Gaussian.
 
-A linear Gaussian sensor conditions them by the Kalman update, which is the locally optimal proposal.
-For any other sensor they are drawn first, as in the bootstrap filter of Gordon, Salmond and Smith,
-"Novel approach to nonlinear/non-Gaussian Bayesian state estimation". Resampling keeps the weights'
-derivatives, after Ścibior and Wood, "Differentiable particle filtering without modifying the
-forward pass".
+A linear Gaussian sensor conditions them by the Kalman update, which is the locally optimal
+proposal. For any other sensor they are drawn first, as in the bootstrap filter of Gordon, Salmond
+and Smith, "Novel approach to nonlinear/non-Gaussian Bayesian state estimation". Resampling keeps
+the weights' derivatives, after Ścibior and Wood, "Differentiable particle filtering without
+modifying the forward pass".
 """
 
 import enum
@@ -474,7 +474,7 @@ def _innovation(
 def _kalman_update(
     mask: Bool[Array, " m"], P: Float[Array, "n n"], H: Float[Array, "m n"], R: Float[Array, "m m"]
 ) -> tuple[Array, ...]:
-    """All that does not depend on the residual: the covariance, the gain, and the factors of `S`."""
+    """What does not depend on the residual: the covariance, the gain, and the factors of `S`."""
     prior = GaussianState(jnp.zeros(len(P), P.dtype), P)
     measurement = LinearMeasurement(H, R, jnp.zeros(len(R), P.dtype), mask)
     found = kalman.update(prior, measurement, kalman.innovation_of(prior, measurement))

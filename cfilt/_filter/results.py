@@ -199,7 +199,8 @@ class Particles(eqx.Module):
         >>> import cfilt, jax
         >>> sensors = {"y": cfilt.DiscreteSensor(H=1, R=1)}
         >>> model = cfilt.Model(cfilt.LinearSDE(F=0, Q=1), sensors, cfilt.Gaussian(0, 1))
-        >>> data, method = {"y": cfilt.Series([0], [1.2])}, cfilt.Particle(jax.random.key(0), 10_000)
+        >>> data = {"y": cfilt.Series([0], [1.2])}
+        >>> method = cfilt.Particle(jax.random.key(0), 10_000)
         >>> particles = cfilt.filter(model, data, method=method, particles=True).particles
         >>> print((particles.weights * (particles.states[:, :, 0] > 0)).sum().round(1))
         0.8

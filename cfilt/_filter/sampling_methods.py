@@ -41,8 +41,8 @@ class AbstractSampling(AbstractRecursive):
         )
         if not (shape == () if is_typed else shape == (2,) and self.key.dtype == np.uint32):
             raise ValueError(
-                f"{type(self).__name__}: key must be one random key, such as jax.random.key(0), but "
-                f"is {self.key!r}."
+                f"{type(self).__name__}: key must be one random key, such as jax.random.key(0), "
+                f"but is {self.key!r}."
             )
 
     @abc.abstractmethod
@@ -57,14 +57,15 @@ class AbstractSampling(AbstractRecursive):
         """Check what the model alone does not show, and give the random numbers."""
         self._check_values(problem.checks)
         if problem.has_nonlinear_drift and self.integrator and not is_explicit(self.integrator):
+            solver = type(self.integrator.solver).__name__
             raise ValueError(
-                f"{type(self).__name__} is not supported with {type(self.integrator.solver).__name__} "
-                "for a nonlinear SDE. It needs an explicit solver, such as diffrax.Tsit5()."
+                f"{type(self).__name__} is not supported with {solver} for a nonlinear SDE. It "
+                "needs an explicit solver, such as diffrax.Tsit5()."
             )
         return RandomStream(self._with_key_of(0).key, jnp.zeros((), jnp.uint32))
 
     def _with_key_of(self, number: Any) -> "AbstractSampling":
-        """The same with other random numbers, as for one of many runs. Its key is plain integers."""
+        """The same with other random numbers, as for one of many runs. Its key is two integers."""
         return replace(self, key=_two_words(jax.random.fold_in(self.key, number)))
 
 
@@ -141,8 +142,8 @@ class Particle(AbstractSampling):
         option = f"Particle on a Bank with {switched_by(bank)}"
         if problem.has_nonlinear_drift:
             raise ValueError(
-                f"{option} is not supported with nonlinear dynamics or a Nonlinear ContinuousSensor, "
-                "since each particle carries a Kalman filter. Use Extended or Unscented."
+                f"{option} is not supported with nonlinear dynamics or a Nonlinear "
+                "ContinuousSensor, since each particle carries a Kalman filter. Use Extended."
             )
         message = f"{option} is not supported with jitter, which its Kalman filters do not need."
         problem.checks.fail_if(
@@ -164,7 +165,7 @@ class Ensemble(AbstractSampling):
             percent above one makes up for the spread that a small ensemble loses.
         localization: A `Localization`, for the local form (LETKF).
         rotate: Mix the members by a random rotation after each update. That keeps their mean and
-            covariance, and stops a few of them from becoming outliers.
+            covariance, and stops a few from becoming outliers. Its cost is cubic in `members`.
         integrator: As in `Particle`.
 
     Raises:
@@ -175,14 +176,15 @@ class Ensemble(AbstractSampling):
         >>> import cfilt, jax
         >>> sensors = {"y": cfilt.DiscreteSensor(H=1, R=1)}
         >>> model = cfilt.Model(cfilt.LinearSDE(F=0, Q=1), sensors, cfilt.Gaussian(0, 1))
-        >>> data, method = {"y": cfilt.Series([0, 1, 2], [1, 2, 3])}, cfilt.Ensemble(jax.random.key(0), 50_000)
+        >>> data = {"y": cfilt.Series([0, 1, 2], [1, 2, 3])}
+        >>> method = cfilt.Ensemble(jax.random.key(0), 50_000)
         >>> print(cfilt.filter(model, data, method=method).mean[:, 0].round(1))
         [0.5 1.4 2.4]
 
     References:
-        Bishop, Etherton and Majumdar, "Adaptive sampling with the ensemble transform Kalman filter".
-        Hunt, Kostelich and Szunyogh, "Efficient data assimilation for spatiotemporal chaos: a local
-        ensemble transform Kalman filter".
+        Bishop, Etherton and Majumdar, "Adaptive sampling with the ensemble transform Kalman
+        filter". Hunt, Kostelich and Szunyogh, "Efficient data assimilation for spatiotemporal
+        chaos: a local ensemble transform Kalman filter".
     """
 
     members: int = eqx.field(static=True)

@@ -209,7 +209,7 @@ class Extras(NamedTuple):
 
 
 class NonlinearTerms(NamedTuple):
-    """Terms to add to the linear part. `dynamics` also returns any covariance to add to `L Q L'`."""
+    """Terms to add to the linear part. `dynamics` also gives any covariance to add to `L Q L'`."""
 
     dynamics: Callable[[Time, State, Array], tuple[Array, Array | None]] | None
     sensors: dict[str, Callable[[Time, State, Extras], Array]]

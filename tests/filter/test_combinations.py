@@ -7,7 +7,7 @@ import pytest
 
 import cfilt
 from cfilt import online
-from support.mixes import OPTIONS, Frame, build, expected, method_of
+from support.mixes import OPTIONS, SAMPLES, Frame, build, expected, method_of
 from support.problems import assert_close
 from support.running import ROOT
 
@@ -22,6 +22,10 @@ MIXES = [
     {"anomalies", "nonlinear"},
     {"diffuse", "stream"},
     {"memory", "colored", "anomalies", "bank", "parallel"},
+    USUAL | {"anomalies", "switching", "Particle"},
+    {"bank", "nonlinear", "stream", "Particle"},
+    USUAL | {"anomalies", "nonlinear", "Ensemble"},
+    {"bank", "stream", "Ensemble"},
 ]
 ELSEWHERE = [{"colored", "Direct"}]  # in test_direct.py, since that filter is not the optimal one
 
@@ -64,8 +68,9 @@ def test_the_table_is_whole_and_the_mixes_hold_all_that_it_allows():
 @pytest.mark.slow
 @pytest.mark.parametrize("mix", MIXES, ids=lambda mix: "+".join(sorted(mix)))
 def test_options_that_combine_give_the_exact_answer(mix):
+    tolerance = 4 / np.sqrt(SAMPLES) if mix & {"Particle", "Ensemble"} else 1e-7
     for found, exact in zip(last_estimate(mix), expected(mix, 0), strict=True):
-        assert_close(np.asarray(found), exact[-1], 1e-7)
+        assert_close(np.asarray(found), exact[-1], tolerance)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -12,10 +13,20 @@ from support.problems import Linear, two_channels, with_dynamics, with_samples
 
 OPTIONS = (
     *("memory", "anomalies", "gate", "bank", "switching", "colored", "nonlinear", "diffuse"),
-    *("factored", "parallel", "KalmanBucy", "Unscented", "Direct", "stream"),
+    *(
+        "factored",
+        "parallel",
+        "KalmanBucy",
+        "Unscented",
+        "Direct",
+        "Particle",
+        "Ensemble",
+        "stream",
+    ),
 )
 SCALES, VARIANCE, RATE, LAG, TAU = (1.0, 3.0), 0.5, 0.8, 0.3, 0.2  # of the members' Q, and so on
 H_MEMORY, SPIKE = np.array([[0.5, 0], [0, -0.3]]), 1e6
+SAMPLES = 20_000  # particles or members
 
 
 class Frame(NamedTuple):
@@ -107,6 +118,8 @@ def method_of(mix):
     form = "factored" if "factored" in mix else "auto"
     if "Direct" in mix:
         return colored.Direct(0.1 * np.eye(2, 3))
+    for name in mix & {"Particle", "Ensemble"}:
+        return getattr(cfilt, name)(jax.random.key(0), SAMPLES)
     if "KalmanBucy" in mix:
         return cfilt.KalmanBucy()
     if "Unscented" in mix:

@@ -251,6 +251,8 @@ def test_the_example_shows_where_one_gain_is_robust_and_where_not(tmp_path):
     assert np.ptp(noise[:, 0]) == 0
     assert (noise[:, 1, -1] > 2 * noise[:, 0, -1]).all()
     assert figure("IMM", printed) < noise.min()
+    for report in printed.split("RMS error")[1:]:  # the IMM is close to the exact filter
+        assert_allclose(figure("IMM", report), figure("particles reach", report), 0.05)
     assert (stiffness[..., -1] > 1.1 * stiffness[..., 0]).all()
     assert_allclose(stiffness[:, 0], stiffness[:, 1], 0.02)
     assert (growing[..., -1] > 5 * growing[..., 0]).all()
