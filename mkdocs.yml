@@ -23,6 +23,7 @@ nav:
       - Banks: banks.md
       - Colored noise: colored.md
       - Nonlinear models: nonlinear.md
+      - Particles and ensembles: particles.md
       - Rotations: rotations.md
       - Streams: streams.md
   - Design:

@@ -1,8 +1,9 @@
 """Follow two chaotic systems with ensembles and with particles, and tune a local ensemble.
 
 Lorenz 96 is a ring of 40 states, which 24 members follow, or 7 with localization. The inflation and
-the half-width of those 7 are then tuned by the gradient of the likelihood, without the truth.
+the half-width of those 7 are then tuned by the gradient of their error in short simulations.
 Lorenz 63 is read so seldom that its forecasts are far from Gaussian, and there particles do better.
+With so little inflation a run now and then diverges, and warns, so each figure is a median of runs.
 The set-ups are the standard ones of Raanes and others, "DAPPER: data assimilation with Python".
 """
 
@@ -14,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 
 import cfilt
 
 RING = np.arange(40)
-SAMPLES, TRAINING_SAMPLES = 5000, 1000
+SAMPLES, RUNS = 1400, 7
+PIECE, SETTLING, STEPS = 140, 70, 50  # over a longer piece, chaos makes the gradient explode
 
 
 def runge_kutta(rate: Callable, step: float) -> cfilt.Map:
@@ -45,67 +48,81 @@ def measured(dynamics: cfilt.Map, R: float, prior: cfilt.Gaussian) -> cfilt.Mode
 
 
 def local_ensemble(key: jax.Array, inflation: float, half_width: float) -> cfilt.Ensemble:
-    near = cfilt.Localization.from_positions(RING, RING, half_width, period=40, neighbors=40)
+    near = cfilt.Localization.from_positions(RING, RING, half_width, period=40, neighbors=33)
     return cfilt.Ensemble(key, 7, inflation=inflation, localization=near, rotate=True)
 
 
-def tuned(key: jax.Array, model: cfilt.Model, data: dict) -> dict:
-    def loss(options: dict) -> jax.Array:
-        method = local_ensemble(key, **options)
-        return -cfilt.log_likelihood(model, data, method=method) / TRAINING_SAMPLES
+def tuned(key: jax.Array, model: cfilt.Model, starts: jax.Array) -> dict:
+    """Each step of the descent simulates a new piece, from one of the `starts`."""
 
-    start = {"inflation": cfilt.Bounded(1.15, 1.01, 1.3), "half_width": cfilt.Bounded(3.0, 1, 12)}
-    return cfilt.tune(loss, start, max_steps=15).params
+    def options(free: jax.Array) -> dict:
+        return {"inflation": 1 + jnp.exp(free[0]), "half_width": jnp.exp(free[1] / 2)}
+
+    def loss(free: jax.Array, key: jax.Array, start: jax.Array) -> jax.Array:
+        own = cfilt.Model(model.dynamics, model.sensors, cfilt.Gaussian(start, 0.03), t0=0)
+        for_truth, for_members = jax.random.split(key)
+        truth, data = cfilt.simulate(for_truth, own, {"y": 1 + np.arange(PIECE)})
+        method = local_ensemble(for_members, **options(free))
+        estimate = cfilt.filter(own, data, method=method, throw=False)
+        return jnp.log(jnp.mean((estimate.mean - truth.states)[SETTLING:] ** 2))
+
+    free, gradient = jnp.log(jnp.array([0.15, 3.0**2])), jax.jit(jax.grad(loss))
+    optimizer = optax.adam(optax.linear_schedule(0.2, 0.02, STEPS), b1=0.5, b2=0.8)
+    state = optimizer.init(free)
+    for own, start in zip(jax.random.split(key, STEPS), starts[-10 * STEPS :: 10], strict=True):
+        change, state = optimizer.update(gradient(free, own, start), state)
+        free += change
+    return options(free)
 
 
-def compare(
-    axes: plt.Axes, model: cfilt.Model, simulated: tuple, skipped: int, methods: dict
-) -> dict[str, cfilt.Estimate]:
-    truth, data = simulated
-    estimates = {name: cfilt.filter(model, data, method=each) for name, each in methods.items()}
-    for name, estimate in estimates.items():
-        errors = np.sqrt(np.mean((estimate.mean - truth.states) ** 2, axis=1))
-        spread = np.sqrt(np.mean(estimate.variances, axis=1))[skipped:].mean()
-        print(f"  {name:24} RMS error {errors[skipped:].mean():.3f}, spread {spread:.3f}")
-        axes.plot(np.convolve(errors, np.full(200, 1 / 200), "valid"), label=name, linewidth=1)
-    axes.set(
-        xlabel="sample", ylabel="RMS error, over 200 samples", ylim=(0, 1.4 * axes.get_ylim()[1])
-    )
+def compare(axes: plt.Axes, model: cfilt.Model, runs: list, skipped: int, methods: dict) -> None:
+    for name, method in methods.items():
+        each = [cfilt.filter(model, data, method=method) for _, data in runs]
+        errors = [
+            np.asarray(found.mean - truth.states)
+            for found, (truth, _) in zip(each, runs, strict=True)
+        ]
+        errors = np.sqrt(np.mean(np.square(errors), axis=2))
+        spreads = np.sqrt(np.mean([found.variances for found in each], axis=2))
+        error, spread = (np.median(own[:, skipped:].mean(1)) for own in (errors, spreads))
+        print(f"  {name:24} RMS error {error:.3f}, spread {spread:.3f}")
+        running = [np.convolve(own, np.full(100, 0.01), "valid") for own in errors]
+        axes.plot(np.median(running, axis=0), label=name, linewidth=1)
+    top = 1.4 * axes.get_ylim()[1]
+    axes.set(xlabel="sample", ylabel="RMS error over 100 samples, median run", ylim=(0, top))
     axes.legend(loc="upper right")
-    return estimates
 
 
 def main(arguments: Namespace) -> plt.Figure:
-    key, for_truth, for_training = jax.random.split(jax.random.key(arguments.seed), 3)
+    key, for_training, *for_runs = jax.random.split(jax.random.key(arguments.seed), 2 + RUNS)
     figure, rows = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
 
     print("Simulated runs.\nLorenz 96")
     model = measured(runge_kutta(ring_rate, 0.05), 1, cfilt.Gaussian(np.eye(40)[0], 0.001))
-    _, training = cfilt.simulate(for_training, model, {"y": 1 + np.arange(TRAINING_SAMPLES)})
-    best = tuned(key, model, training)
+    times = {"y": 1 + np.arange(SAMPLES)}
+    best = tuned(key, model, cfilt.simulate(for_training, model, times)[0].states)
     print(f"  tuned: inflation {best['inflation']:.3f}, half-width {best['half_width']:.1f}")
-    simulated = cfilt.simulate(for_truth, model, {"y": 1 + np.arange(SAMPLES)})
+    runs = [cfilt.simulate(own, model, times) for own in for_runs]
     methods = {
         "ETKF, 24 members": cfilt.Ensemble(key, 24, inflation=1.013, rotate=True),
         "LETKF, 7 members": local_ensemble(key, 1.04, 7.3),
         "LETKF, 7 members, tuned": local_ensemble(key, **best),
     }
-    estimates = compare(rows[0, 1], model, simulated, 400, methods)
-    image = rows[0, 0].imshow(estimates["LETKF, 7 members"].mean[400:600].T, aspect="auto")
-    figure.colorbar(image)
-    rows[0, 0].set(title="Lorenz 96, as 7 members estimate it", xlabel="sample", ylabel="state")
+    compare(rows[0, 1], model, runs, 400, methods)
+    figure.colorbar(rows[0, 0].imshow(runs[0][0].states[400:600].T, aspect="auto"))
+    rows[0, 0].set(title="Lorenz 96", xlabel="sample", ylabel="state")
 
     print("Lorenz 63")
     prior = cfilt.Gaussian([1.509, -1.531, 25.46], 2)
     model = measured(runge_kutta(convection_rate, 0.01), 2, prior)
-    simulated = cfilt.simulate(for_truth, model, {"y": 25 * (1 + np.arange(SAMPLES))})
+    runs = [cfilt.simulate(own, model, {"y": 25 * times["y"]}) for own in for_runs]
     methods = {
         "ETKF, 10 members": cfilt.Ensemble(key, 10, inflation=1.02, rotate=True),
-        "800 particles": cfilt.Particle(key, 800, jitter=0.35),
+        "800 particles": cfilt.Particle(key, 800, jitter=0.3),
     }
-    estimates = compare(rows[1, 1], model, simulated, 64, methods)
-    rows[1, 0].plot(*estimates["800 particles"].mean[:, ::2].T, ".", markersize=2)
-    rows[1, 0].set(title="Lorenz 63, as 800 particles estimate it", xlabel="x", ylabel="z")
+    compare(rows[1, 1], model, runs, 64, methods)
+    rows[1, 0].plot(*runs[0][0].states[:, ::2].T, ".", markersize=2)
+    rows[1, 0].set(title="Lorenz 63, at the samples", xlabel="x", ylabel="z")
     return figure
 
 

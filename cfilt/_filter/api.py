@@ -432,9 +432,12 @@ def _with_reports(
 
 
 def _refuse_with_iterations(model: Model | Bank, data: FilterData, method: AbstractMethod) -> None:
-    uses = {"lag": data.lag, f"a Bank with {switched_by(model)}": switched_by(model)}
-    uses[type(method).__name__] = method if isinstance(method, AbstractSampling) else None
-    for use in (use for use, value in uses.items() if value is not None):
+    uses = {
+        "lag": data.lag is not None,
+        f"a Bank with {switched_by(model)}": switched_by(model) is not None,
+        type(method).__name__: isinstance(method, AbstractSampling),
+    }
+    for use in (use for use, used in uses.items() if used):
         raise ValueError(
             f"iterations is not supported with {use}, which has no one path to linearize about."
         )

@@ -32,7 +32,7 @@ from cfilt._base.linalg import (
     squared,
 )
 from cfilt._base.stats import RandomStream
-from cfilt._base.status import NOISELESS, NOT_FINITE, failure_if, no_failure
+from cfilt._base.status import COLLAPSED, NOISELESS, NOT_FINITE, failure_if, no_failure
 from cfilt._filter.gating import Gates, Rejections
 from cfilt._filter.localization import Tapers
 from cfilt._filter.measurement import Comparison, Measurement, make_measurement_model
@@ -67,12 +67,16 @@ Deviations = Float[Array, "members n"]
 Square = Float[Array, "members members"]
 
 _FOR_MOVE, _FOR_NOISE, _FOR_ROTATION = range(3)
+# The filter has diverged if the misfit exceeds the first, over about so many updates. The last
+# limits the share of one outlier.
+_MOST_MISFIT, _MISFIT_UPDATES, _LARGEST_SQUARE = 4.0, 30, 25.0
 
 
 class EnsembleState(NamedTuple):
     random: RandomStream  # it advances only as time passes, so a missing sample has no effect
     members: Points
     rejections: Rejections | None
+    misfit: Float[Array, ""]  # a running mean of the squared standardized residuals
 
 
 class Whitened(NamedTuple):
@@ -132,8 +136,8 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         else:
             mean, cov = problem.prior().moments
         members = with_noise(key, jnp.tile(mean, (self.count, 1)), cov, problem.manifold)
-        rejections = self.gates and self.gates.no_rejections()
-        return EnsembleState(self.random, members, rejections)
+        rejections = None if self.gates is None else self.gates.no_rejections()
+        return EnsembleState(self.random, members, rejections, jnp.ones((), problem.dtype))
 
     def predict(
         self, state: EnsembleState, interval: tuple[PyTree, Bool[Array, ""]]
@@ -200,12 +204,18 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
                 log_density,
             ),
         )
+        squares = lax.stop_gradient(jnp.minimum(innovations**2 / variances, _LARGEST_SQUARE))
+        change = jnp.where(used, squares - prior.misfit, 0).sum() / jnp.maximum(
+            used.sum(), 1
+        ).astype(squares.dtype)
+        misfit = prior.misfit + change / _MISFIT_UPDATES
+        failure = jnp.maximum(failure, failure_if(misfit > _MOST_MISFIT, COLLAPSED))
         record = InnovationRecord(*self._innovation(raw), standardized, rejected)
         forecast = jnp.where(is_used, forecast, prior.members)
         inflation = jnp.where(is_used, self.inflation, 1)
         stored = Analysis(forecast, inflation, whitened, rotation, members)
         updated = Updated(log_density, failure, record, raw.expected.mean(0), used, stored)
-        return prior._replace(members=members), updated
+        return prior._replace(members=members, misfit=misfit), updated
 
     def posterior(self, state: EnsembleState) -> GaussianState:
         return GaussianState(*self._moments(state.members), manifold=self.problem.manifold)
@@ -356,7 +366,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
             return sequential_innovations(Y, residual)
         components, roots, states = (dynamic_index(part, source) for part in self.tapers)
 
-        def local(own: Int[Array, ""], others: Array, roots: Array) -> tuple[Array, ...]:
+        def local(own: Int[Array, ""], others: Array, roots: Array) -> tuple[Array, Array]:
             chosen, roots = (
                 jnp.append(others, own),
                 jnp.append(jnp.where(others < own, roots, 0), 1),
@@ -364,7 +374,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
             found = sequential_innovations(
                 take(Y.T, chosen).T * roots[None], take(residual, chosen) * roots
             )
-            return tuple(part[-1] for part in found)
+            return found[0][-1], found[1][-1]
 
         positions = jnp.arange(len(residual), dtype=jnp.int32)
         return jax.vmap(local)(positions, take(components, states), take(roots, states))

@@ -28,8 +28,9 @@ from cfilt._filter.measurement import Comparison, Measurement, measurements_of
 from cfilt._filter.mmae import (
     MEMBERS,
     BankRecord,
-    CoupledMember,
+    MemberPrior,
     ModeProbabilities,
+    WeightedMember,
     all_gather,
 )
 from cfilt._filter.particle_dynamics import LinearDynamics, Move, linear_part_applied
@@ -57,6 +58,7 @@ from cfilt._model.bank import Bank
 Modes = Int[Array, " count"]
 
 _LOOP_WIDTHS = (16, 16, 16, 16)  # their product is the most pieces of one interval
+_BY_PARTICLE = Transition(0, 0, 0, None)  # type: ignore[arg-type]
 
 
 class Jumps(NamedTuple):
@@ -160,10 +162,11 @@ class JumpParticleFilter(ParticleFilter):
         def and_piece(k: Int[Array, ""] | int, so_far: _SoFar) -> _SoFar:
             piece = draw(k, so_far.last)
             transition, failure, *_ = self._across(own.dynamics, piece)
-            axes = Transition(0, 0, 0, None)  # type: ignore[arg-type]
             return _SoFar(
                 piece,
-                jax.vmap(compose, (axes, axes), axes)(so_far.transition, transition),
+                jax.vmap(compose, (_BY_PARTICLE, _BY_PARTICLE), _BY_PARTICLE)(
+                    so_far.transition, transition
+                ),
                 so_far.occupancy + piece.length[:, None] * self._one_hot(piece.modes),
                 so_far.log_density + piece.log_density,
                 jnp.maximum(so_far.failure, failure),
@@ -171,16 +174,15 @@ class JumpParticleFilter(ParticleFilter):
 
         zeros, modes = jnp.zeros(self.count, dtype), state.jumps.modes
         none = empty_transition(layout.n_dynamic, layout.n_states, dtype)
-        each = (jnp.broadcast_to(part, (self.count, *part.shape)) for part in none[:3])
+        A, b, Q = (jnp.broadcast_to(part, (self.count, *part.shape)) for part in none[:3])
         first = _Piece(zeros, zeros, modes, modes, zeros)
         occupancy = jnp.zeros((self.count, self.n_modes), dtype)
-        start = _SoFar(first, Transition(*each, none.keep), occupancy, zeros, no_failure())
+        start = _SoFar(first, Transition(A, b, Q, none.keep), occupancy, zeros, no_failure())
         pieces = self._count_pieces(draw, first, whole)
         end = bounded_fori_loop(and_piece, start, pieces, _LOOP_WIDTHS)
         too_long = failure_if(pieces > math.prod(_LOOP_WIDTHS), INTERVAL_TOO_LONG)
 
-        axes = Transition(0, 0, 0, None)  # type: ignore[arg-type]
-        augment = jax.vmap(self.propagator.augmentation.augment, (axes, None), axes)
+        augment = jax.vmap(self.propagator.augmentation.augment, (_BY_PARTICLE, None), _BY_PARTICLE)
         transition = augment(end.transition, own.augmentation)
         # The members clone alike. Taking the first's keeps the particles out of the map over them.
         transition = transition._replace(A=all_gather(transition.A)[0])
@@ -248,7 +250,7 @@ class JumpParticleFilter(ParticleFilter):
         else:
             parts, failures = all_gather(across(piece.elapsed[0], jnp.ones((), piece.length.dtype)))
             A, b, Q = (gather(part, piece.modes) for part in parts)
-        keep = empty_transition(*A.shape[1:], A.dtype).keep
+        keep = empty_transition(A.shape[1], A.shape[2], A.dtype).keep
         return Propagation(Transition(A, b, Q, keep), failures.max())
 
     def _compared(self, state: ParticleState, measurement: Measurement) -> Comparison:
@@ -283,6 +285,7 @@ class JumpParticleFilter(ParticleFilter):
     def _smoothed(self, paths: Paths) -> Smoothed:
         smoothed, zeros = super()._smoothed(paths), jnp.zeros(self.count, self.problem.dtype)
         assert smoothed.population is not None
+        assert smoothed.population.effective_size is not None
         weights = self.mode_weights(zeros, paths.jumps.modes)
         share = jnp.exp(weights.log[lax.axis_index(MEMBERS)])
         size = share * smoothed.population.effective_size
@@ -293,33 +296,32 @@ class JumpParticleFilter(ParticleFilter):
         return jax.nn.one_hot(modes, self.n_modes, dtype=self.problem.dtype)
 
 
-class JumpParticleMember(CoupledMember):
-    filter: JumpParticleFilter  # type: ignore[assignment]
+class JumpParticleMember(WeightedMember[ParticleState]):
+    filter: JumpParticleFilter
 
-    def initial_state(self) -> ParticleState:  # type: ignore[override]
+    def initial_state(self) -> ParticleState:
         return self.filter.initial_state()
 
-    def predict(self, state: ParticleState, interval: PyTree) -> tuple[ParticleState, Predicted]:  # type: ignore[override]
-        return self.filter.predict(state, interval)
+    def predict(self, state: ParticleState, interval: PyTree) -> tuple[MemberPrior, Predicted]:
+        prior, predicted = self.filter.predict(state, interval)
+        return MemberPrior(prior, predicted.log_density, None), predicted
 
-    def update(
-        self, prior: ParticleState, measurement: Measurement
-    ) -> tuple[ParticleState, Updated]:  # type: ignore[override]
-        filter, own = self.filter, lax.axis_index(MEMBERS)
+    def update(self, given: MemberPrior, measurement: Measurement) -> tuple[ParticleState, Updated]:
+        filter, prior, own = self.filter, given.filter, lax.axis_index(MEMBERS)
         state, updated = filter.update(
             prior, measurement._replace(mask=all_gather(measurement.mask)[0])
         )
         before, after = (filter.mode_weights(s.log_weights, s.jumps.modes) for s in (prior, state))
         modes = ModeProbabilities(before, after, updated.log_density)
         expected = updated.expected - offset_difference(measurement.y)
-        record = BankRecord(expected, jnp.zeros_like(updated.log_density), modes)
+        record = BankRecord(expected, given.propagation_log_likelihood, modes)
         given_mode = updated.log_density + (after.log - before.log)[own]
         return state, updated._replace(log_density=given_mode, record=record)
 
-    def posterior(self, state: ParticleState) -> GaussianState:  # type: ignore[override]
+    def posterior(self, state: ParticleState) -> GaussianState:
         return self.filter.posterior(state)
 
-    def population(self, state: ParticleState) -> Population:  # type: ignore[override]
+    def population(self, state: ParticleState) -> Population:
         return self.filter.population(state)
 
     def smooth(

@@ -73,7 +73,7 @@ class BankRecord(NamedTuple):
 
 
 class MemberPrior(NamedTuple, Generic[T]):
-    filter: FilterState
+    filter: PyTree  # the state of the member's filter
     propagation_log_likelihood: Float[Array, ""]
     coupling: T
 
@@ -145,8 +145,21 @@ class CoupledState(NamedTuple, Generic[T]):
     coupling: T
 
 
-class CoupledMember(Member[CoupledState]):
-    """A member under the `vmap` named `MEMBERS`, which knows all the weights at every step."""
+class WeightedMember(Member[State]):
+    """A member under the `vmap` named `MEMBERS`, which records all the weights at every step."""
+
+    def weights(self, forward: ForwardPass) -> tuple[CompensatedLogWeight, CompensatedLogWeight]:
+        _, propagation_log_likelihood, modes = forward.records
+        before = own_weight(modes.predicted)._replace(low=propagation_log_likelihood)
+        return before, own_weight(modes.updated)
+
+    def share_of_likelihood(self, forward: ForwardPass) -> Weights:
+        is_first = (lax.axis_index(MEMBERS) == 0).astype(self.probability.dtype)
+        return Weights(is_first, forward.records.modes.log_density.sum())
+
+
+class CoupledMember(WeightedMember[CoupledState]):
+    """One that has a filter of its own, and carries the weights beside it."""
 
     def initial_weights(self) -> Weights:
         probabilities = all_gather(self.probability)
@@ -172,15 +185,6 @@ class CoupledMember(Member[CoupledState]):
 
     def population(self, state: CoupledState) -> Population | None:
         return self.filter.population(state.filter)
-
-    def weights(self, forward: ForwardPass) -> tuple[CompensatedLogWeight, CompensatedLogWeight]:
-        _, propagation_log_likelihood, modes = forward.records
-        before = own_weight(modes.predicted)._replace(low=propagation_log_likelihood)
-        return before, own_weight(modes.updated)
-
-    def share_of_likelihood(self, forward: ForwardPass) -> Weights:
-        is_first = (lax.axis_index(MEMBERS) == 0).astype(self.probability.dtype)
-        return Weights(is_first, forward.records.modes.log_density.sum())
 
 
 class CoupledMMAE(CoupledMember):

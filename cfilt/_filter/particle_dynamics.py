@@ -171,10 +171,12 @@ class NonlinearDynamics(ParticleDynamics):
         if problem.avoids_matrices:
             assert problem.nonlinear.dynamics is not None
             value, _ = problem.nonlinear.dynamics(t, x, inputs_at(problem, interval.inputs, t))
-            Q = problem.dynamics.with_entries(interval.entries or {}).Q
-            return value, Q.variances(t, problem.dtype)
+            noise = problem.dynamics.with_entries(interval.entries or {}).Q
+            return value, noise.variances(t, problem.dtype)
         value, Q = drift(t, x, angles)
-        return value, Q if self.linear is None else mask_rows_cols(Q, self.must_draw[: len(Q)])
+        return value, Q if self.linear is None else mask_rows_cols(
+            Q, jnp.asarray(self.must_draw[: len(Q)])
+        )
 
     def _at_all(
         self, drift: AugmentedDrift, t: Time, points: Points, angles: Unwrapped
@@ -321,7 +323,9 @@ class SplitSDE(NonlinearDynamics):
         """
         problem, space, n = self.problem, self.space, self.problem.layout.n_states
         points = points[:, : problem.point_size]
-        signs = np.random.default_rng(0).choice([-1, 1], (len(points), n)).astype(problem.dtype)
+        signs = jnp.asarray(
+            np.random.default_rng(0).choice([-1, 1], (len(points), n)), problem.dtype
+        )
 
         def at(t: Time, point: Array, angles: Unwrapped) -> tuple[Array, Array]:
             value, Q = self._value_and_noise(drift, t, point, angles)

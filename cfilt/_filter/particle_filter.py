@@ -174,7 +174,7 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
             jnp.array(False),
             Lineage(jnp.arange(count, dtype=jnp.int32), jnp.zeros(size, bool)),
             jnp.asarray(count, problem.dtype),
-            self.gates and self.gates.no_rejections(),
+            None if self.gates is None else self.gates.no_rejections(),
         )
 
     def predict(
@@ -237,11 +237,8 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         failure = jnp.maximum(found.failure, collapse_failure(self._distinct(state), self.count))
         failure = jnp.maximum(failure, failure_if(~jnp.isfinite(total), NOT_FINITE))
         failure = jnp.maximum(failure, failure_if(total == -jnp.inf, NO_PARTICLE_FITS))
-        innovation = found.innovation._replace(rejected=rejected)
-        stored = state.filtered
-        return state, Updated(
-            total + log_density, failure, innovation, found.expected, mask, stored
-        )
+        record, stored = found.innovation._replace(rejected=rejected), state.filtered
+        return state, Updated(total + log_density, failure, record, found.expected, mask, stored)
 
     def posterior(self, state: ParticleState) -> GaussianState:
         weights = self._reported(state.log_weights, state.jumps)
@@ -338,7 +335,10 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
     def _jittered(self, key: PRNGKeyArray, points: Points, before: ParticleState) -> Points:
         """The regularized particle filter, with a Gaussian kernel shaped like the particles."""
         assert self.jitter is not None
-        cov = before.particles.moments(before.weights, self.problem.state_space).cov
+        weighted, even = before.weights, jnp.full_like(before.weights, 1 / self.count)
+        # If a few particles have all the weight, they show no spread, so the others count too.
+        weights = weighted + (even - weighted) / effective_size(weighted) ** 2
+        cov = before.particles.moments(weights, self.problem.state_space).cov
         return with_noise(key, points, self.jitter**2 * cov, self.problem.manifold)
 
     def _drawn_for(self, measurement: Measurement, state: ParticleState) -> GaussianSum:

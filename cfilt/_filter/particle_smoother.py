@@ -123,6 +123,7 @@ class BackwardSampler:
         if start.cov is not None:
             # A draw of the start and the noise is corrected to end on the path (Matheron's rule).
             transition, end = gather_matrices(forecast.transition, indices), forecast.end.particles
+            assert end.cov is not None
             zeros = jnp.zeros((self.paths, start.cov.shape[-1]), points.dtype)
             error = GaussianSum(zeros, start.cov).drawn(for_start, EUCLIDEAN).means
             noise = GaussianSum(zeros, transition.Q).drawn(for_noise, EUCLIDEAN).means

@@ -99,7 +99,7 @@ class AbstractMethod(eqx.Module):
     _uses_sigma_points: ClassVar[bool] = False
     _takes_pieces: ClassVar[bool] = False  # can the inputs change within an interval?
     _can_avoid_matrices: ClassVar[bool] = False  # those of states by states
-    _may_collapse: ClassVar[bool] = False
+    _collapse_warning: ClassVar[str] = ""  # for a filter of samples, with the `{time}`
 
     def __init__(self, *, integrator: Integrator | None = None):
         name = f"{type(self).__name__}: integrator"
@@ -447,7 +447,7 @@ def status_from_failures(problem: Problem, failures: Int[Array, " epochs"]) -> S
         problem.checks.add(templates, choice, index, time)
     warned = jnp.minimum(failures.max(initial=0), LAST_WARNING)
     status = replace(problem.checks.status(), _warned=warned, _warnings=_warnings(problem))
-    if not problem.method._may_collapse:
+    if not problem.method._collapse_warning:
         return status
     times = jnp.where(failures == COLLAPSED, timeline.instants(timeline.times), jnp.inf)
     return replace(status, _collapsed_at=lax.stop_gradient(times).min(initial=jnp.inf))
@@ -489,8 +489,5 @@ def _warnings(problem: Problem) -> tuple[str, ...]:
         "A LogDensity has a jump or several narrow peaks in z, which its quadrature does not "
         "resolve, so the result and its gradient may be wrong. Smooth its edges, as by a sigmoid, "
         "or write it as a Mixture.",
-        "The particles have collapsed at t = {time}: only a few distinct ones carry any weight, so "
-        "the estimate there is less certain than it claims. See effective_size. Use more "
-        "particles. If a state has no noise, give Particle a jitter; if a sample is an outlier, "
-        "give its sensor a Gate or a heavy-tailed likelihood; and in smooth, give a lag.",
+        problem.method._collapse_warning,
     )

@@ -87,7 +87,7 @@ def run_smoother(estimator: Estimator[State, Prior]) -> Run[State]:
     # A later measurement without noise rightly cancels a variance altogether.
     is_excused = (failures == ILL_CONDITIONED) & _has_noiseless_samples(estimator.measurements)
     warned = jnp.where(is_excused, 0, failures)
-    if problem.method._may_collapse:  # which is reported with its time
+    if problem.method._collapse_warning:  # which is reported with its time
         warned = jnp.zeros_like(forward.failures).at[epochs].max(warned)
     else:
         warned = warned.max(initial=0)

@@ -107,7 +107,12 @@ class Particle(AbstractSampling):
     count: int = eqx.field(static=True)
     jitter: Float[AnyArray, ""] | float
 
-    _may_collapse: ClassVar[bool] = True
+    _collapse_warning: ClassVar[str] = (
+        "The particles have collapsed at t = {time}: only a few distinct ones carry any weight, so "
+        "the estimate there is less certain than it claims. See effective_size. Use more "
+        "particles. If a state has no noise, give Particle a jitter; if a sample is an outlier, "
+        "give its sensor a Gate or a heavy-tailed likelihood; and in smooth, give a lag."
+    )
 
     def __init__(
         self,
@@ -193,6 +198,11 @@ class Ensemble(AbstractSampling):
     rotate: bool = eqx.field(static=True)
 
     _can_avoid_matrices: ClassVar[bool] = True
+    _collapse_warning: ClassVar[str] = (
+        "The ensemble has diverged by t = {time}: its residuals stay over twice as large as it "
+        "predicts, so the estimate is less certain than it claims. Use more inflation, more "
+        "members or a localization, or check the model's noises."
+    )
 
     def __init__(
         self,

@@ -190,7 +190,7 @@ def random_rotation(
     Q, R = jnp.linalg.qr(standard_normal(key, (members - 1, members - 1), dtype))
     Q = Q * jnp.where(diagonal(R) < 0, -1, 1).astype(dtype)[None, :]
     basis = np.linalg.qr(np.ones((members, 1)), mode="complete")[0][:, 1:].astype(dtype)
-    return 1 / members + matmul(matmul(jnp.asarray(basis), Q), basis.T)
+    return 1 / members + sandwich(jnp.asarray(basis), Q)
 
 
 def gaspari_cohn_root(r: Float[Array, "..."]) -> Float[Array, "..."]:

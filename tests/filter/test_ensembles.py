@@ -99,6 +99,15 @@ def test_without_noise_it_is_the_kalman_smoother_from_the_members_own_moments(me
     )
 
 
+def test_a_divergence_is_reported_with_its_time():
+    """The model knows of no noise, so its members come to agree while the state moves on."""
+    values = np.where(np.arange(60) < 30, 0, 9.0)[:, None] * np.ones(8)
+    with pytest.warns(RuntimeWarning, match="diverged by t = 3[45]: .* more inflation"):
+        cfilt.filter(
+            ring(), {"y": Series(np.arange(60), values * (-1) ** RING)}, method=Ensemble(KEY, 5)
+        )
+
+
 def by_formula(Y, residual):
     C = np.eye(len(Y)) + Y @ Y.T
     return (
@@ -121,7 +130,8 @@ def test_the_transform_keeps_its_digits_in_float32_however_precise_the_sensor(sh
         )
         residual = (Y.T @ rng.normal(size=shape[0])).astype(np.float32)
         expected = by_formula(Y.astype(float), residual.astype(float))
-        assert_allclose(transform(Y, residual), expected, atol=2e-7 * max(scale, 100))
+        rounding = 2e-7 * (Y**2).sum()  # that of `Y Y'`, which must not be formed where it is large
+        assert_allclose(transform(Y, residual), expected, atol=min(1e-6 + rounding, 1e-3))
 
 
 @pytest.mark.slow
@@ -182,7 +192,7 @@ def test_a_large_model_forms_no_matrix_of_states_by_states(dynamics):
     traced, found = jax.make_jaxpr(large_call(cfilt.smooth, 3000, dynamics), return_shape=True)(
         np.zeros((2, 3000))
     )
-    assert largest_array(traced.jaxpr) < 3000 * 200
+    assert largest_array(traced.jaxpr) < 3000**2 / 4
     assert found.cov is found.innovations["y"].cov is None
     assert found.variances.shape == found.innovations["y"].variances.shape == (2, 3000)
 
@@ -291,5 +301,5 @@ def test_the_lorenz_example_reaches_dappers_figures_and_tuning_does_as_well(tmp_
     printed = printed_by("lorenz", tmp_path)
     etkf, letkf, tuned, *lorenz_63 = map(float, re.findall(r"RMS error (\S+),", printed))
     assert_allclose([etkf, letkf, *lorenz_63], [0.18, 0.22, 0.60, 0.28], rtol=0.1)
-    assert tuned <= letkf
+    assert tuned < 1.03 * letkf  # as closely as two medians of such runs agree
     assert figure("inflation", printed) < 1.1

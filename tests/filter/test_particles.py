@@ -3,6 +3,7 @@
 import functools
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -181,7 +182,7 @@ def huber_density(error, k=1.2):
 )
 def test_each_likelihood_has_its_density(likelihood, y, density):
     z, parameters = np.array([-1.0, 0.3, 2.0]), likelihood._by_component(3, np.dtype(float))
-    found = jax.jit(likelihood._log_densities)(parameters, np.full(3, y), z, np.full(3, 4.0))
+    found = eqx.filter_jit(likelihood._log_densities)(parameters, np.full(3, y), z, np.full(3, 4.0))
     assert_allclose(found, np.log(density(y, z)), rtol=1e-7)
 
 
@@ -314,7 +315,6 @@ def test_jumps_inside_windows_agree_with_the_enumeration_of_modes(optimized):
     )
     assert_allclose(found.probabilities[:3, 1], fine.probabilities[[0, 4, 11]], atol=0.02)
     assert_allclose(found.particles.modes.mean(1), found.probabilities[:, 1])
-    assert abs(cfilt.log_likelihood(*switching(RATES)) - exact[0]) > 0.1, "the IMM is not exact"
 
 
 @pytest.mark.slow

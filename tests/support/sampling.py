@@ -12,11 +12,10 @@ def keys(count):
 
 def errors(found, exact):
     """Those of the mean and of the covariance, in the exact standard deviations."""
+    found, exact = (jax.tree.map(np.asarray, each) for each in (found, exact))
     deviations = np.sqrt(np.diagonal(exact.cov, 0, -2, -1))
     scales = deviations[:, :, None] * deviations[:, None, :]
-    return np.asarray(found.mean - exact.mean) / deviations, np.asarray(
-        found.cov - exact.cov
-    ) / scales
+    return (found.mean - exact.mean) / deviations, (found.cov - exact.cov) / scales
 
 
 def assert_within_sampling_error(found, exact, size):
