@@ -3,8 +3,9 @@
 With more members than states, the smoother regresses each ensemble on the next forecast, as in
 Raanes, "On the ensemble Rauch-Tung-Striebel smoother and its equivalence to the ensemble Kalman
 smoother". Otherwise, and under localization, it passes the later transforms back, as in Ravela and
-McLaughlin, "Fast ensemble smoothing". Both count inflation as process noise, so that the weight of
-later measurements fades.
+McLaughlin, "Fast ensemble smoothing". A small ensemble shows chance correlations with the far
+future, which would take away its spread. So in both, later measurements fade as inflation and
+process noise renew the members.
 """
 
 import functools
@@ -29,6 +30,7 @@ from cfilt._base.linalg import (
     mask_rows_cols,
     matmul,
     matvec,
+    reciprocal,
     squared,
 )
 from cfilt._base.stats import RandomStream
@@ -36,7 +38,7 @@ from cfilt._base.status import COLLAPSED, NOISELESS, NOT_FINITE, failure_if, no_
 from cfilt._filter.gating import Gates, Rejections
 from cfilt._filter.localization import Tapers
 from cfilt._filter.measurement import Comparison, Measurement, make_measurement_model
-from cfilt._filter.particle_dynamics import make_particle_dynamics
+from cfilt._filter.particle_dynamics import make_particle_dynamics, variances_in
 from cfilt._filter.problem import Problem
 from cfilt._filter.results import Particles, Population
 from cfilt._filter.run import check_sample_memory
@@ -85,6 +87,13 @@ class Whitened(NamedTuple):
     Y: Float[Array, "members m"]  # as in `ensemble_transform`
     residual: Float[Array, " m"]
     source: Int[Array, ""]
+
+
+class Forecast(NamedTuple):
+    """What the smoother needs of an interval."""
+
+    start: Points
+    noise: Float[Array, " n"]  # the variances that it adds
 
 
 class Analysis(NamedTuple):
@@ -144,12 +153,16 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
     ) -> tuple[EnsembleState, Predicted]:
         own, passes = interval
         random = state.random.advanced(passes)
-        means, transition, failure = self.dynamics.move(random.key(_FOR_MOVE), own, state.members)
+        means, transition, failure, drawn = self.dynamics.move(
+            random.key(_FOR_MOVE), own, state.members
+        )
         members = with_noise(
             random.key(_FOR_NOISE), means, transition.Q, self.problem.manifold.body
         )
         prior = state._replace(random=random, members=members)
-        return prior, Predicted(jnp.zeros((), self.problem.dtype), failure, state.members)
+        n, noise = self.problem.layout.n_states, variances_in(transition.Q)
+        stored = Forecast(state.members, noise[:n] if drawn is None else noise[:n] + drawn[:n])
+        return prior, Predicted(jnp.zeros((), self.problem.dtype), failure, stored)
 
     def update(
         self, prior: EnsembleState, measurement: Measurement
@@ -226,7 +239,7 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
     def smooth(
         self,
         forward: ForwardPass[EnsembleState],
-        stored: tuple[Points, Analysis],
+        stored: tuple[Forecast, Analysis],
         epochs: Int[Array, " rows"],
         horizons: Int[Array, " rows"] | None,
     ) -> Smoothed:
@@ -257,25 +270,45 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         each = lax.scan(body, terminal(forward.last.members), stored, reverse=True)[1]
         return jax.tree.map(functools.partial(take, positions=epochs), each)
 
-    def _by_regression(self, later: _Backward, entry: tuple[Points, Analysis]) -> _Backward:
-        members, (forecast, inflation, _, rotation, _) = entry
+    def _by_regression(self, later: _Backward, entry: tuple[Forecast, Analysis]) -> _Backward:
+        (members, _), (forecast, _, _, rotation, _) = entry
         mean, B = mean_and_deviations(forecast, self.weights, self.space)
         _, A = mean_and_deviations(members, self.weights, self.space)
         smoothed = self.space.minus(later.members, mean[None])
         change = (smoothed if rotation is None else matmul(rotation.T, smoothed)) - B
         gain_t = ldl(squared(B.T)).solve(matmul(B.T, A))
-        return _Backward(self._plus(members, matmul(change, gain_t) / inflation), None)
+        return _Backward(
+            self._plus(members, matmul(change, gain_t) * self._fading(*entry).mean()), None
+        )
 
-    def _by_transforms(self, later: _Backward, entry: tuple[Points, Analysis]) -> _Backward:
-        members, (_, inflation, measurement, rotation, _) = entry
+    def _by_transforms(self, later: _Backward, entry: tuple[Forecast, Analysis]) -> _Backward:
+        (members, _), (_, _, measurement, rotation, _) = entry
 
         def earlier(own: EnsembleTransform, later: Square) -> Square:
             if rotation is not None:
                 later = matmul(rotation.T, matmul(later, rotation))
             shrinking = own.shrinking()
-            return (own.weights[None] + shrinking + later + matmul(later, shrinking)) / inflation
+            return own.weights[None] + shrinking + later + matmul(later, shrinking)
 
-        return _Backward(members, self._for_each_state(earlier, measurement, later.transform))
+        transform, fading = (
+            self._for_each_state(earlier, measurement, later.transform),
+            self._fading(*entry),
+        )
+        return _Backward(
+            members, transform * (fading.mean() if self.tapers is None else fading[:, None, None])
+        )
+
+    def _fading(self, interval: Forecast, analysis: Analysis) -> Float[Array, " n"]:
+        """The factor on what each state learns from beyond an interval.
+
+        For the process noise it tends to one as the members outnumber the states, and as the
+        correlations become exact. It is one without noise.
+        """
+        n, (forecast, inflation, *_) = self.problem.layout.n_states, analysis
+        _, X = mean_and_deviations(forecast, self.weights, self.space)
+        variances = ((X[:, :n] / inflation) ** 2).sum(0) / (self.count - 1)
+        renewed = jnp.minimum(interval.noise * reciprocal(variances), 1)
+        return (1 - min(n / self.count, 1) * renewed) / inflation
 
     def _plus(self, members: Points, increments: Deviations) -> Points:
         """The increments are in the coordinates about the members' mean."""

@@ -100,19 +100,17 @@ class JumpParticleFilter(ParticleFilter):
         assert isinstance(dynamics.propagator, AugmentingPropagator)
         self.propagator, self.is_bootstrap = dynamics.propagator, False
         self.probabilities, self.n_modes = all_gather(probability.astype(problem.dtype)), len(bank)
-        self.first_modes = systematic_resampling(
-            random.key(Use.RESAMPLING), self.probabilities, count
-        )
+        key = random.key(Use.RESAMPLING)
+        self.first_modes = systematic_resampling(key, self.probabilities, count)
         self.continuous = [measurements_of(s) for s in problem.sensors if s.continuous]
+        # Those of the jumps, or for a map the probabilities of each step.
         if (step := problem.clock.step) is None:
-            self.rates = jnp.where(
-                np.eye(len(bank), dtype=bool), 0, jnp.asarray(bank.rates, problem.dtype)
-            )
+            rates = jnp.asarray(bank.rates, problem.dtype)
+            self.rates = jnp.where(np.eye(len(bank), dtype=bool), 0, rates)
         else:
             length = jnp.asarray(step, problem.dtype)
-            self.rates = chain_of(bank.rates, bank.transitions, step, length).transition_matrix(
-                length
-            )
+            chain = chain_of(bank.rates, bank.transitions, step, length)
+            self.rates = chain.transition_matrix(length)
 
     @property
     def intervals(self) -> tuple[PyTree, Bool[Array, " epochs"]]:
@@ -120,14 +118,11 @@ class JumpParticleFilter(ParticleFilter):
         return (own, self.problem.timeline.intervals.astype(self.problem.dtype)), passes
 
     def initial_state(self) -> ParticleState:
-        """The weights make up for the rounding of each mode's share to whole particles."""
         modes, dtype = self.first_modes, self.problem.dtype
-        shares = self._one_hot(modes).sum(0)
-        log_weights = jnp.log(gather(self.probabilities / jnp.maximum(shares, 1), modes))
+        scores = displacement(jnp.log(gather(self.probabilities, modes)))
         occupancy = jnp.zeros((self.count, len(self.continuous), self.n_modes), dtype)
-        return (
-            super().initial_state()._replace(log_weights=log_weights, jumps=Jumps(modes, occupancy))
-        )
+        state = super().initial_state()
+        return state._replace(log_weights=state.log_weights + scores, jumps=Jumps(modes, occupancy))
 
     def population(self, state: ParticleState) -> Population:
         size = effective_size(lax.stop_gradient(self._reported(state.log_weights, state.jumps)))
@@ -158,15 +153,14 @@ class JumpParticleFilter(ParticleFilter):
     ) -> tuple[ParticleState, Move]:
         (own, whole), layout, dtype = interval, self.problem.layout, self.problem.dtype
         draw = functools.partial(self._next_piece, key, whole)
+        composed = jax.vmap(compose, (_BY_PARTICLE, _BY_PARTICLE), _BY_PARTICLE)
 
         def and_piece(k: Int[Array, ""] | int, so_far: _SoFar) -> _SoFar:
             piece = draw(k, so_far.last)
             transition, failure, *_ = self._across(own.dynamics, piece)
             return _SoFar(
                 piece,
-                jax.vmap(compose, (_BY_PARTICLE, _BY_PARTICLE), _BY_PARTICLE)(
-                    so_far.transition, transition
-                ),
+                composed(so_far.transition, transition),
                 so_far.occupancy + piece.length[:, None] * self._one_hot(piece.modes),
                 so_far.log_density + piece.log_density,
                 jnp.maximum(so_far.failure, failure),
@@ -196,9 +190,8 @@ class JumpParticleFilter(ParticleFilter):
             jumps=Jumps(end.last.next_modes, occupancy),
         )
         means = linear_part_applied(transition, points) + transition.b
-        return state, Move(
-            means, transition._replace(b=transition.b[0]), jnp.maximum(end.failure, too_long)
-        )
+        failure = jnp.maximum(end.failure, too_long)
+        return state, Move(means, transition._replace(b=transition.b[0]), failure)
 
     def _next_piece(self, key: PRNGKeyArray, whole: Array, k: Array | int, last: _Piece) -> _Piece:
         """Until the next jump. A map's piece is one step, in the mode that holds when it ends."""
@@ -308,9 +301,8 @@ class JumpParticleMember(WeightedMember[ParticleState]):
 
     def update(self, given: MemberPrior, measurement: Measurement) -> tuple[ParticleState, Updated]:
         filter, prior, own = self.filter, given.filter, lax.axis_index(MEMBERS)
-        state, updated = filter.update(
-            prior, measurement._replace(mask=all_gather(measurement.mask)[0])
-        )
+        mask = all_gather(measurement.mask)[0]
+        state, updated = filter.update(prior, measurement._replace(mask=mask))
         before, after = (filter.mode_weights(s.log_weights, s.jumps.modes) for s in (prior, state))
         modes = ModeProbabilities(before, after, updated.log_density)
         expected = updated.expected - offset_difference(measurement.y)

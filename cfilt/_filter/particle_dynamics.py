@@ -21,7 +21,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from cfilt._base.control_flow import bounded_while_loop, remat
-from cfilt._base.linalg import mask_rows_cols, matmul, matvecs, pad_to, reciprocal, sandwich
+from cfilt._base.linalg import (
+    diagonal,
+    mask_rows_cols,
+    matmul,
+    matvecs,
+    pad_to,
+    reciprocal,
+    sandwich,
+)
 from cfilt._base.status import INTERVAL_TOO_LONG, LAST_WARNING, failure_if, no_failure
 from cfilt._filter.nonlinear import AugmentedDrift
 from cfilt._filter.problem import Problem
@@ -57,6 +65,7 @@ class Move(NamedTuple):
     means: Points
     transition: Transition  # its `A` and `Q` may have a leading axis over the particles
     failure: Int[Array, ""]
+    drawn: Float[Array, " dynamic"] | None = None  # the summed variances of the noise on the way
 
     def cov(self, before: Float[Array, "*count n n"] | None) -> Float[Array, "*count n n"]:
         A, b, Q, keep, _ = self.transition
@@ -87,6 +96,11 @@ def linear_part_applied(transition: Transition, rows: Float[Array, "count n"]) -
     return product if keep is None else product + keep[None] * rows
 
 
+def variances_in(noise: Noise) -> Float[Array, " n"]:
+    """On average over the particles."""
+    return noise if noise.ndim == 1 else diagonal(noise if noise.ndim == 2 else noise.mean(0))
+
+
 class LinearDynamics(ParticleDynamics):
     def __init__(self, problem: Problem):
         self.propagator = linear_propagator(problem)
@@ -105,6 +119,7 @@ class _Path(NamedTuple):
     last_length: Float[Array, ""]
     points: Points  # `x`, and what the interval has added to the integrals
     noise: Noise  # still to be drawn
+    drawn: Float[Array, " dynamic"]  # as in `Move`
     angles: Unwrapped
     failure: Int[Array, ""]
 
@@ -133,7 +148,7 @@ class NonlinearDynamics(ParticleDynamics):
         drift = functools.partial(AugmentedDrift, problem, times)
         x, zero = points[:, : problem.point_size], jnp.zeros((), dtype)
         shape = (size,) if problem.avoids_matrices else (*[len(x)] * self.has_own_covs, size, size)
-        own = pad_to(x, size + self.space.excess), jnp.zeros(shape, dtype)
+        own = pad_to(x, size + self.space.excess), jnp.zeros(shape, dtype), jnp.zeros(size, dtype)
         angles = jax.vmap(lambda z: drift(z).start_angles)(points)
         start = _Path(jnp.int32(0), zero, times.length, *own, angles, no_failure())
         end = self._cross(key, times, start)
@@ -141,7 +156,7 @@ class NonlinearDynamics(ParticleDynamics):
             end.failure, failure_if(end.elapsed < times.length, INTERVAL_TOO_LONG)
         )
         if problem.avoids_matrices:
-            return Move(end.points, Transition(zero, zero, end.noise), failure)
+            return Move(end.points, Transition(zero, zero, end.noise), failure, end.drawn)
         b = self.space.plain(end.points)
         if times.windows:
             lost = jax.vmap(lambda z, *at_end: drift(z).branch_failure(*at_end))
@@ -155,14 +170,14 @@ class NonlinearDynamics(ParticleDynamics):
             A = jnp.where(is_linear[:, None], own_A[:size, : A.shape[1]], A)
             Q = for_each(jnp.add, Q, mask_rows_cols(own_Q[:size, :size], is_linear))
         if augmentation is None:
-            return Move(end.points, Transition(A, b[0], Q), failure)
+            return Move(end.points, Transition(A, b[0], Q), failure, end.drawn)
         transition = self.augmentation.augment(Transition(A, b[0], Q), augmentation)
         # The clones and the earlier part of each integral come from the state at the start.
         from_start = transition._replace(A=transition.A.at[:size].set(0))
         means = linear_part_applied(from_start, self.space.plain(points)) + pad_to(
             b, len(transition.b)
         )
-        return Move(self.space.with_curved(means, end.points), transition, failure)
+        return Move(self.space.with_curved(means, end.points), transition, failure, end.drawn)
 
     def _value_and_noise(
         self, drift: AugmentedDrift, t: Time, point: Array, angles: Unwrapped
@@ -197,9 +212,8 @@ class IteratedMap(NonlinearDynamics):
 
         def advance(path: _Path) -> _Path:
             own = jax.random.fold_in(key, path.steps)
-            return mapped(
-                path._replace(points=with_noise(own, path.points, path.noise, self.space))
-            )
+            points = with_noise(own, path.points, path.noise, self.space)
+            return mapped(path._replace(points=points, drawn=path.drawn + variances_in(path.noise)))
 
         if self.problem.data.known.has_single_steps:
             return lax.cond(interval.length > 0, lambda: mapped(start), lambda: start)
@@ -241,7 +255,8 @@ class SplitSDE(NonlinearDynamics):
         points = with_noise(jax.random.fold_in(key, path.steps), path.points, noise, self.space)
         points, angles, failure = self._flow(drift, at(path.elapsed), h, points, path.angles, rate)
         failure = jnp.maximum(path.failure, failure)
-        return _Path(path.steps + 1, end, h, points, half_of_noise(points, 1), angles, failure)
+        noises = half_of_noise(points, 1), path.drawn + variances_in(noise)
+        return _Path(path.steps + 1, end, h, points, *noises, angles, failure)
 
     def _flow(
         self,

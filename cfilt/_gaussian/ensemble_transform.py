@@ -107,7 +107,9 @@ def _by_eigenvectors(Y: Float[Array, "members m"], scaled: Float[Array, " m"]) -
     U, values = _eigenvectors(Y)
     rows = matmul(U.T, Y)
     inverse, inverse_root, _ = _functions_of(rows, values)
-    weights = matvec(U, matvec(inverse, matvec(rows, scaled)))
+    first = matvec(inverse, matvec(rows, scaled))
+    # One refinement, since a precise sensor's large residual magnifies the rounding of `rows`.
+    weights = matvec(U, first + matvec(inverse, matvec(rows, scaled - vecmat(first, rows)) - first))
     return EnsembleTransform(
         weights, None, sandwich(U, inverse_root - np.eye(len(U), dtype=Y.dtype))
     )

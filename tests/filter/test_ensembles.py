@@ -99,6 +99,17 @@ def test_without_noise_it_is_the_kalman_smoother_from_the_members_own_moments(me
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("near", [None, Localization(DISTANCES, 1.5)], ids=["ETKF", "LETKF"])
+def test_over_a_long_noisy_record_a_small_smoother_keeps_its_spread(near):
+    truth, data = cfilt.simulate(KEY, model := ring(Q=0.2), {"y": 1 + np.arange(400)})
+    method = Ensemble(KEY, 9, localization=near)
+    filtered, smoothed = (f(model, data, method=method) for f in (cfilt.filter, cfilt.smooth))
+    errors = [np.mean((each.mean - truth.states) ** 2) for each in (filtered, smoothed)]
+    assert errors[1] < errors[0]
+    assert smoothed.variances.mean() / errors[1] > 0.75 * filtered.variances.mean() / errors[0]
+
+
 def test_a_divergence_is_reported_with_its_time():
     """The model knows of no noise, so its members come to agree while the state moves on."""
     values = np.where(np.arange(60) < 30, 0, 9.0)[:, None] * np.ones(8)
