@@ -182,9 +182,9 @@ class SensorSwitch:
     def __call__(
         self, source: Int[Array, ""], branches: Sequence[Callable[[], T]], other: Callable[[], T]
     ) -> T:
-        choice = jnp.asarray(self._choices)[source]
         if not branches:
             return other()
+        choice = jnp.asarray(self._choices)[source]
         if self._choices.all():
             return lax.switch(choice - 1, branches)
         return lax.switch(choice, [other, *branches])

@@ -142,8 +142,14 @@ class Contents:
     inputs: Buffer | Value | None
     horizon: AnyArray
     windows: dict[str, AnyArray]
-    method: AbstractMethod
+    # The method is taken apart, since the structure of a module does not survive pickling.
+    method_leaves: list[AnyArray]
+    blank_method: AbstractMethod = static()
     kind: Kind = static()
+
+    @property
+    def method(self) -> AbstractMethod:
+        return jax.tree.unflatten(jax.tree.structure(self.blank_method), self.method_leaves)
 
     def times(self) -> tuple[Times, ...]:
         """`t0`, the checkpoint and the latest timestamp."""
@@ -543,9 +549,10 @@ def _init(
     lacks_unit = t0.kind.dated and t0.kind.calendar is None
     kind = dataclasses.replace(t0.kind, unit=first._unit) if lacks_unit else t0.kind
     clock, zero = jnp.stack([packed(t0)] * 3), jnp.zeros(2, dtype)
-    contents = Contents(
-        None, None, {}, clock, zero, buffers, inputs, horizon, windows, method, kind
-    )
+    # A key is needed only for the first state, and a typed one cannot be packed.
+    kept = method._with_key_of(0) if isinstance(method, AbstractSampling) else method
+    parts = jax.tree.leaves(kept), jax.tree.map(lambda _: 0, kept), kind
+    contents = Contents(None, None, {}, clock, zero, buffers, inputs, horizon, windows, *parts)
     start = contents.times()[0]
     model, data = _as_batch(model, contents, start, start[None])
 
@@ -558,9 +565,7 @@ def _init(
     else:
         saved, status = initial(make_estimator(model, data, method))
     settled = None if reaches_back else Settled(saved, zero[0], jnp.array(True))
-    if isinstance(method, AbstractSampling):  # its key is in the saved state from here on
-        method = method._with_key_of(0)
-    contents = replace(contents, saved=saved if replays else None, settled=settled, method=method)
+    contents = replace(contents, saved=saved if replays else None, settled=settled)
     return _pack(replace(contents, fingerprints=_fingerprints(model, contents))), status
 
 
@@ -662,7 +667,7 @@ def _next(
     # Unrolling pays where the call costs more than the work. A gate is left out, since with
     # its sums unrolled a value near the largest float overflows.
     is_light = old.settled is not None and isinstance(model, Model)
-    is_light &= not isinstance(old.method, AbstractSampling)
+    is_light &= not isinstance(old.blank_method, AbstractSampling)
     is_gated = any(sensor.gate is not None for sensor in first_of(model).sensors.values())
     contents, update = with_reductions_unrolled(step) if is_light and not is_gated else step()
     return _pack(contents), update

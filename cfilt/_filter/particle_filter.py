@@ -418,7 +418,8 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
             None,
         )
         expected = pad_to(mean - offset, width)
-        return _Conditioned(prior.particles, _row_sums(each), no_failure(), record, expected)
+        failure = failure_if((mask & likelihood._is_noiseless(parameters, R)).any(), NOISELESS)
+        return _Conditioned(prior.particles, _row_sums(each), failure, record, expected)
 
     def _check_rounding(self, move: Move) -> Int[Array, ""]:
         """A warning if float32 rounds away the noise that a move adds."""

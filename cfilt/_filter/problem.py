@@ -322,8 +322,9 @@ def make_problem(
     nonlinear = NonlinearTerms(None, {})
     if nonlinear_parts(model):
         nonlinear = nonlinear_terms(model, linear, input_size(data), dtype)
-    states = state_size(linear), sensor_noise_states(linear)
+    states = state_size(linear), np.zeros(state_size(linear), bool)
     if any(part.colored for part in coefficients_of(linear)):
+        states = state_size(linear), sensor_noise_states(linear)
         linear = augment_with_shaping_filters(linear, dtype)
     if isinstance(linear.prior, Stationary):
         with checks.unless(known.is_resumed):

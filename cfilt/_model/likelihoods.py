@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf, erfinv, ndtr, ndtri
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from cfilt._base.status import EAGER, Checks
 from cfilt._gaussian.mixture import Weights, normalized
@@ -74,6 +74,10 @@ class AbstractLikelihood(eqx.Module):
     @abc.abstractmethod
     def _log_densities(self, parameters: PyTree, y: Vector, z: Vector, R: Vector) -> Vector:
         """Of all the components, given `z` exactly. `parameters` are from `_by_component`."""
+
+    def _is_noiseless(self, parameters: PyTree, R: Vector) -> Bool[Array, " m"]:
+        """Whether an error can take some one value, and so has no density."""
+        return jnp.zeros(len(R), bool)
 
     def _predictive(self, own: PyTree, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         """A scale stands for a standard deviation, which heavy tails may lack."""
@@ -346,6 +350,9 @@ class Mixture(AbstractLikelihood):
         spread = variances + R[:, None]
         each = -(((y - z)[:, None] - means) ** 2 / spread + jnp.log(2 * math.pi * spread)) / 2
         return normalized(Weights(weights.T, each.T))[1].as_log()
+
+    def _is_noiseless(self, parameters: PyTree, R: Vector) -> Bool[Array, " m"]:
+        return parameters[2].min(1) + R == 0
 
     def _predictive(self, own: PyTree, z: Scalar, variance: Scalar, R: Scalar) -> Predictive:
         weights, means, variances = own

@@ -401,6 +401,17 @@ def test_a_noiseless_sensor_is_taken_only_where_the_kalman_update_can():
         cfilt.filter(noisy_walk(0.0, cfilt.LinearMap(1, 0)), data, method=method)
 
 
+@pytest.mark.slow
+def test_a_mixture_with_no_variance_is_noiseless_and_a_call_may_have_no_samples():
+    sensors = {
+        "y": cfilt.DiscreteSensor(1, likelihood=likelihoods.Mixture([0.5, 0.5], [0, 0], [0, 1]))
+    }
+    model = Model(cfilt.LinearMap(1, 1), sensors, Gaussian(0, 1), t0=0)
+    with pytest.raises(RuntimeError, match="Particle is not supported with this noiseless"):
+        filtered(model)
+    assert cfilt.filter(model, {}, method=Particle(KEY, 10)).mean.shape == (0, 1)
+
+
 def filtered(model=None, function=cfilt.filter, method=None, **options):
     method = method or Particle(KEY, 10)
     return function(model or noisy_walk(), {"y": Series([1], [1.0])}, method=method, **options)
