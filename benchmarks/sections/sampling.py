@@ -16,16 +16,18 @@ STATES, MEMBERS = 40, 24
 OUR_INFLATION, THEIR_INFLATION = 1.02, 1.06  # cuthbert perturbs the measurements, and needs more
 
 
-def volatility(count: int, *, with_means: bool = False) -> Callable[..., Any]:
+def volatility(
+    count: int, estimate: Callable[..., cfilt.Estimate] | None = None
+) -> Callable[..., Any]:
     def run(parameters, key, values):
         errors = cfilt.likelihoods.LogDensity(problems.volatility_density)
         dynamics = cfilt.LinearMap(parameters[0], parameters[1] ** 2)
         sensors = {"y": cfilt.DiscreteSensor(1, likelihood=errors)}
         model = cfilt.Model(dynamics, sensors, cfilt.Gaussian(0, 1), t0=-1)
         data = {"y": cfilt.Series(np.arange(len(values)), values)}
-        if not with_means:
+        if estimate is None:
             return cfilt.log_likelihood(model, data, method=cfilt.Particle(key, count))
-        found = cfilt.filter(model, data, method=cfilt.Particle(key, count), throw=False)
+        found = estimate(model, data, method=cfilt.Particle(key, count), throw=False)
         return found.log_likelihood, found.mean[:, 0]
 
     return run
@@ -54,7 +56,7 @@ def particles() -> Iterator[Row]:
     with jax.enable_x64(False):
         given = problems.VOLATILITY, jax.random.key(0), problems.returns(SAMPLES)
         theirs = peer.volatility(PARTICLES, with_means=True, is_differentiated=False)
-        calls = [compiled(f, *given) for f in (volatility(PARTICLES, with_means=True), theirs)]
+        calls = [compiled(f, *given) for f in (volatility(PARTICLES, cfilt.filter), theirs)]
         for found, expected, bound in zip(calls[0](), calls[1](), (0.6, 0.2), strict=True):
             np.testing.assert_allclose(found, expected, atol=bound)
         case = f"Volatility, {PARTICLES:,} particles"
@@ -83,9 +85,11 @@ def ensemble() -> Iterator[Row]:
 def sizes() -> Iterator[Row]:
     with jax.enable_x64(False):
         given = problems.VOLATILITY, jax.random.key(0), problems.returns(SAMPLES)
-        calls = [compiled(volatility(k * PARTICLES, with_means=True), *given) for k in (10, 1)]
-        case = f"{10 * PARTICLES:,} particles / {PARTICLES:,}"
-        yield cost(case, *best_seconds(*calls) / SAMPLES, at_most=12)
+        for function, samples in ((cfilt.filter, SAMPLES), (cfilt.smooth, SAMPLES // 5)):
+            own = *given[:2], given[2][:samples]
+            calls = [compiled(volatility(k * PARTICLES, function), *own) for k in (10, 1)]
+            case = f"{function.__name__}, {10 * PARTICLES:,} particles / {PARTICLES:,}"
+            yield cost(case, *best_seconds(*calls) / samples, at_most=12)
         short, long = (_working_bytes(samples) for samples in (SAMPLES, 100 * SAMPLES))
     case = "Likelihood's memory, per added sample and particle"
     yield Row(case, "", "", (long - short) / (99 * SAMPLES * PARTICLES), "bytes", at_most=0.01)

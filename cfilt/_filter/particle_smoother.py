@@ -107,11 +107,10 @@ class BackwardSampler:
         return smooth_windows(self._last, self._step_back, row, *given)
 
     def _last(self, filtered: Filtered) -> Paths:
-        key, for_indices, for_order, for_draw = jax.random.split(self.key, 4)
+        key, for_indices, for_draw = jax.random.split(self.key, 3)
         indices = systematic_resampling(
             for_indices, jax.nn.softmax(filtered.log_weights), self.paths
         )
-        indices = jax.random.permutation(for_order, indices)
         points = filtered.particles.taken(indices).drawn(for_draw, self.space).means
         return Paths(points, _taken(filtered.jumps, indices), indices, key)
 

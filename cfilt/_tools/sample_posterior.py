@@ -183,12 +183,12 @@ def _from_particles(
         collapsed = collapse_failure(paths.effective_size(filter.count), min(draws, filter.count))
         return problem.stated(paths.points), paths.jumps and paths.jumps.modes, collapsed
 
-    last = jax.tree.map(lambda part: part[-1], stored[1])
-    states, modes, collapsed = BackwardSampler(problem, key, draws, stored).fixed_interval(
-        row, last
-    )
+    (for_paths, for_order), last = jax.random.split(key), jax.tree.map(lambda x: x[-1], stored[1])
+    sampler = BackwardSampler(problem, for_paths, draws, stored)
+    states, modes, collapsed = sampler.fixed_interval(row, last)
     status = status_from_failures(problem, jnp.maximum(forward.failures, collapsed))
-    states, modes = jax.tree.map(lambda part: take(part, epochs).swapaxes(0, 1), (states, modes))
+    order = jax.random.permutation(for_order, draws)  # neighbors would share their particles
+    states, modes = jax.tree.map(lambda x: take(x, epochs).swapaxes(0, 1)[order], (states, modes))
     return Trajectories(times, states, unless_not_finite(status, states), modes), forward
 
 
