@@ -152,9 +152,8 @@ class NonlinearDynamics(ParticleDynamics):
         angles = jax.vmap(lambda z: drift(z).start_angles)(points)
         start = _Path(jnp.int32(0), zero, times.length, *own, angles, no_failure())
         end = self._cross(key, times, start)
-        failure = jnp.maximum(
-            end.failure, failure_if(end.elapsed < times.length, INTERVAL_TOO_LONG)
-        )
+        unfinished = failure_if(end.elapsed < times.length, INTERVAL_TOO_LONG)
+        failure = jnp.maximum(end.failure, unfinished)
         if problem.avoids_matrices:
             return Move(end.points, Transition(zero, zero, end.noise), failure, end.drawn)
         b = self.space.plain(end.points)
@@ -174,9 +173,8 @@ class NonlinearDynamics(ParticleDynamics):
         transition = self.augmentation.augment(Transition(A, b[0], Q), augmentation)
         # The clones and the earlier part of each integral come from the state at the start.
         from_start = transition._replace(A=transition.A.at[:size].set(0))
-        means = linear_part_applied(from_start, self.space.plain(points)) + pad_to(
-            b, len(transition.b)
-        )
+        means = linear_part_applied(from_start, self.space.plain(points))
+        means += pad_to(b, problem.layout.size)
         return Move(self.space.with_curved(means, end.points), transition, failure, end.drawn)
 
     def _value_and_noise(
@@ -189,9 +187,9 @@ class NonlinearDynamics(ParticleDynamics):
             noise = problem.dynamics.with_entries(interval.entries or {}).Q
             return value, noise.variances(t, problem.dtype)
         value, Q = drift(t, x, angles)
-        return value, Q if self.linear is None else mask_rows_cols(
-            Q, jnp.asarray(self.must_draw[: len(Q)])
-        )
+        if self.linear is not None:
+            Q = mask_rows_cols(Q, jnp.asarray(self.must_draw[: len(Q)]))
+        return value, Q
 
     def _at_all(
         self, drift: AugmentedDrift, t: Time, points: Points, angles: Unwrapped
@@ -204,9 +202,8 @@ class IteratedMap(NonlinearDynamics):
     def _cross(self, key: PRNGKeyArray, interval: TimeInterval, start: _Path) -> _Path:
         def mapped(path: _Path) -> _Path:
             own = after_steps(self.problem, interval, path.steps)
-            points, Q = self._at_all(
-                AugmentedDrift(self.problem, own, path.points[0]), own.start, path.points, {}
-            )
+            function = AugmentedDrift(self.problem, own, path.points[0])
+            points, Q = self._at_all(function, own.start, path.points, {})
             steps, elapsed = path.steps + 1, path.elapsed + 1
             return path._replace(steps=steps, elapsed=elapsed, points=points, noise=Q)
 

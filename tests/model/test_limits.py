@@ -22,8 +22,8 @@ def record(samples):
     ("call", "message"),
     [
         (
-            lambda: cfilt.LinearMap(np.broadcast_to(1.0, (10**6, 10**6)), 1),
-            "1,000,000 components, and the limit is 2,048",
+            lambda: cfilt.LinearMap(np.eye(2049), 1),
+            "2,049 components, and the limit is 2,048",
         ),
         (lambda: cfilt.filter(wide(4), record(2000), track=np.arange(2000)), "Track fewer"),
         (
