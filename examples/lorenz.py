@@ -20,8 +20,8 @@ import optax
 import cfilt
 
 RING = np.arange(40)
-SAMPLES, RUNS = 1400, 7
-PIECE, SETTLING, STEPS = 140, 70, 50  # over a longer piece, chaos makes the gradient explode
+SAMPLES, RUNS, TRAINING_RUNS = 1400, 7, 3
+PIECE, SETTLING, STEPS = 120, 60, 40  # over a longer piece, chaos makes the gradient explode
 
 
 def runge_kutta(rate: Callable, step: float) -> cfilt.Map:
@@ -52,8 +52,11 @@ def local_ensemble(key: jax.Array, inflation: float, half_width: float) -> cfilt
     return cfilt.Ensemble(key, 7, inflation=inflation, localization=near, rotate=True)
 
 
-def tuned(key: jax.Array, model: cfilt.Model, starts: jax.Array) -> dict:
-    """Each step of the descent simulates a new piece, from one of the `starts`."""
+def tuned(key: jax.Array, model: cfilt.Model, runs: list) -> dict:
+    """Each step of the descent simulates a new piece, from a state of the first run.
+
+    Short pieces seldom show a divergence, so the whole runs decide where the descent should stop.
+    """
 
     def options(free: jax.Array) -> dict:
         return {"inflation": 1 + jnp.exp(free[0]), "half_width": jnp.exp(free[1] / 2)}
@@ -66,13 +69,18 @@ def tuned(key: jax.Array, model: cfilt.Model, starts: jax.Array) -> dict:
         estimate = cfilt.filter(own, data, method=method, throw=False)
         return jnp.log(jnp.mean((estimate.mean - truth.states)[SETTLING:] ** 2))
 
+    def error(free: jax.Array) -> float:
+        method = local_ensemble(key, **options(free))
+        each = ((cfilt.filter(model, data, method=method), truth) for truth, data in runs)
+        return np.mean([(found.mean - truth.states) ** 2 for found, truth in each])
+
     free, gradient = jnp.log(jnp.array([0.15, 3.0**2])), jax.jit(jax.grad(loss))
     optimizer = optax.adam(optax.linear_schedule(0.2, 0.02, STEPS), b1=0.5, b2=0.8)
-    state = optimizer.init(free)
+    state, path, starts = optimizer.init(free), [], runs[0][0].states
     for own, start in zip(jax.random.split(key, STEPS), starts[-10 * STEPS :: 10], strict=True):
         change, state = optimizer.update(gradient(free, own, start), state)
-        free += change
-    return options(free)
+        path.append(free := free + change)
+    return options(min(path[:9:-5], key=error))
 
 
 def compare(axes: plt.Axes, model: cfilt.Model, runs: list, skipped: int, methods: dict) -> None:
@@ -94,13 +102,14 @@ def compare(axes: plt.Axes, model: cfilt.Model, runs: list, skipped: int, method
 
 
 def main(arguments: Namespace) -> plt.Figure:
-    key, for_training, *for_runs = jax.random.split(jax.random.key(arguments.seed), 2 + RUNS)
+    key, *keys = jax.random.split(jax.random.key(arguments.seed), 1 + TRAINING_RUNS + RUNS)
+    for_training, for_runs = keys[:TRAINING_RUNS], keys[TRAINING_RUNS:]
     figure, rows = plt.subplots(2, 2, figsize=(12, 8), layout="constrained")
 
     print("Simulated runs.\nLorenz 96")
     model = measured(runge_kutta(ring_rate, 0.05), 1, cfilt.Gaussian(np.eye(40)[0], 0.001))
     times = {"y": 1 + np.arange(SAMPLES)}
-    best = tuned(key, model, cfilt.simulate(for_training, model, times)[0].states)
+    best = tuned(key, model, [cfilt.simulate(own, model, times) for own in for_training])
     print(f"  tuned: inflation {best['inflation']:.3f}, half-width {best['half_width']:.1f}")
     runs = [cfilt.simulate(own, model, times) for own in for_runs]
     methods = {

@@ -23,8 +23,6 @@ from support.problems import (
     with_sensor,
 )
 
-pytestmark = pytest.mark.long_to_compile
-
 slow = pytest.mark.slow
 
 

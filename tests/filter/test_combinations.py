@@ -11,8 +11,6 @@ from support.mixes import OPTIONS, SAMPLES, Frame, build, expected, method_of
 from support.problems import assert_close
 from support.running import ROOT
 
-pytestmark = pytest.mark.long_to_compile
-
 USUAL = {"memory", "colored", "gate"}
 # Few programs, each with many options, since compiling is the cost. Together they hold every pair.
 MIXES = [

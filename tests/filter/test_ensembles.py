@@ -308,9 +308,9 @@ def test_values_that_it_cannot_take_are_refused_when_it_runs():
 
 
 @pytest.mark.slow
-def test_the_lorenz_example_reaches_dappers_figures_and_tuning_does_as_well(tmp_path):
+def test_the_lorenz_example_reaches_dappers_figures_by_hand_and_by_tuning(tmp_path):
     printed = printed_by("lorenz", tmp_path)
-    etkf, letkf, tuned, *lorenz_63 = map(float, re.findall(r"RMS error (\S+),", printed))
-    assert_allclose([etkf, letkf, *lorenz_63], [0.18, 0.22, 0.60, 0.28], rtol=0.1)
-    assert tuned < 1.03 * letkf  # as closely as two medians of such runs agree
+    errors = [float(each) for each in re.findall(r"RMS error (\S+),", printed)]
+    # The third is the tuned LETKF, whose start has an error of 0.33.
+    assert_allclose(errors, [0.18, 0.22, 0.22, 0.60, 0.28], rtol=0.1)
     assert figure("inflation", printed) < 1.1

@@ -26,8 +26,6 @@ from support.problems import (
     with_sensor,
 )
 
-pytestmark = pytest.mark.long_to_compile
-
 slow = pytest.mark.slow
 DIFFRAX = cfilt.Kalman(integrator=cfilt.Integrator(rtol=1e-11, atol=1e-12))
 AT = np.array([4.6, 0.2, 2.1])

@@ -22,8 +22,6 @@ from support.problems import (
     with_dynamics,
 )
 
-pytestmark = pytest.mark.long_to_compile
-
 
 def arrivals(problem, delay=0.0):
     """Each sample, held up by at most `delay`."""

@@ -12,8 +12,6 @@ from support.awkward import Mix
 from support.mixes import Frame, build, expected, method_of, problem_of
 from support.problems import FUNCTIONS, assert_close
 
-pytestmark = pytest.mark.long_to_compile
-
 SEEDED = settings(derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 DECADES = st.floats(-4, 4).map(lambda power: 10**power)
 SEEDS = st.integers(0, 10**6)
