@@ -63,8 +63,11 @@ def particles() -> Iterator[Row]:
         yield speedup(f"{case} / cuthbert", *best_seconds(*calls) / SAMPLES, at_least=1.5)
 
         theirs = peer.volatility(PARTICLES, with_means=False, is_differentiated=True)
-        calls = [compiled(jax.grad(f), *given) for f in (volatility(PARTICLES), theirs)]
-        np.testing.assert_allclose(calls[0](), calls[1](), atol=30)
+        gradients = [jax.grad(f) for f in (volatility(PARTICLES), theirs)]
+        # Over the whole record, one draw of a gradient is too noisy to compare.
+        found, expected = (compiled(f, *given[:2], given[2][:20])() for f in gradients)
+        np.testing.assert_allclose(found, expected, atol=1)
+        calls = [compiled(f, *given) for f in gradients]
         yield speedup(f"{case}, gradient / cuthbert", *best_seconds(*calls) / SAMPLES, at_least=1.5)
 
 
