@@ -69,16 +69,16 @@ Deviations = Float[Array, "members n"]
 Square = Float[Array, "members members"]
 
 _FOR_MOVE, _FOR_NOISE, _FOR_ROTATION = range(3)
-# The filter has diverged if the misfit exceeds the first, over about so many updates. The last
-# limits the share of one outlier.
-_MOST_MISFIT, _MISFIT_UPDATES, _LARGEST_SQUARE = 4.0, 30, 25.0
+_MOST_NIS = 4.0  # a running mean above this shows that the filter has diverged
+_NIS_UPDATES = 30  # the time constant of that mean
+_LARGEST_SQUARE = 25.0  # of a standardized residual in it, so that one outlier is no divergence
 
 
 class EnsembleState(NamedTuple):
     random: RandomStream  # it advances only as time passes, so a missing sample has no effect
     members: Points
     rejections: Rejections | None
-    misfit: Float[Array, ""]  # a running mean of the squared standardized residuals
+    nis: Float[Array, ""]  # a running mean of the normalized innovation squared, per component
 
 
 class Whitened(NamedTuple):
@@ -122,12 +122,8 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         tapers: Tapers | None,
         rotates: bool,
     ):
-        self.problem, self.random, self.count, self.space = (
-            problem,
-            random,
-            count,
-            problem.state_space,
-        )
+        self.problem, self.space = problem, problem.state_space
+        self.random, self.count = random, count
         self.inflation, self.tapers, self.rotates = inflation, tapers, rotates
         self.dynamics, self.gates = make_particle_dynamics(problem), Gates.of(problem)
         self.measurements = make_measurement_model(problem)
@@ -210,25 +206,18 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
         terms = innovations**2 / variances + jnp.log(2 * math.pi * variances * noises)
         log_density -= jnp.where(used, terms, 0).sum() / 2
         standardized = jnp.where(used, innovations * lax.rsqrt(variances), jnp.nan)
-        failure = jnp.maximum(
-            failure,
-            self._check(
-                measurement._replace(mask=mask if rejected is None else mask & ~rejected),
-                log_density,
-            ),
-        )
+        accepted = measurement._replace(mask=mask if rejected is None else mask & ~rejected)
+        failure = jnp.maximum(failure, self._check(accepted, log_density))
         squares = lax.stop_gradient(jnp.minimum(innovations**2 / variances, _LARGEST_SQUARE))
-        change = jnp.where(used, squares - prior.misfit, 0).sum() / jnp.maximum(
-            used.sum(), 1
-        ).astype(squares.dtype)
-        misfit = prior.misfit + change / _MISFIT_UPDATES
-        failure = jnp.maximum(failure, failure_if(misfit > _MOST_MISFIT, COLLAPSED))
+        count = jnp.maximum(used.sum(), 1).astype(squares.dtype)
+        nis = prior.nis + jnp.where(used, squares - prior.nis, 0).sum() / count / _NIS_UPDATES
+        failure = jnp.maximum(failure, failure_if(nis > _MOST_NIS, COLLAPSED))
         record = InnovationRecord(*self._innovation(raw), standardized, rejected)
         forecast = jnp.where(is_used, forecast, prior.members)
         inflation = jnp.where(is_used, self.inflation, 1)
         stored = Analysis(forecast, inflation, whitened, rotation, members)
         updated = Updated(log_density, failure, record, raw.expected.mean(0), used, stored)
-        return prior._replace(members=members, misfit=misfit), updated
+        return prior._replace(members=members, nis=nis), updated
 
     def posterior(self, state: EnsembleState) -> GaussianState:
         return GaussianState(*self._moments(state.members), manifold=self.problem.manifold)
@@ -367,9 +356,8 @@ class EnsembleFilter(Estimator[EnsembleState, EnsembleState]):
     def _increments(self, measurement: Whitened, X: Deviations) -> Deviations:
         if self.tapers is None:
             return self._for_each_state(EnsembleTransform.increments, measurement, X)
-        return self._for_each_state(EnsembleTransform.increments, measurement, X.T[..., None])[
-            ..., 0
-        ].T
+        columns = self._for_each_state(EnsembleTransform.increments, measurement, X.T[..., None])
+        return columns[..., 0].T
 
     def _for_each_state(
         self,
