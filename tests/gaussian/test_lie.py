@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import jaxlie
 import numpy as np
 import pytest
 from scipy.linalg import expm_frechet
@@ -32,8 +31,11 @@ def generator(group, v):
     return np.pad(top, ((0, top.shape[1] - 3), (0, 0)))
 
 
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12, 2), reason="jaxlie 1.5 fails to import there")
 @pytest.mark.parametrize("name", ["SO3", "SE2", "SE3"])
 def test_storage_order_and_operations_are_those_of_jaxlie(name):
+    import jaxlie
+
     body, world, theirs = (
         getattr(lie, name)(),
         getattr(lie, name)(frame="world"),
