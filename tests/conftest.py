@@ -10,15 +10,13 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only fight the other workers
-# With only two threads in XLA's pool, the parallel scan can hang on a CPU.
-os.environ.setdefault("PJRT_NPROC", "8")
-os.environ.setdefault("NPROC", "8")
 
 import jax
 import pytest
 
 pytest.register_assert_rewrite("oracles", "support")
 
+from cfilt._base.control_flow import ACCELERATOR  # noqa: E402
 from oracles import dense  # noqa: E402
 
 
@@ -26,6 +24,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--jax-defaults", action="store_true", help="set no XLA flag, and keep the optimizations on"
     )
+    parser.addoption("--accelerator", action="store_true", help="run a GPU's programs on the CPU")
 
 
 def pytest_configure(config):
@@ -69,6 +68,19 @@ def float32():
     """JAX's default precision, for one test."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def accelerator():
+    """The programs that a GPU would get, for one test."""
+    with ACCELERATOR(True):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def accelerator_if_asked(request):
+    if request.config.getoption("--accelerator"):
+        request.getfixturevalue("accelerator")
 
 
 @pytest.fixture

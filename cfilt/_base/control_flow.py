@@ -2,6 +2,9 @@
 
 JAX's own `while_loop` has no reverse-mode derivative, and under `vmap` its `cond` runs both
 branches. The versions here avoid both, and keep a small scan in one native loop on a CPU.
+
+An accelerator waits for the host at each `cond`, and at each turn of a `while` of unknown length.
+So where `on_accelerator()` holds, a branch becomes a select, and a sequence of members a `vmap`.
 """
 
 import dataclasses
@@ -17,11 +20,13 @@ import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Primitive, get_opaque_trace_state, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from cfilt._base.compat import take_current_trace
 from cfilt._base.native_loop import native_scan
+from cfilt._base.pytrees import tree_where
 from cfilt._base.times import is_traced
 
 T = TypeVar("T")
@@ -29,16 +34,21 @@ T = TypeVar("T")
 _SAVED = "cfilt costly"  # the name of the values that `remat` stores
 _LARGE = 2**15  # from this many entries, an array is scaled in place
 
-with jax.core.eval_context():
-    _UNTRACED = get_opaque_trace_state()
+# `platforms.by_platform` sets it. It is part of the key of every `jit`'s cache.
+ACCELERATOR = jax.make_user_context(None)
 
 
-def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation.
+def on_accelerator() -> bool:
+    """Whether the program that is being traced is for a GPU, or for several devices."""
+    return bool(ACCELERATOR.value)
 
-    The arguments alone do not tell, since a function among them may close over traced values.
-    """
-    return get_opaque_trace_state() != _UNTRACED
+
+def is_under_vmap() -> bool:
+    """A hint for speed alone. It reads JAX's stack of traces, and a `jit` reuses the answer."""
+    with take_current_trace() as trace:
+        while trace is not None and not hasattr(trace, "axis_data"):
+            trace = getattr(trace, "parent_trace", None)
+    return trace is not None
 
 
 def is_batched(part: Any, beside: Any = None) -> bool:
@@ -198,12 +208,42 @@ def cond_if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T)
     Under `vmap` a plain `cond` always runs both branches; this one runs `compute` only when some
     member needs it. Under `grad` it stores nothing for the branch not taken.
     """
+    if on_accelerator():
+        return _select(needed, compute, otherwise)
 
     def per_member() -> T:
         return lax.cond(needed, compute, lambda: otherwise)
 
     branch = jax.checkpoint(per_member, prevent_cse=False)
     return lax.cond(unvmap_any(needed), branch, lambda: otherwise)
+
+
+def switch(choice: Int[Array, ""], branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch`."""
+    if not on_accelerator() or len(branches) == 1:
+        return lax.switch(choice, branches)
+    result = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))
+    for number, branch in enumerate(branches):
+        result = _select(choice == number, branch, result)
+    return result
+
+
+def _select(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """Where the result is not `needed` it may be NaN, so its operands then get no derivative."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    operands = [
+        lax.select(needed, x, lax.stop_gradient(x))
+        if is_traced(x) and eqx.is_inexact_array(x)
+        else x
+        for x in traced.consts
+    ]
+    results = jax.core.eval_jaxpr(traced.jaxpr, operands)
+    return tree_where(needed, jax.tree.unflatten(jax.tree.structure(shapes), results), otherwise)
+
+
+def map_entries(function: Callable[[Any], T], entries: PyTree) -> T:
+    """Over a leading axis. On a CPU it goes in sequence, since `vmap` breaks up native loops."""
+    return jax.vmap(function)(entries) if on_accelerator() else lax.map(function, entries)
 
 
 def bounded_fori_loop(
@@ -273,12 +313,18 @@ def _(primals: Any, tangents: Any, *, most: int) -> Any:
     return eqx.filter_jvp(bounded, primals, tangents)
 
 
-@jax.custom_jvp
-def gather_in_place(arrays: T, positions: Int[Array, " count"]) -> T:
-    """The entries of each array at `positions`, where `positions[k] >= k`.
+def gather_forward(arrays: T, positions: Int[Array, " count"]) -> T:
+    """The entries of each array at `positions`, where `positions[k] >= k`."""
+    return (_gather if on_accelerator() else _gather_in_place)(arrays, positions)
 
-    It works in place, and does nothing if no entry moves. A plain gather would need a second array.
-    """
+
+def _gather(arrays: T, positions: Int[Array, " count"]) -> T:
+    return jax.tree.map(lambda a: jnp.take(a, positions, axis=0, mode="clip"), arrays)
+
+
+@jax.custom_jvp
+def _gather_in_place(arrays: T, positions: Int[Array, " count"]) -> T:
+    """It does nothing if no entry moves. A plain gather would need a second array."""
 
     def move_entry(k: Array, arrays: T) -> T:
         update = partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
@@ -289,16 +335,15 @@ def gather_in_place(arrays: T, positions: Int[Array, " count"]) -> T:
     return lax.fori_loop(0, count, move_entry, arrays)
 
 
-@gather_in_place.defjvp
+@_gather_in_place.defjvp
 def _(primals: tuple[T, Array], tangents: tuple[T, Array]) -> tuple[T, T]:
-    arrays, positions = primals
-    moved = jax.tree.map(lambda a: jnp.take(a, positions, axis=0, mode="clip"), tangents[0])
-    return gather_in_place(arrays, positions), moved
+    return _gather_in_place(*primals), _gather(tangents[0], primals[1])
 
 
 def scale_unless_one(array: Float[Array, "..."], factor: Float[Array, ""]) -> Float[Array, "..."]:
     """`array * factor`, which neither copies nor writes a large array if the factor is 1."""
-    return array * factor if array.size < _LARGE else _scaled_in_place(array, factor)
+    is_plain = array.size < _LARGE or on_accelerator()
+    return array * factor if is_plain else _scaled_in_place(array, factor)
 
 
 @jax.custom_jvp

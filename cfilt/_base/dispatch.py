@@ -16,6 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
 from cfilt._base.control_flow import fused
+from cfilt._base.pytrees import allowing_nans, full_precision
 
 T = TypeVar("T")
 
@@ -38,7 +39,8 @@ def call_compiled(function: Callable[..., T], *arguments: Any) -> T:
         else:
             kinds.append((_STATIC, leaf, type(leaf)))
     vector = np.concatenate(floats, axis=None) if floats else None
-    return _call((function, structure, tuple(kinds)), vector, *arrays)
+    with allowing_nans():
+        return _call((function, structure, tuple(kinds)), vector, *arrays)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -59,4 +61,5 @@ def _call(
                 leaves.append(next(others) if kind == _ARRAY else details[0])
         return function(*jax.tree.unflatten(structure, leaves))
 
-    return fused(compute)  # or each slice would be a kernel of its own
+    with full_precision():
+        return fused(compute)  # or each slice would be a kernel of its own

@@ -19,6 +19,8 @@ from equinox.internal import unvmap_all
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from cfilt._base.control_flow import on_accelerator
+
 Square = Float[Array, "n n"]
 Gain = Float[Array, "n m"]
 
@@ -198,7 +200,7 @@ def ldl(S: Float[Array, "m m"], floor: Float[Array, " m"] | None = None) -> LDL:
         pivots = diagonal(rows)
         return LDL(rows[:, size:], jnp.where(pivots > least, pivots, 0), rows[:, :size])
 
-    if size < _LARGE_MATRIX:
+    if size < _LARGE_MATRIX or on_accelerator():
         return by_elimination()
     # LAPACK cannot skip a pivot. A masked component is easily set aside, but no other.
     kept = diagonal(S) != 0

@@ -1,4 +1,4 @@
-"""Lightweight pytree classes, a lightweight `filter_jit`, and the packing of a pytree into vectors.
+"""Lightweight pytree classes, the `jit` of every program, and the packing of a pytree into vectors.
 
 All cut the host's overhead per call: a jitted call pays for each array that goes in or out.
 """
@@ -8,20 +8,38 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Generic, TypeVar, dataclass_transform
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import Static
 from jax import lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, Shaped
+
+from cfilt._base.compat import get_opaque_trace_state
+from cfilt._base.opaque import on_any_mesh
 
 T = TypeVar("T")
 Vectors = tuple[Shaped[Array, " _"], ...]
 
 _FEW_INTEGERS = 16
 _ARRAYS = (np.ndarray, np.generic, jax.Array)
+
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or any other transformation.
+
+    The arguments alone do not tell, since a function among them may close over traced values.
+    """
+    return get_opaque_trace_state() != _UNTRACED
 
 
 def static(**options: Any) -> Any:
@@ -48,12 +66,20 @@ def tree_where(condition: Bool[Array, ""], chosen: T, otherwise: T) -> T:
 
 
 def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """As `eqx.filter_jit`, for positional arguments and a result whose leaves are all arrays."""
+    """As `eqx.filter_jit`, for positional arguments. Each of cfilt's programs enters through it."""
 
-    def compute(static: tuple[PyTreeDef, tuple], *arrays: Array) -> T:
-        (structure, constants), others = static, iter(arrays)
+    def compute(static: tuple[PyTreeDef, tuple, bool], *arrays: Array) -> tuple[T, Static | None]:
+        (structure, constants, is_nested), others = static, iter(arrays)
         leaves = [next(others) if each is None else each[0] for each in constants]
-        return function(*jax.tree.unflatten(structure, leaves))
+        arguments = jax.tree.unflatten(structure, leaves)
+        meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)
+        may_have_mesh = is_nested or not all(mesh.empty for mesh in meshes)
+        with full_precision():
+            result = on_any_mesh(function, *arguments) if may_have_mesh else function(*arguments)
+        if all(isinstance(leaf, _ARRAYS) for leaf in jax.tree.leaves(result)):
+            return result, None
+        result, rest = eqx.partition(result, eqx.is_array)
+        return result, Static(rest)
 
     compute.__name__ = function.__name__  # of the program, in JAX's logs and profiles
     compiled = jax.jit(compute, static_argnums=0)
@@ -62,9 +88,22 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         constants = tuple(None if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
         arrays = [leaf for leaf, each in zip(leaves, constants, strict=True) if each is None]
-        return compiled((structure, constants), *arrays)
+        with allowing_nans():
+            result, rest = compiled((structure, constants, is_tracing()), *arrays)
+        return result if rest is None else eqx.combine(result, rest.value)
 
     return call
+
+
+def full_precision() -> AbstractContextManager:
+    """A GPU would round the factors of a user's `@` to TF32. A user's own setting is kept."""
+    is_set = jax.default_matmul_precision.value is not None
+    return nullcontext() if is_set else jax.default_matmul_precision("highest")
+
+
+def allowing_nans() -> AbstractContextManager:
+    """NaN marks padding and unused samples, which `jax_debug_nans` would take for faults."""
+    return jax.debug_nans(False) if jax.debug_nans.value else nullcontext()
 
 
 class Layout(Generic[T]):

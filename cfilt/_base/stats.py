@@ -34,6 +34,12 @@ class Average(NamedTuple):
         between = delta**2 * weight * self.number.astype(delta.dtype)
         return Average(count, self.mean + weight * delta, self.squares + other.squares + between)
 
+    def across(self, axes: tuple[str, ...]) -> "Average":
+        """Joined with those of the other devices, inside a `shard_map` over these axes."""
+        count, own = lax.psum(self.number, axes), self.number.astype(self.mean.dtype)
+        mean = lax.psum(self.mean * (own / jnp.maximum(count, 1).astype(own.dtype)), axes)
+        return Average(count, mean, lax.psum(self.squares + own * (self.mean - mean) ** 2, axes))
+
     def value(self) -> Float[Array, "*shape"]:
         return jnp.where(self.number > 0, self.mean, jnp.nan)
 

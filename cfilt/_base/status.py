@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import scale_unless_one
 from cfilt._base.linalg import any_of, ldl, pad_to, rounding_level
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.times import Times, is_traced, widest_float
 
 T = TypeVar("T")
@@ -154,6 +154,13 @@ def with_warnings_of(status: Status, *others: Status) -> Status:
     return replace(status, _warned=warned, _warnings=checked[0]._warnings, _collapsed_at=first)
 
 
+def warnings_across(status: Status, axes: tuple[str, ...]) -> Status:
+    """`status`, with a warning if any device has one, inside a `shard_map` over these axes."""
+    warned = jax.tree.map(lambda own: lax.pmax(own, axes), status._warned)
+    first = jax.tree.map(lambda own: lax.pmin(lax.stop_gradient(own), axes), status._collapsed_at)
+    return replace(status, _warned=warned, _collapsed_at=first)
+
+
 def unless_not_finite(status: Status, results: Any, covariances: Any = None) -> Status:
     """`status`, or a failure if a result is not finite. `covariances` may be infinite, not NaN."""
     wrong = [any_of(~jnp.isfinite(leaf)) for leaf in jax.tree.leaves(results)]
@@ -205,7 +212,11 @@ def reported(results: T, status: Status, *, throw: bool) -> T:
     """`results`, after `raise_on_failure` if `throw`. A concrete warning is given in any case."""
     if throw:
         return raise_on_failure(results, status)
-    if not is_traced((status._code, status._warned)) and (text := status.warning):
+    if is_traced((status._code, status._warned)):
+        return results
+    if jax.debug_nans.value and (error := _error_of(status)) is not None:
+        raise FloatingPointError(f"The result is NaN, since the call failed: {error}")
+    if text := status.warning:
         warn(text, RuntimeWarning)
     return results
 
@@ -236,7 +247,7 @@ def require_concrete_result(result: Any, reader: str, *, may_have_failed: bool =
         raise ValueError(f"{unsupported} a failed {kind}: {result.status.message}")
 
 
-@jax.jit
+@filter_jit
 def _one_or_raise(status: Status) -> Float[Array, ""]:
     """A factor of 1 for the results, so that XLA cannot drop the check from any use of them."""
 

@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import Square, ldl, pad_to, sandwich
+from cfilt._base.pytrees import filter_jit
 from cfilt._base.status import EAGER, Checks, Status, TracedChecks, nan_on_failure, raise_on_failure
 from cfilt._design.limits import check_finite, require_workspace
 from cfilt._gaussian.discretize import Drift, discretize
@@ -126,7 +127,7 @@ def steady_state(
     return raise_on_failure(found, found.status) if throw else found
 
 
-@eqx.filter_jit
+@filter_jit
 def _steady_state(model: Model, interval: AnyArray | None) -> SteadyState:
     dtype = model_precision(model)
     checks = TracedChecks()

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfilt._base.control_flow import is_batched, is_tracing
-from cfilt._base.pytrees import filter_jit, replace
+from cfilt._base.control_flow import ACCELERATOR, is_batched, is_under_vmap
+from cfilt._base.platforms import by_platform
+from cfilt._base.pytrees import filter_jit, is_tracing, replace
 from cfilt._base.status import Status, nan_on_failure, passes_on_host, reported, unless_not_finite
 from cfilt._base.times import is_traced
 from cfilt._filter.bank import bank_likelihood, run_bank, validate_bank
@@ -18,6 +19,7 @@ from cfilt._filter.methods import (
     AbstractFixedGain,
     AbstractRecursive,
     Method,
+    is_parallel,
     make_estimator,
     validate,
 )
@@ -294,8 +296,13 @@ class VmapMode(enum.Enum):
     """How a call runs under the `vmap` around it."""
 
     NONE = enum.auto()
+    UNKNOWN = enum.auto()  # a closure or a `jit` hides what it batches
     SHARED_COVARIANCES = enum.auto()  # provided that all records lack the same values
     SEPARATE = enum.auto()
+
+    @property
+    def is_batched(self) -> bool:
+        return self in (VmapMode.SHARED_COVARIANCES, VmapMode.SEPARATE)
 
 
 def _estimate(
@@ -326,7 +333,7 @@ def _call(
     if isinstance(model, Model):
         is_whole = (is_plain or not is_traced(model)) and not depends_on_data(model)
         is_valid = is_whole and passes_on_host(check_values, linear_part(model))
-        may_settle = mode is VmapMode.NONE and is_worth_settling(model, data, is_plain=is_plain)
+        may_settle = not mode.is_batched and is_worth_settling(model, data, is_plain=is_plain)
         # Under a gradient in the noises, the prior is usually still concrete.
         has_valid_prior = is_valid or (
             not is_traced(model.prior) and passes_on_host(check_prior, tangent_prior(model))
@@ -359,14 +366,21 @@ def _compiled(
     mode: VmapMode,
     marks_failure: bool,
 ) -> tuple[T, Status]:
-    def run(data: FilterData) -> tuple[T, Status]:
-        return function(model, data, method, *options)
+    def whole(model: Model | Bank, data: FilterData, method: AbstractMethod) -> tuple[T, Status]:
+        def run(data: FilterData) -> tuple[T, Status]:
+            return function(model, data, method, *options)
 
-    if mode is VmapMode.SHARED_COVARIANCES and data.series:
-        result, status = run_shared(run, first_of(model), data, method)
-    else:
-        result, status = run(dataclasses.replace(data, mapped=mode is not VmapMode.NONE))
-    return nan_on_failure(result, status) if marks_failure else result, status
+        if mode is VmapMode.SHARED_COVARIANCES and data.series:
+            result, status = run_shared(run, first_of(model), data, method)
+        else:
+            result, status = run(dataclasses.replace(data, mapped=mode.is_batched))
+        return nan_on_failure(result, status) if marks_failure else result, status
+
+    if is_parallel(method):  # the CPU's version goes through the samples in sequence
+        with ACCELERATOR(True):
+            return whole(model, data, method)
+    is_single = mode is VmapMode.NONE and isinstance(model, Model)
+    return whole(model, data, method) if is_single else by_platform(whole, model, data, method)
 
 
 def _filter_or_smooth(
@@ -446,7 +460,7 @@ def _refuse_with_iterations(model: Model | Bank, data: FilterData, method: Abstr
 def _vmap_mode(model: Model | Bank, data: FilterData, method: AbstractMethod) -> VmapMode:
     """It must be called outside cfilt's own `jit`, which hides a `vmap`."""
     if not is_batched((model, data, method)):
-        return VmapMode.NONE
+        return VmapMode.UNKNOWN if is_under_vmap() else VmapMode.NONE
     designs = [(s._times, s.variance, s.args) for s in data.series.values()]
     if covariances_depend_on_values(model, method) or is_batched((model, designs)):
         return VmapMode.SEPARATE

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._base.control_flow import map_entries
 from cfilt._base.status import EAGER, Checks, ErrorTemplate, Status, TracedChecks, with_warnings_of
 from cfilt._base.times import is_traced
 from cfilt._filter.imm import IMM
@@ -108,9 +108,7 @@ def map_members(
         varied = [x[0] if axis is None else x for x, axis in zip(varied, axes, strict=True)]
         mapped = jax.vmap(lambda own, x: function(join(own), x), (axes, 0), axis_name=MEMBERS)
         return mapped(varied, each)
-    # On a CPU each member's scan is one native loop, which `vmap` would break up.
-    batch = None if jax.default_backend() == "cpu" else len(bank)
-    return lax.map(lambda pair: function(join(pair[0]), pair[1]), (varied, each), batch_size=batch)
+    return map_entries(lambda pair: function(join(pair[0]), pair[1]), (varied, each))
 
 
 def validate_bank(

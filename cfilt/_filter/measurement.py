@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.control_flow import remat, save_for_backward
+from cfilt._base.control_flow import map_entries, remat, save_for_backward, switch
 from cfilt._base.linalg import (
     any_of,
     diagonal,
@@ -186,8 +186,8 @@ class SensorSwitch:
             return other()
         choice = jnp.asarray(self._choices)[source]
         if self._choices.all():
-            return lax.switch(choice - 1, branches)
-        return lax.switch(choice, [other, *branches])
+            return switch(choice - 1, branches)
+        return switch(choice, [other, *branches])
 
 
 class NonlinearSensors:
@@ -635,7 +635,8 @@ def by_sample(
     def mean(window: tuple[Array, Array]) -> tuple[Array, Array]:
         return solve_mean(problem.integrator, lambda t: part.at(t, dtype), *window)
 
-    means, failed = lax.map(mean, (problem.timeline.instants(first), (last - first).astype(dtype)))
+    spans = problem.timeline.instants(first), (last - first).astype(dtype)
+    means, failed = map_entries(mean, spans)
     problem.checks.fail_if(
         lambda _, failed: failed > 0,
         failed,

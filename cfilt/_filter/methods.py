@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from typing_extensions import TypeAliasType
 
+from cfilt._base.control_flow import on_accelerator
 from cfilt._base.status import EAGER
 from cfilt._base.times import is_traced
 from cfilt._filter.gating import GatedUpdate, Gates
@@ -21,7 +22,7 @@ from cfilt._filter.measurement import MeasurementModel, make_measurement_model
 from cfilt._filter.nonlinear import nonlinear_propagator
 from cfilt._filter.parallel import ParallelFilter
 from cfilt._filter.problem import AbstractMethod, Problem, make_problem
-from cfilt._filter.propagation import linear_propagator
+from cfilt._filter.propagation import linear_propagator, stored_on_accelerator
 from cfilt._filter.results import Estimate
 from cfilt._filter.scan import Estimator
 from cfilt._filter.sequential import NARROWEST, sequential_if_faster
@@ -80,12 +81,15 @@ class AbstractConditioning(AbstractRecursive):
         return self.form == "factored" or (self.form == "auto" and dtype.itemsize < 8)
 
     def _estimator(self, problem: Problem) -> GaussianFilter:
-        linear = not problem.has_nonlinear_drift
-        propagator = linear_propagator(problem) if linear else nonlinear_propagator(problem)
+        if problem.has_nonlinear_drift:
+            propagator = nonlinear_propagator(problem)
+        else:
+            propagator = stored_on_accelerator(problem, linear_propagator(problem))
         measurements = make_measurement_model(problem)
         rule = _with_gates(self._update_rule(measurements), problem)
         is_wide, known = problem.width >= NARROWEST, problem.data.known
-        if problem.data.reports_gain:  # the faster paths never form it
+        # The faster paths never form the gain, and each has a branch back to the plain one.
+        if problem.data.reports_gain or on_accelerator():
             known = Known()
         if is_wide and isinstance(rule, KalmanUpdate) and known.only_filters:
             measurements, sequential = sequential_if_faster(measurements)
@@ -160,8 +164,8 @@ class Kalman(AbstractConditioning):
     def _estimator(self, problem: Problem) -> GaussianFilter:
         if not self.parallel:
             return super()._estimator(problem)
-        propagator, measurements = linear_propagator(problem), make_measurement_model(problem)
-        return ParallelFilter(problem, propagator, measurements, KalmanUpdate())
+        propagator = stored_on_accelerator(problem, linear_propagator(problem))
+        return ParallelFilter(problem, propagator, make_measurement_model(problem), KalmanUpdate())
 
 
 class KalmanBucy(AbstractRecursive):
@@ -213,7 +217,8 @@ class KalmanBucy(AbstractRecursive):
                 )
 
     def _estimator(self, problem: Problem) -> GaussianFilter:
-        propagator, measurements = KalmanBucyPropagator(problem), make_measurement_model(problem)
+        propagator = stored_on_accelerator(problem, KalmanBucyPropagator(problem))
+        measurements = make_measurement_model(problem)
         rule = _with_gates(_innermost_rule(problem), problem)
         return _gaussian_filter_for(problem)(problem, propagator, measurements, rule)
 

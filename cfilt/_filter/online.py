@@ -23,10 +23,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import fused, is_tracing
+from cfilt._base.control_flow import fused
 from cfilt._base.dispatch import call_compiled
 from cfilt._base.linalg import dynamic_index
-from cfilt._base.pytrees import Layout, Packed, pack, pytree, replace, static, tree_where
+from cfilt._base.pytrees import (
+    Layout,
+    Packed,
+    filter_jit,
+    is_tracing,
+    pack,
+    pytree,
+    replace,
+    static,
+    tree_where,
+)
 from cfilt._base.status import (
     EAGER,
     Status,
@@ -517,7 +527,7 @@ def _unpack(state: State) -> Contents:
     return contents if eqx.is_array(last) else replace(contents, inputs=last)
 
 
-@eqx.filter_jit
+@filter_jit
 def _init(
     model: Model | Bank,
     t0: Times,
@@ -544,7 +554,7 @@ def _init(
     bound = bind(first, jax.tree.map(lambda leaf: leaf[None], examples), size, dtype)
     for sensor, count in zip(sensor_coefficients(linear_part(bound)), rows, strict=False):
         variance = jnp.zeros(sensor.size, dtype) if replays else None
-        blank = Sample(jnp.full(sensor.point_size, jnp.nan, dtype), variance, examples[sensor.name])
+        blank = Sample(jnp.zeros(sensor.point_size, dtype), variance, examples[sensor.name])
         buffers[sensor.name] = Buffer.filled(count, t0, blank, 0)
     lacks_unit = t0.kind.dated and t0.kind.calendar is None
     kind = dataclasses.replace(t0.kind, unit=first._unit) if lacks_unit else t0.kind
@@ -636,7 +646,7 @@ def _step(
     return state, update
 
 
-@eqx.filter_jit
+@filter_jit
 def _advance(
     model: Model | Bank, state: State, name: str | None, t: Times, sample: Sample
 ) -> tuple[State, Update]:
@@ -654,7 +664,7 @@ def _advance_packed(
     return state, update.mean, update.cov, rest
 
 
-@jax.jit
+@filter_jit
 def _unpack_update(rest: Packed[tuple[Array, Update]]) -> Update:
     return rest.layout.unpack(rest.vectors)[1]
 
@@ -747,7 +757,7 @@ def _needs_earlier_samples(sensor: AbstractSensor) -> bool:
     )
 
 
-@eqx.filter_jit
+@filter_jit
 def _forecast(model: Model | Bank, state: State, at: Times) -> Estimate:
     contents = _unpack(state)
     checks, slack = TracedChecks(), (step_of(first_of(model).dynamics) or 0.0) / 2

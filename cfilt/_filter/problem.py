@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import sequential_vmap_scan
+from cfilt._base.control_flow import on_accelerator, sequential_vmap_scan
 from cfilt._base.linalg import mask_rows_cols, pad_to
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace
@@ -175,7 +175,7 @@ class Problem:
     @property
     def scan(self) -> Callable[..., tuple[PyTree, PyTree]]:
         """`lax.scan`, or the version that is faster under this call's `vmap`."""
-        sequential = self.data.mapped and len(self.timeline) and jax.default_backend() == "cpu"
+        sequential = self.data.mapped and len(self.timeline) and not on_accelerator()
         return sequential_vmap_scan if sequential else native_scan
 
     @property

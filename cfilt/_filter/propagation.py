@@ -18,7 +18,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import bounded_fori_loop, cond_if_any
+from cfilt._base.control_flow import (
+    ACCELERATOR,
+    bounded_fori_loop,
+    cond_if_any,
+    map_entries,
+    on_accelerator,
+)
 from cfilt._base.linalg import matvec, pad_to, psd_cholesky, sandwich
 from cfilt._base.pytrees import tree_where
 from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
@@ -246,6 +252,37 @@ def linear_propagator(problem: Problem) -> Propagator:
     if problem.clock.step is not None:
         return VaryingMap(problem) if varying else LTIMap(problem)
     return LTVSDE(problem) if varying or problem.method.integrator is not None else LTISDE(problem)
+
+
+class StoredPropagator(Propagator):
+    """A linear model's transitions, computed for all the intervals before the scan."""
+
+    def __init__(self, propagator: Propagator):
+        intervals, self.augmentation = propagator.intervals, None
+        later = None
+        if isinstance(propagator, AugmentingPropagator):  # the clones' rows would be large
+            self.augmentation, later = propagator.augmentation, intervals.augmentation
+            intervals = intervals._replace(augmentation=None)
+
+        def propagate(interval: PyTree) -> Propagation:
+            with ACCELERATOR(False):  # outside the scan, a branch costs one wait in all
+                return propagator.propagate(interval)
+
+        self.intervals = IntervalData(map_entries(propagate, intervals), later)
+
+    def propagate(
+        self, interval: IntervalData[Propagation], start: Moments | None = None
+    ) -> Propagation:
+        result, later = interval
+        if self.augmentation is None:
+            return result
+        return result._replace(transition=self.augmentation.augment(result.transition, later))
+
+
+def stored_on_accelerator(problem: Problem, propagator: Propagator) -> Propagator:
+    """A linear propagator whose loops of unknown length, if it has any, are outside the scan."""
+    has_loops = problem.clock.step is None or not problem.data.known.has_single_steps
+    return StoredPropagator(propagator) if has_loops and on_accelerator() else propagator
 
 
 class _ScaledInterval(NamedTuple):

@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from cfilt._base.control_flow import bounded_while_loop
 from cfilt._base.linalg import diagonal, fastest_rate, matvec, pad_to, psd_cholesky
+from cfilt._base.pytrees import replace
 from cfilt._base.stats import standard_normal
-from cfilt._base.status import INTERVAL_TOO_LONG, failure_if, no_failure
+from cfilt._base.status import INTERVAL_TOO_LONG, STEP_TOO_LONG, failure_if, no_failure
 from cfilt._filter.nonlinear import AugmentedDrift
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import (
@@ -26,6 +27,7 @@ from cfilt._filter.propagation import (
     TimeInterval,
     check_varying_coefficients,
     linear_propagator,
+    stored_on_accelerator,
     time_intervals,
 )
 from cfilt._gaussian.linearize import linearize_taylor
@@ -36,6 +38,7 @@ from cfilt._gaussian.state import Moments, Transition, leading, predict_moments,
 _MAX_STEPS = 2**20
 _MIN_STEPS = 4
 _LONGEST_STEP = 0.1  # as a fraction of the fastest time constant nearby
+_LONGEST_EQUAL_STEP = 0.25  # a longer one gives a warning
 
 
 class DynamicsSampler(abc.ABC):
@@ -63,7 +66,8 @@ def correlated(cov: Float[Array, "n n"], white: Float[Array, " k"]) -> Float[Arr
 
 class LinearSampler(DynamicsSampler):
     def __init__(self, problem: Problem):
-        self.problem, self.propagator = problem, linear_propagator(problem)
+        self.problem = problem
+        self.propagator = stored_on_accelerator(problem, linear_propagator(problem))
         self.intervals = self.propagator.intervals
 
     def draw_noise(self, key: PRNGKeyArray, count: int) -> Float[Array, "count dynamic"]:
@@ -110,14 +114,18 @@ class NonlinearSampler(DynamicsSampler):
                 elapsed,
                 z,
                 drift.angles_at(t, z[: problem.point_size], angles),
-                failure,
+                jnp.maximum(path.failure, failure),
             )
+
+        def is_under_way(path: _Path) -> Bool[Array, ""]:
+            return (path.elapsed < whole) & (path.failure == 0)
 
         zero, first = jnp.zeros((), dtype), pad_to(z[: problem.point_size], size + manifold.excess)
         start = _Path(jnp.int32(0), zero, first, drift.start_angles, no_failure())
-        end = bounded_while_loop(
-            lambda path: (path.elapsed < whole) & (path.failure == 0), advance, start, _MAX_STEPS
-        )
+        if (count := _equal_steps(problem)) is None:
+            end = bounded_while_loop(is_under_way, advance, start, _MAX_STEPS)
+        else:
+            end = lax.fori_loop(0, count, lambda _, path: advance(path), start)
         unfinished = failure_if(end.elapsed < whole, INTERVAL_TOO_LONG)
         b = manifold.plain(end.z)
         drawn = Transition(jnp.zeros((size, n), dtype), b, jnp.zeros((size, size), dtype))
@@ -125,6 +133,12 @@ class NonlinearSampler(DynamicsSampler):
         failure = jnp.maximum(end.failure, unfinished)
         failure = jnp.where(failure > 0, failure, drift.branch_failure(b, end.angles))
         return with_charts(transition, manifold, None, end.z).apply(z), failure
+
+
+def _equal_steps(problem: Problem) -> int | None:
+    """How many steps an SDE is drawn in across each interval, if the integrator's are fixed."""
+    steps = problem.integrator.steps if problem.clock.step is None else None
+    return None if steps is None else _MIN_STEPS * steps
 
 
 def _time(problem: Problem, drift: AugmentedDrift, elapsed: Float[Array, ""]) -> Float[Array, ""]:
@@ -144,13 +158,18 @@ def _step(
         return jnp.ones_like(elapsed), moments, angles, no_failure()
     longest = jnp.minimum(whole / _MIN_STEPS, problem.integrator.max_step_size or jnp.inf)
     rate = lax.stop_gradient(_local_rate(drift, t, z[: problem.point_size], longest))
-    length = jnp.minimum(longest, _LONGEST_STEP / rate)
+    integrator, length = problem.integrator, jnp.minimum(longest, _LONGEST_STEP / rate)
+    if (count := _equal_steps(problem)) is not None:
+        integrator, length = replace(integrator, steps=1), whole / count
     length = jnp.where(1.01 * length < whole - elapsed, length, whole - elapsed)
     here = Moments(z, jnp.zeros((drift.size, drift.size), z.dtype))
     pieces = Pieces.whole(t, length, drift.interval.inputs)
     transition, angles, failure = solve_linearized(
-        problem.integrator, drift, leading(here, n), angles, pieces
+        integrator, drift, leading(here, n), angles, pieces
     )
+    if count is not None:
+        too_long = failure_if(rate * length > _LONGEST_EQUAL_STEP, STEP_TOO_LONG)
+        failure = jnp.maximum(failure, too_long)
     return length, predict_moments(here, transition), angles, failure
 
 

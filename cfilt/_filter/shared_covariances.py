@@ -12,11 +12,10 @@ import functools
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from cfilt._base.control_flow import in_common, in_groups
+from cfilt._base.control_flow import in_common, in_groups, on_accelerator
 from cfilt._filter.methods import AbstractConditioning, is_parallel
 from cfilt._filter.problem import AbstractMethod, make_problem
 from cfilt._filter.propagation import varying_coefficients
@@ -32,7 +31,7 @@ _SMALLEST_GROUP = 16  # with fewer, the repeated covariances cost more than grou
 def run_shared(
     run: Callable[[FilterData], T], model: Model, data: FilterData, method: AbstractMethod
 ) -> T:
-    """`run(data)`. Records that do not all lack the same values run one after another."""
+    """`run(data)`. Records that do not all lack the same values share nothing."""
     alike, missing = in_common({name: jnp.isnan(s.values) for name, s in data.series.items()})
     shared = functools.partial(run, dataclasses.replace(data, missing=missing))
     if size := _group_size(model, data, method):
@@ -43,7 +42,7 @@ def run_shared(
 def _group_size(model: Model, data: FilterData, method: AbstractMethod) -> int | None:
     """None where the covariances are costly enough for the whole batch to share them."""
     by_solver = method.integrator is not None or not isinstance(method, AbstractConditioning)
-    if by_solver or is_parallel(method) or jax.default_backend() != "cpu":
+    if by_solver or is_parallel(method) or on_accelerator():
         return None
     problem = make_problem(model, data, method)
     size = _GROUP_TERMS // (problem.layout.size * max(problem.layout.size, problem.width))

@@ -12,7 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from cfilt._base.control_flow import bounded_fori_loop, cond_if_any, remat, with_derivative_of
+from cfilt._base.control_flow import (
+    bounded_fori_loop,
+    cond_if_any,
+    map_entries,
+    remat,
+    with_derivative_of,
+)
 from cfilt._base.linalg import diagonal, matmul
 from cfilt._base.status import no_failure
 from cfilt._filter.measurement import MeasurementData, MeasurementModel
@@ -317,4 +323,4 @@ def smooth_windows(
         start = terminal(at(filtered, horizon))
         return result(bounded_fori_loop(body, start, horizon - epoch, widths))
 
-    return lax.map(smooth_row, (epochs, horizons))
+    return map_entries(smooth_row, (epochs, horizons))

@@ -25,7 +25,7 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import cond_if_any, with_deferred_derivative
+from cfilt._base.control_flow import cond_if_any, on_accelerator, with_deferred_derivative
 from cfilt._base.linalg import (
     LONGEST_SUM,
     Square,
@@ -61,7 +61,7 @@ _LEAST_DEFERRED_STEPS = 4  # spare columns pay only if they last for this many s
 def spare_columns(size: int, added: int) -> int:
     """How many a factor should have, if each step adds `added` columns to it."""
     pays = size >= _LIBRARY_ROWS and size // 2 >= _LEAST_DEFERRED_STEPS * added
-    return size // 2 if pays else 0
+    return size // 2 if pays and not on_accelerator() else 0
 
 
 class SqrtCov(NamedTuple):
@@ -292,9 +292,12 @@ def sqrt_update(prior: SqrtCov, array: PreArray, joint: JointCov) -> SqrtUpdate:
         result = _update_by_qr(array, len(prior.core), None)
         return result._replace(factor=result.factor.ravel(), cov=squared(result.factor))
 
-    by_cholesky, is_accurate = _update_by_cholesky(array, joint)
-    by_cholesky = by_cholesky._replace(factor=by_cholesky.factor.ravel())
-    result = cond_if_any(~is_accurate, by_qr, by_cholesky)
+    if on_accelerator():  # a select would compute both
+        result = by_qr()
+    else:
+        by_cholesky, is_accurate = _update_by_cholesky(array, joint)
+        by_cholesky = by_cholesky._replace(factor=by_cholesky.factor.ravel())
+        result = cond_if_any(~is_accurate, by_qr, by_cholesky)
     return result._replace(factor=result.factor.reshape(prior.core.shape))
 
 

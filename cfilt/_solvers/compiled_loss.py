@@ -16,6 +16,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+from cfilt._base.pytrees import allowing_nans, full_precision
 from cfilt._solvers.lbfgs import Point, Scalar, Vector
 
 T = TypeVar("T")
@@ -50,13 +51,12 @@ class CompiledLoss:
     def evaluate(self, x: Vector) -> Point:
         """In NumPy's float64, at `x` as the program rounds it."""
         x = x.astype(self._x_dtype)
-        if self._axes is None:
-            value, gradient, aux = self._program(self._arrays, x)
-        else:
-            values, slopes, auxes = zip(
-                *(self._program(self._arrays, x, axis) for axis in self._axes), strict=True
-            )
-            value, gradient, aux = values[0], [float(slope) for slope in slopes], auxes[0]
+        with allowing_nans():  # a search steps back from one
+            if self._axes is None:
+                value, gradient, aux = self._program(self._arrays, x)
+            else:
+                each = [self._program(self._arrays, x, axis) for axis in self._axes]
+                (value, _, aux), gradient = each[0], [float(slope) for _, slope, _ in each]
         parts: list[Any] = [np.asarray(part, np.float64) for part in (x, value, gradient)]
         return Point._make([*parts, aux])
 
@@ -73,7 +73,8 @@ def _rebuilt(static: tuple, arrays: list) -> Callable[[Vector], tuple[Scalar, Py
 
 def _pruned(function: Callable[[Vector], T], x: Vector) -> Callable[[Vector], T]:
     """The function without its dead code, which JAX would differentiate before dropping it."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    with full_precision():
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
     structure = jax.tree.structure(shapes)
     return lambda x: jax.tree.unflatten(structure, jax.core.eval_jaxpr(live, traced.consts, x))

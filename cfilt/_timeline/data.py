@@ -700,7 +700,9 @@ class Buffer(NamedTuple):
     def as_samples(self, kind: Kind, window: Any) -> Series:
         extent = jnp.stack([self.taken - len(self.words), self.taken])
         times, (values, variance, args) = unpacked(self.words, kind), self.samples
-        own = {"values": values, "variance": variance, "args": args}
+        # The padding is stored as zeros, since `jax_debug_nans` would find NaN in a state.
+        is_padding = jnp.arange(len(values), dtype=jnp.int32)[:, None] < len(values) - self.taken
+        own = {"values": jnp.where(is_padding, jnp.nan, values), "variance": variance, "args": args}
         return replace(_BLANK, _times=times, **own, _window=window, _extent=extent)
 
     def as_inputs(self, t0: Times) -> Series:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from cfilt._base.control_flow import gather_in_place
+from cfilt._base.control_flow import ACCELERATOR, gather_forward, on_accelerator
 from cfilt._base.linalg import dynamic_index
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace
@@ -197,7 +197,7 @@ class Timeline:
         if self.has_row_per_epoch:
             return per_epoch
         if len(self) and all(source.kind == EventKind.MEASUREMENT for source in self.sizes):
-            return gather_in_place(per_epoch, epochs)
+            return gather_forward(per_epoch, epochs)
         return jax.tree.map(lambda array: take(array, epochs), per_epoch)
 
     def last_within(self, times: Times, lag: AnyArray) -> Int[Array, " rows"]:
@@ -212,8 +212,15 @@ class Timeline:
             last = jnp.where(sampled, jnp.maximum(later, position), later)
             return jnp.where(tied, last, -1), jnp.maximum(last, position)
 
-        epochs = (jnp.arange(len(self), dtype=jnp.int32), is_sample, self.intervals == 0)
-        return native_scan(back, jnp.int32(-1), epochs, reverse=True)[1]
+        positions, is_tied = jnp.arange(len(self), dtype=jnp.int32), self.intervals == 0
+        if not on_accelerator():
+            return native_scan(back, jnp.int32(-1), (positions, is_sample, is_tied), reverse=True)[
+                1
+            ]
+        ends = lax.cummin(
+            jnp.where(jnp.append(is_tied[1:], False), len(self), positions), reverse=True
+        )
+        return jnp.maximum(take(lax.cummax(jnp.where(is_sample, positions, -1)), ends), positions)
 
     @functools.cached_property
     def _places(self) -> Int[Array, " epochs"]:
@@ -322,14 +329,23 @@ def _precedence(source: EventSource) -> tuple[int, str, int, int]:
     return group, source.sensor, source.term, source.kind
 
 
-def _merge(
-    joined: Times, sizes: Sequence[int], slack: float
-) -> tuple[Int[Array, " epochs"], Int[Array, " epochs"], Int[Array, "epochs sources"]]:
+_Merged = tuple[Int[Array, " epochs"], Int[Array, " epochs"], Int[Array, "epochs sources"]]
+
+
+def _merge(joined: Times, sizes: Sequence[int], slack: float) -> _Merged:
     """The `source`, `position` and `cursors` of a `Timeline`, for sources that lie end to end.
 
-    Times within `slack` of each other tie, and ties go to the earlier source. A merge takes linear
-    time, and on a CPU is many times faster than a sort.
+    Times within `slack` of each other tie, and ties go to the earlier source.
     """
+    in_parallel = functools.partial(_merge_by_bisection, lax.stop_gradient(joined), sizes, slack)
+    in_sequence = functools.partial(_merge_in_sequence, joined, sizes, slack)
+    if ACCELERATOR.value is False:  # `by_platform` takes the rows' times from the CPU's version
+        return lax.platform_dependent(cpu=in_sequence, default=in_parallel)
+    return in_parallel() if on_accelerator() else in_sequence()
+
+
+def _merge_in_sequence(joined: Times, sizes: Sequence[int], slack: float) -> _Merged:
+    """It takes linear time, and on a CPU is many times faster than a sort."""
     words = lax.stop_gradient(jnp.stack(joined.words, axis=1))
     ends = jnp.asarray(np.cumsum(sizes), jnp.int32)
     sources = jnp.arange(len(sizes), dtype=jnp.int32)
@@ -351,6 +367,33 @@ def _merge(
         return advanced, (first, dynamic_index(cursors, first), cursors)
 
     return native_scan(take_next, ends - jnp.asarray(sizes, jnp.int32), None, sum(sizes))[1]
+
+
+def _merge_by_bisection(joined: Times, sizes: Sequence[int], slack: float) -> _Merged:
+    """The same in logarithmic depth: an event's epoch is the number of events before it."""
+    starts, total = np.cumsum([0, *sizes], dtype=np.int32), sum(sizes)
+    owners = jnp.searchsorted(starts[1:], jnp.arange(total), "right", method="compare_all")
+    times, reach = Times(joined.words), slack * joined.kind.ticks
+
+    def count_before(source: Array, first: Array, size: Array) -> Int[Array, " epochs"]:
+        def refine(count: Array, stride: Array) -> tuple[Array, None]:
+            tried = jnp.minimum(count + stride, size)
+            lead = times - times[jnp.maximum(first + tried - 1, 0)]
+            is_before = jnp.where(source < owners, lead >= -reach, lead > reach)
+            return jnp.where(is_before, tried, count), None
+
+        strides = 2 ** jnp.arange(max(sizes).bit_length(), dtype=jnp.int32)[::-1]
+        found = lax.scan(refine, jnp.zeros(total, jnp.int32), strides)[0]
+        return jnp.where(source == owners, jnp.arange(total, dtype=jnp.int32) - first, found)
+
+    each = jnp.asarray(np.stack([np.arange(len(sizes)), starts[:-1], sizes]), jnp.int32)
+    counts = jax.vmap(count_before, out_axes=1)(*each)
+    position = jnp.argsort(counts.sum(1)).astype(jnp.int32)
+    return (
+        take(owners, position).astype(jnp.int32),
+        position,
+        take(counts, position) + starts[None, :-1],
+    )
 
 
 def sorting_order(times: Times) -> Int[Array, " count"]:

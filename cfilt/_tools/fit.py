@@ -10,7 +10,6 @@ Durbin and Koopman, "Time Series Analysis by State Space Methods".
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -22,9 +21,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
-from cfilt._base.control_flow import is_tracing, nondifferentiable
+from cfilt._base.control_flow import map_entries, nondifferentiable
 from cfilt._base.lazy import LazyModule
-from cfilt._base.pytrees import pytree, replace
+from cfilt._base.platforms import by_platform
+from cfilt._base.pytrees import filter_jit, full_precision, is_tracing, pytree, replace
 from cfilt._base.status import (
     ErrorTemplate,
     Status,
@@ -32,6 +32,7 @@ from cfilt._base.status import (
     nan_on_failure,
     raise_on_failure,
     reported,
+    warnings_across,
     with_warnings_of,
 )
 from cfilt._base.times import is_traced, widest_float
@@ -40,7 +41,7 @@ from cfilt._filter.methods import KalmanBucy, Method
 from cfilt._filter.sampling_methods import AbstractSampling, Particle
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.calendars import calendar_for
-from cfilt._model.coerce import as_limit, require_kind
+from cfilt._model.coerce import AnyArray, as_limit, require_kind
 from cfilt._model.dynamics import has_calendar
 from cfilt._model.model import (
     Model,
@@ -69,6 +70,7 @@ from cfilt._solvers.parameters import (
 from cfilt._solvers.progress import Progress
 from cfilt._solvers.stochastic import minimize_with_noise
 from cfilt._timeline.data import Known, series_on_calendar, warn_if_rearranged, without_origin
+from cfilt._tools.devices import Devices
 
 if TYPE_CHECKING:
     import optax
@@ -102,7 +104,7 @@ class Batch(eqx.Module):
     """Records of one shape, on a leading axis, for which the filter is compiled once."""
 
     stacked: Record
-    count: int = eqx.field(static=True)
+    count: int = eqx.field(static=True)  # any further ones are repeats, so that devices divide them
     known: Known = eqx.field(static=True)  # of all of them, while they were concrete
 
 
@@ -208,6 +210,7 @@ def fit(
     max_steps: int = 1000,
     progress: bool = False,
     throw: bool = True,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Fit:
     """Maximize the likelihood of the data over the parameters of a model.
 
@@ -229,6 +232,8 @@ def fit(
         progress: Show a progress bar. This needs tqdm.
         throw: Raise if the likelihood is not finite at the start. If false, the results are NaN
             and `.status` says why. Failure to converge never raises.
+        devices: The devices among which to divide the records of each shape, such as
+            `jax.devices()`. Under `jax.set_mesh`, those of the mesh are used.
 
     Returns:
         A `Fit`, whose `params` and `standard_errors` are shaped like `params`. Check `.converged`.
@@ -266,7 +271,8 @@ def fit(
     limit = as_limit(max_steps, "max_steps")
     params, records = as_parameters(params), _as_records(data, inputs)
     # Mistakes that concrete values show are raised here, before anything is compiled.
-    first = build(unwrapped(params))
+    with full_precision():
+        first = build(unwrapped(params))
     require_kind(first, Model | Bank, "The result of build", "a cfilt.Model or a cfilt.Bank")
     for number, record in enumerate(records):
         warn_if_rearranged(first_of(first), record.data, f"record {number}, " * (len(records) > 1))
@@ -274,9 +280,10 @@ def fit(
 
     records = _on_one_calendar(records, first_of(first))
     batches = _batches_of(records, first, method)
-    objective = _Objective(
-        build, params, batches, method, penalty, sum(first_of(first).prior.diffuse)
-    )
+    used = Devices.of(devices, (params, records, first))
+    diffuse, samples = sum(first_of(first).prior.diffuse), sum(map(_samples_in, batches))
+    divided = batches if used is None else [_divided(batch, used) for batch in batches]
+    objective = _Objective(build, params, divided, method, penalty, used, diffuse, samples)
     is_plain = not is_tracing() and not jax.config.values["jax_disable_jit"]
     if is_plain and optimizer is None:
         found = _fit_on_host(objective, first, int(limit), progress)
@@ -286,11 +293,10 @@ def fit(
     if throw:
         found = _raise_at_start(found, status, first, records, batches, method)
     if not is_traced(status) and not np.asarray(status.ok):  # `build` would refuse the NaNs
-        return Fit(
-            model=eqx.filter_jit(nan_on_failure)(first, status), names=names, **found._asdict()
-        )
+        return Fit(model=filter_jit(nan_on_failure)(first, status), names=names, **found._asdict())
     # The model is built outside `jit`, since a function in it may close over the parameters.
-    return Fit(model=build(found.params), names=names, **found._asdict())
+    with full_precision():
+        return Fit(model=build(found.params), names=names, **found._asdict())
 
 
 class _Found(NamedTuple):
@@ -322,7 +328,9 @@ class _Objective:
     batches: list[Batch]
     method: Method | None
     penalty: Penalty | None
+    devices: Devices | None
     diffuse_states: int
+    samples: Int[AnyArray, ""]  # those that have a value
 
     def __call__(self, x: Vector) -> tuple[Float[Array, ""], _Likelihood]:
         """`loss`, at the free coordinates `x`."""
@@ -342,7 +350,8 @@ class _Objective:
         method = self.method
         if number is not None and isinstance(method, Particle):
             method = method._with_key_of(number)
-        total = _total_likelihood(self.build(params), self.batches, method)
+        each = [_likelihood_of(self.build, params, b, method, self.devices) for b in self.batches]
+        total = _total(each)
         penalty = jnp.asarray(_penalty_at(self.penalty, params), total.value.dtype)
         return penalty - total.value, total
 
@@ -356,7 +365,7 @@ def _penalty_at(penalty: Penalty | None, params: PyTree) -> Float[Array, ""] | f
     return value
 
 
-@eqx.filter_jit
+@filter_jit
 def _fit_compiled(
     objective: _Objective,
     optimizer: "optax.GradientTransformation | None",
@@ -398,10 +407,10 @@ def _fit_on_host(
         )
     arrays, others = eqx.partition(found, eqx.is_array)
     placed = eqx.combine(jax.device_put(arrays), others)
-    return placed if found.status.ok else eqx.filter_jit(nan_on_failure)(placed, placed.status)
+    return placed if found.status.ok else filter_jit(nan_on_failure)(placed, placed.status)
 
 
-@eqx.filter_jit
+@filter_jit
 def _linearize(params: PyTree, x: Vector) -> Linearized:
     return Coordinates(params).linearize(x)
 
@@ -447,17 +456,17 @@ def _found_at(
     cov = xp.where(near, covariance(end, start, hessian), xp.nan)
     # A `Generator`'s rate of zero has a coordinate, but is not fitted.
     free = ((end.jacobian != 0) | (start.jacobian != 0)).any(0).sum()
-    counts = free + objective.diffuse_states, sum(_samples_in(b, xp) for b in objective.batches)
+    counts = free + objective.diffuse_states, objective.samples
     k, n = (xp.asarray(count, likelihood.dtype) for count in counts)
     criteria = 2 * k - 2 * likelihood, k * xp.log(n) - 2 * likelihood
     return _Found(params, likelihood, converged, errors, determined, steps, status, cov, *criteria)
 
 
-def _samples_in(batch: Batch, xp: ModuleType) -> Any:
+def _samples_in(batch: Batch) -> Any:
     """How many have a value."""
-    axes = 1 + (batch.count > 1)
+    axes, xp = 1 + (batch.count > 1), jnp if is_traced(batch) else np
     present = (~xp.isnan(xp.asarray(series.values)) for series in batch.stacked.data.values())
-    return sum(mask.any(tuple(range(axes, mask.ndim))).sum() for mask in present)
+    return xp.asarray(sum(mask.any(tuple(range(axes, mask.ndim))).sum() for mask in present))
 
 
 def _as_records(data: Data | Sequence[Data], inputs: Any) -> list[Record]:
@@ -539,29 +548,50 @@ def _static_times(node: Any) -> Any:
     return replace(jax.tree.map(lambda x: x if is_traced(x) else _Static(x), rest), **kept)
 
 
-def _total_likelihood(
-    model: Model | Bank, batches: list[Batch], method: Method | None, throw: bool = False
+def _divided(batch: Batch, devices: Devices) -> Batch:
+    if batch.count == 1:
+        return batch
+    records = np.minimum(np.arange(batch.count + -batch.count % devices.count), batch.count - 1)
+    padded = jax.tree.map(lambda x: x[records] if eqx.is_array(x) else x, batch.stacked)
+    return replace(batch, stacked=devices.placed(padded))
+
+
+def _likelihood_of(
+    build: Build,
+    params: PyTree,
+    batch: Batch,
+    method: Method | None,
+    devices: Devices | None = None,
+    throw: bool = False,
 ) -> _Likelihood:
-    def of_batch(batch: Batch) -> tuple[Float[Array, "*records"], Status]:
-        def of_record(data: Data, inputs: Inputs | None) -> tuple[Float[Array, ""], Status]:
-            value, status = likelihood_and_status(model, data, inputs, method, batch.known)
-            return reported(value, status, throw=throw), status
+    def of_record(model: Model | Bank, method: Method | None, record: Record) -> _Likelihood:
+        data, inputs = jax.tree.map(lambda x: x.array if isinstance(x, _Static) else x, record)
+        value, status = likelihood_and_status(model, data, inputs, method, known)
+        return _Likelihood(reported(value, status, throw=throw), status)
 
-        return _map_records(of_record, batch)
+    def of_each(params: PyTree, method: Method | None, stacked: Record) -> _Likelihood:
+        model, (arrays, others) = build(params), eqx.partition(stacked, eqx.is_array)
+        return map_entries(lambda own: of_record(model, method, eqx.combine(own, others)), arrays)
 
-    values, statuses = zip(*map(of_batch, batches), strict=True)
+    def of_share(common: tuple[PyTree, Method | None], stacked: Record) -> _Likelihood:
+        assert devices is not None
+        values, status = by_platform(of_each, *common, stacked)
+        numbers = len(values) * lax.axis_index(devices.axes) + jnp.arange(len(values))
+        value, warnings = _total([_Likelihood(jnp.where(numbers < batch.count, values, 0), status)])
+        return _Likelihood(lax.psum(value, devices.axes), warnings_across(warnings, devices.axes))
+
+    known = batch.known
+    if batch.count == 1:
+        return of_record(build(params), method, batch.stacked)
+    if devices is None:
+        return by_platform(of_each, params, method, batch.stacked)
+    return devices.run(of_share, (params, method), batch.stacked)
+
+
+def _total(parts: list[_Likelihood]) -> _Likelihood:
+    values, statuses = zip(*parts, strict=True)
     total = jnp.stack([value.sum() for value in values]).sum()
     return _Likelihood(total, with_warnings_of(TracedChecks().status(), *statuses))
-
-
-def _map_records(function: Callable[[Data, Inputs | None], T], batch: Batch) -> T:
-    arrays, others = eqx.partition(batch.stacked, eqx.is_array)
-
-    def of_one(arrays: Record) -> T:
-        record = eqx.combine(arrays, others)
-        return function(*jax.tree.map(lambda x: x.array if isinstance(x, _Static) else x, record))
-
-    return of_one(arrays) if batch.count == 1 else lax.map(of_one, arrays)
 
 
 def _refuse_fitted_intensities(build: Build, coordinates: Coordinates, names: set[str]) -> None:
@@ -582,7 +612,7 @@ def _refuse_fitted_intensities(build: Build, coordinates: Coordinates, names: se
     jax.eval_shape(lambda x: jax.jvp(watch, (x,), (x,)), coordinates.start)
 
 
-@eqx.filter_jit
+@filter_jit
 def _is_finite_at_start(penalty: Penalty | None, params: PyTree) -> Bool[Array, ""]:
     """Whether the penalty and its gradient are."""
     coordinates = Coordinates(params)
@@ -623,7 +653,8 @@ def _raise_at_start(
     if is_traced(status):
 
         def explained() -> Status:
-            value = _total_likelihood(model, batches, method, throw=True).value
+            each = [_likelihood_of(lambda own: own, model, b, method, throw=True) for b in batches]
+            value = _total(each).value
             # The condition is never true. It makes the status wait, so the filter raises first.
             return jax.tree.map(lambda leaf: jnp.where(value == jnp.inf, 1, leaf), status)
 

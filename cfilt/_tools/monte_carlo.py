@@ -17,34 +17,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from cfilt._base.control_flow import remat
+from cfilt._base.control_flow import ACCELERATOR, on_accelerator, remat
 from cfilt._base.linalg import ldl, mask_rows_cols
+from cfilt._base.platforms import by_platform
+from cfilt._base.pytrees import filter_jit, replace, tree_where
 from cfilt._base.stats import Average
-from cfilt._base.status import Status, first_failure, raise_on_failure
+from cfilt._base.status import (
+    Status,
+    first_failure,
+    raise_on_failure,
+    warnings_across,
+    with_warnings_of,
+)
 from cfilt._base.times import Times, is_traced
 from cfilt._filter.api import covariances_depend_on_values, run_estimator, validate_model_or_bank
 from cfilt._filter.methods import Method
-from cfilt._filter.problem import AbstractMethod
+from cfilt._filter.problem import AbstractMethod, make_problem
 from cfilt._filter.results import Estimate
 from cfilt._filter.sampling_methods import AbstractSampling
 from cfilt._gaussian.manifold import Manifold, with_angles
+from cfilt._gaussian.ode import Integrator
 from cfilt._model.bank import Bank, first_of
-from cfilt._model.coerce import AnyArray, as_count, as_probability, require_kind
+from cfilt._model.coerce import AnyArray, Nonlinear, as_count, as_probability, require_kind
+from cfilt._model.dynamics import SDE
 from cfilt._model.model import Model, state_size
+from cfilt._model.sensors import ContinuousSensor
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
 from cfilt._solvers.progress import with_bar
 from cfilt._timeline.data import FilterData, series_on_calendar
+from cfilt._tools.devices import Devices
 from cfilt._tools.simulate import Simulation, Truth, plan_simulation
 
 Data = dict[str, Series]
 
 _CHUNKS_PER_CALL = 64
-_NUMBERS_PER_CHUNK = {"cpu": 2**16}  # what stays in cache; any other device gets far more
-_MIN_RUNS_PER_DEVICE = 8  # they share the work on the covariances
+_STATES_ON_A_CPU = 2**16  # numbers in the states of a chunk, which then stay in cache
+_MIN_RUNS_ON_A_CPU = 8  # they share the work on the covariances
+_BYTES_PER_DEVICE = 2**30
+# About how many arrays of a covariance's size a run keeps for each epoch.
+_FILTER_COPIES, _SMOOTHER_COPIES = 4, 12
 _MAX_RUNS = 2**30
 _MAX_UNROLLED = 12  # states
 
@@ -199,7 +213,8 @@ def monte_carlo(
             returned as `.reduced`.
         confidence: The confidence level of `.bounds`.
         chunk_size: The number of runs in memory at once, on all the devices together.
-        devices: The devices among which to divide the runs, such as `jax.devices()`.
+        devices: The devices among which to divide the runs, such as `jax.devices()`. Under
+            `jax.set_mesh`, those of the mesh are used.
         progress: Show a progress bar. By default a long study does, if tqdm is installed. Under
             `jit` there is none.
         throw: Raise if a run fails. If false, it is counted in `.failed` and left out.
@@ -230,38 +245,33 @@ def monte_carlo(
         raise ValueError("estimator is not supported with method and smooth, which it replaces.")
     if as_count(runs, "runs") > _MAX_RUNS:
         raise ValueError(f"runs is {runs:,}, and the limit is {_MAX_RUNS:,}. Use several keys.")
-    confidence, mesh = as_probability(confidence, "confidence"), _make_mesh(devices)
-    source = model if truth is None else truth
-    simulation = plan_simulation(source, times, at, inputs, window, None, max_jumps)
+    confidence, source = as_probability(confidence, "confidence"), model if truth is None else truth
+    chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size")
+    integrator = _integrator_of_truth(source, method)
+    simulation = plan_simulation(source, times, at, inputs, window, integrator, max_jumps)
     data, method = validate_model_or_bank(model, simulation.blank, method, at=at, inputs=inputs)
-    options = corrupt, estimator, reduce, bool(smooth), mesh is None
-    trial = Trial(simulation, model, data, method, *options)
-
-    size = _chunk_size(trial, chunk_size, int(runs), 1 if mesh is None else mesh.size)
-    chunks, count = math.ceil(runs / size), np.asarray(runs, np.int32)
+    trial = Trial(simulation, model, data, method, corrupt, estimator, reduce, bool(smooth))
+    used = Devices.of(devices, (key, trial))
     # The new array is traced inside any `jit`, also one that closes over all the arguments.
     if is_traced((key, trial, jnp.zeros(()))):
-        totals = _run_chunks(trial, key, np.zeros_like(count), count, chunks, size, mesh)
+        totals = _run_at_once(trial, key, int(runs), chunk_size, used)
     else:
-        chunks = min(chunks, _CHUNKS_PER_CALL)
-        firsts = np.arange(0, runs, chunks * size, dtype=np.int32)
-        parts = (
-            jax.block_until_ready(_run_chunks(trial, key, first[...], count, chunks, size, mesh))
-            for first in with_bar(firsts, count, "monte_carlo", progress)
-        )
-        totals = functools.reduce(_joined, parts)
+        device = next(iter(jnp.asarray(key).devices())) if devices is None else devices[0]
+        with ACCELERATOR(on_accelerator() or device.platform != "cpu"):
+            totals = _run_in_parts(trial, key, int(runs), chunk_size, used, progress)
     study = _make_study(totals, int(runs), confidence)
     if throw and not is_traced(study) and not np.asarray(study.status.ok):
         raise_on_failure(None, study.status._prefixed(f"{int(study.failed):,} of {runs:,}: "))
     return raise_on_failure(study, study.status) if throw else study
 
 
-def _make_mesh(devices: Sequence[jax.Device] | None) -> Mesh | None:
-    if devices is None:
-        return None
-    if not len(devices) or not all(isinstance(device, jax.Device) for device in devices):
-        raise ValueError(f"devices must list devices, as jax.devices() does, but is {devices!r}.")
-    return Mesh(np.array(devices), ("runs",))
+def _integrator_of_truth(truth: Model | Bank, method: Method | None) -> Integrator | None:
+    """If the filter takes fixed steps, so does a nonlinear truth, of a higher order."""
+    require_kind(truth, Model | Bank, "model", "a cfilt.Model or a cfilt.Bank")
+    first, steps = first_of(truth), getattr(getattr(method, "integrator", None), "steps", None)
+    signals = (sensor for sensor in first.sensors.values() if isinstance(sensor, ContinuousSensor))
+    is_solved = isinstance(first.dynamics, SDE) or any(isinstance(s.H, Nonlinear) for s in signals)
+    return Integrator(steps=steps) if steps is not None and is_solved else None
 
 
 class Scores(NamedTuple):
@@ -285,10 +295,14 @@ class Trial(eqx.Module):
     estimator: Callable[[Truth, Data], Estimate] | None
     reduce: Callable[[Truth, Estimate], PyTree] | None
     smooth: bool = eqx.field(static=True)
-    sequential: bool = eqx.field(static=True)  # runs that share no work may go in sequence
+
+    @property
+    def shares_covariances(self) -> bool:
+        is_plain = self.corrupt is None and self.estimator is None
+        return is_plain and not covariances_depend_on_values(self.model, self.method)
 
     def __call__(self, key: PRNGKeyArray) -> tuple[Scores, PyTree, Truth, Status]:
-        truth, values = self.simulation.draw(key, mapped=self.sequential)
+        truth, values = self.simulation.draw(key, mapped=True)
         data = self.simulation.data(values)
         if self.corrupt is not None:
             data = self._corrupted(jax.random.fold_in(key, 4), data)
@@ -328,12 +342,10 @@ class Trial(eqx.Module):
             for name, blank in self.record.series.items()
         }
         missing: Any = None
-        shares = self.corrupt is None and not covariances_depend_on_values(self.model, self.method)
-        if shares:
+        if self.shares_covariances:
             missing = {name: jnp.isnan(blank.values) for name, blank in self.record.series.items()}
-        record = dataclasses.replace(
-            self.record, series=own, missing=missing, mapped=self.sequential and not shares
-        )
+        mapped = not self.shares_covariances
+        record = dataclasses.replace(self.record, series=own, missing=missing, mapped=mapped)
         method = self.method
         if isinstance(method, AbstractSampling):  # each run has its own draws
             method = method._with_key_of(
@@ -365,19 +377,33 @@ def _squared_norms(W: Float[Array, "rows n n"], x: Float[Array, "rows n"]) -> Fl
     return jnp.asarray(sum(sum(W[:, i, j] * x[:, j] for j in range(i + 1)) ** 2 for i in range(n)))
 
 
-def _chunk_size(trial: Trial, stated: int | None, runs: int, devices: int) -> int:
-    """The number of runs in a chunk, rounded up to a multiple of the number of devices."""
+def _chunk_size(trial: Trial, stated: int | None, runs: int, devices: Devices | None) -> int:
+    """The number of runs that each device takes at once."""
+    count = 1 if devices is None else devices.count
     if stated is None:
-        model, data = trial.model, trial.record
-        members, model = len(model) if isinstance(model, Bank) else 1, first_of(model)
-        rows = sum(len(series.values) for series in data.series.values()) + len(data.at or ())
-        rows += trial.method._size * (rows if trial.smooth else 1)  # a smoother keeps all particles
-        budget = _NUMBERS_PER_CHUNK.get(jax.default_backend(), 2**26)
-        stated = devices * max(
-            budget // (members * state_size(model) * max(rows, 1)), _MIN_RUNS_PER_DEVICE
-        )
-        stated = math.ceil(runs / math.ceil(runs / stated))
-    return devices * math.ceil(min(as_count(stated, "chunk_size"), runs) / devices)
+        stated = math.ceil(runs / math.ceil(runs / (count * _runs_per_device(trial))))
+    return math.ceil(min(stated, runs) / count)
+
+
+def _runs_per_device(trial: Trial) -> int:
+    model, data, particles = first_of(trial.model), trial.record, trial.method._size
+    members = len(trial.model) if isinstance(trial.model, Bank) else 1
+    rows = max(sum(len(series.values) for series in data.series.values()) + len(data.at or ()), 1)
+    states = members * (rows + particles * (rows if trial.smooth else 1))
+    if not on_accelerator():
+        return max(_STATES_ON_A_CPU // (states * state_size(model)), _MIN_RUNS_ON_A_CPU)
+
+    def blank_run() -> Float[Array, "vectors size"]:
+        """What one run keeps of a filter's, or a smoother's, means and covariances."""
+        problem = make_problem(model, data, trial.method)
+        size = (problem.layout.size if trial.smooth else problem.layout.n_states) + problem.width
+        has_covariances = not (trial.shares_covariances or problem.is_large)
+        per_epoch = members * len(problem.timeline) * (1 + size * has_covariances)
+        return jnp.zeros((states + per_epoch, size), problem.dtype)
+
+    run = jax.eval_shape(blank_run)
+    copies = _SMOOTHER_COPIES if trial.smooth else _FILTER_COPIES
+    return max(_BYTES_PER_DEVICE // (copies * math.prod(run.shape) * run.dtype.itemsize), 1)
 
 
 class Totals(NamedTuple):
@@ -386,43 +412,106 @@ class Totals(NamedTuple):
     scores: PyTree[Average]  # with the structure of `Scores`
     reduced: PyTree[Average]
     failed: Int[Array, ""]
-    status: Status  # of the first run that failed
+    first_failed: Int[Array, ""]  # the number of the first run that failed, or `_MAX_RUNS`
+    status: Status  # of that run
     times: Times
 
     def joined(self, other: "Totals") -> "Totals":
         averages = jax.tree.map(Average.joined, self[:2], other[:2], is_leaf=_is_average)
-        statuses = self.status, other.status
-        status = jax.tree.map(lambda ours, new: jnp.where(self.failed > 0, ours, new), *statuses)
-        return Totals(averages[0], averages[1], self.failed + other.failed, status, other.times)
+        status = tree_where(self.failed > 0, self.status, other.status)
+        status = with_warnings_of(status, self.status, other.status)
+        failed, first = (
+            self.failed + other.failed,
+            jnp.minimum(self.first_failed, other.first_failed),
+        )
+        return Totals(averages[0], averages[1], failed, first, status, other.times)
+
+    def across(self, axes: tuple[str, ...]) -> "Totals":
+        """Joined with those of the other devices."""
+        averages = jax.tree.map(lambda own: own.across(axes), self[:2], is_leaf=_is_average)
+        first, own = lax.pmin(self.first_failed, axes), lax.axis_index(axes)
+        is_chosen = own == lax.pmin(jnp.where(self.first_failed == first, own, _MAX_RUNS), axes)
+        status = jax.tree.map(lambda x: lax.psum(jnp.where(is_chosen, x, 0), axes), self.status)
+        status = with_warnings_of(status, warnings_across(self.status, axes))
+        failed = lax.psum(self.failed, axes)
+        return Totals(averages[0], averages[1], failed, first, status, self.times)
 
 
-_joined = jax.jit(Totals.joined)
+_joined = filter_jit(Totals.joined)
 
 
 def _is_average(node: object) -> bool:
     return isinstance(node, Average)
 
 
-@eqx.filter_jit
-def _run_chunks(
+def _run_in_parts(
+    trial: Trial,
+    key: PRNGKeyArray,
+    runs: int,
+    stated: int | None,
+    devices: Devices | None,
+    progress: bool | None,
+) -> Totals:
+    """One call for every few chunks, so that a long study can be followed and interrupted."""
+    size, count = _chunk_size(trial, stated, runs, devices), np.asarray(runs, np.int32)
+    per_chunk = size * (1 if devices is None else devices.count)
+    chunks = min(math.ceil(runs / per_chunk), _CHUNKS_PER_CALL)
+    firsts = np.arange(0, runs, chunks * per_chunk, dtype=np.int32)
+    parts = (
+        jax.block_until_ready(_run_part(trial, key, first[...], count, chunks, size, devices))
+        for first in with_bar(firsts, count, "monte_carlo", progress)
+    )
+    return functools.reduce(_joined, parts)
+
+
+@filter_jit
+def _run_at_once(
+    trial: Trial, key: PRNGKeyArray, runs: int, stated: int | None, devices: Devices | None
+) -> Totals:
+    def run(trial: Trial, key: PRNGKeyArray) -> Totals:
+        size = _chunk_size(trial, stated, runs, devices)
+        chunks = math.ceil(runs / (size * (1 if devices is None else devices.count)))
+        return _run_chunks(trial, key, None, runs, chunks, size, devices)
+
+    return _on_devices(functools.partial(by_platform, run), devices, trial, key)
+
+
+@filter_jit
+def _run_part(
     trial: Trial,
     key: PRNGKeyArray,
     first: Int[AnyArray, ""],
     runs: Int[AnyArray, ""],
     chunks: int,
     size: int,
-    mesh: Mesh | None,
+    devices: Devices | None,
 ) -> Totals:
-    """Average the runs from `first` on. A run's key comes from its number, not from its chunk."""
+    return _on_devices(_run_chunks, devices, trial, key, first, runs, chunks, size, devices)
 
-    def shard(tree: PyTree, *axes: str) -> PyTree:
-        if mesh is None:
-            return tree
-        return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec(*axes)))
+
+def _on_devices(run: Callable[..., Totals], devices: Devices | None, *arguments: PyTree) -> Totals:
+    if devices is None:
+        return run(*arguments)
+    return devices.run(lambda own, _: run(*own).across(devices.axes), arguments, None)
+
+
+def _run_chunks(
+    trial: Trial,
+    key: PRNGKeyArray,
+    first: Int[AnyArray, ""] | None,
+    runs: Int[AnyArray, ""] | int,
+    chunks: int,
+    size: int,
+    devices: Devices | None,
+) -> Totals:
+    """Average this device's share of the runs from `first` on, or of them all.
+
+    A run's key comes from its number, not from its chunk.
+    """
 
     @jax.jit
     def chunk(start: Int[Array, ""]) -> Totals:
-        numbers = shard(start + jnp.arange(size, dtype=jnp.int32), "runs")
+        numbers = start + jnp.arange(size, dtype=jnp.int32)
         # The padding repeats the last run, since a new one might fail and make a gradient NaN.
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.minimum(numbers, runs - 1))
         scores, reduced, truth, status = jax.vmap(trial)(keys)
@@ -431,16 +520,29 @@ def _run_chunks(
             jax.tree.map(lambda values: _average(values, counted, skip_nan=True), scores),
             jax.tree.map(lambda values: _average(values, counted, skip_nan=False), reduced),
             failed.sum(dtype=jnp.int32),
-            jax.tree.map(lambda part: part[failed.argmax()], status),
+            jnp.where(failed, numbers, _MAX_RUNS).min(),
+            with_warnings_of(jax.tree.map(lambda part: part[failed.argmax()], status), status),
             jax.tree.map(lambda word: word[0], truth._times),
         )
 
     def add(totals: Totals, start: Int[Array, ""]) -> tuple[Totals, None]:
-        return lax.cond(start < runs, lambda: totals.joined(chunk(start)), lambda: totals), None
+        def with_chunk() -> Totals:
+            return totals.joined(chunk(start + offset))
 
-    starts = first + size * jnp.arange(chunks, dtype=jnp.int32)
-    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), chunk.eval_shape(first))
-    return shard(lax.scan(remat(add), zeros, starts)[0])
+        # The last of several calls may have chunks to spare.
+        return with_chunk() if first is None else lax.cond(
+            start < runs, with_chunk, lambda: totals
+        ), None
+
+    count, offset = 1, jnp.int32(0)
+    if devices is not None:
+        count, offset = devices.count, size * lax.axis_index(devices.axes)
+    starts = (0 if first is None else first) + count * size * jnp.arange(chunks, dtype=jnp.int32)
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), chunk.eval_shape(offset))
+    never = jax.tree.map(lambda time: time + jnp.inf, zeros.status._collapsed_at)
+    status = replace(zeros.status, _collapsed_at=never)
+    zeros = zeros._replace(first_failed=jnp.int32(_MAX_RUNS), status=status)
+    return lax.scan(remat(add), zeros, starts)[0]
 
 
 def _average(values: Array, counted: Bool[Array, " runs"], *, skip_nan: bool) -> Average:
@@ -451,7 +553,7 @@ def _average(values: Array, counted: Bool[Array, " runs"], *, skip_nan: bool) ->
     return jax.tree.map(lambda part: part.reshape(values.shape[1:]), Average.of(flat, counted))
 
 
-@eqx.filter_jit
+@filter_jit
 def _make_study(totals: Totals, runs: int, confidence: float) -> Study:
     def interval(average: Average) -> Interval:
         half_width = NormalDist().inv_cdf((1 + confidence) / 2) * average.standard_error()

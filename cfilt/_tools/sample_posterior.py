@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import diagonal, matmul, psd_cholesky
-from cfilt._base.pytrees import replace
+from cfilt._base.platforms import by_platform
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import Status, nan_on_failure, reported, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._filter.api import validate_model_or_bank
@@ -134,11 +135,17 @@ def sample_posterior(
             f"sample_posterior is not supported with {chain}: the IMM has no joint posterior. "
             "Use Particle."
         )
-    drawn = _sample(key, model, checked, method, as_count(draws, "draws"))
+    drawn = _compiled(key, model, checked, method, as_count(draws, "draws"))
     return reported(drawn, drawn.status, throw=throw)
 
 
-@eqx.filter_jit
+@filter_jit
+def _compiled(key: PRNGKeyArray, model: Model | Bank, *others: Any) -> Trajectories:
+    if isinstance(model, Bank):
+        return by_platform(_sample, key, model, *others)
+    return _sample(key, model, *others)
+
+
 def _sample(
     key: PRNGKeyArray, model: Model | Bank, data: FilterData, method: AbstractMethod, draws: int
 ) -> Trajectories:

@@ -18,7 +18,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cfilt._base.pytrees import replace
+from cfilt._base.control_flow import map_entries
+from cfilt._base.platforms import by_platform
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import Checks, Status, TracedChecks, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times, is_traced, widest_float
 from cfilt._filter.api import validate_model_or_bank
@@ -191,9 +193,9 @@ def plan_simulation(
     return Simulation(model, blank, data, method, max_jumps)
 
 
-@eqx.filter_jit
+@filter_jit
 def _simulate(key: PRNGKeyArray, plan: Simulation) -> tuple[Truth, dict[str, Array]]:
-    truth, values = plan.draw(key)
+    truth, values = by_platform(Simulation.draw, plan, key)
     return nan_on_failure((truth, values), truth.status)
 
 
@@ -255,7 +257,7 @@ def _average_over_modes(
 
         own = by_sample(problem, sensor, part)
         if part.varies:
-            own = lax.map(mean, (timeline.interval_starts(), jnp.where(is_open, intervals, 0)))
+            own = map_entries(mean, (timeline.interval_starts(), jnp.where(is_open, intervals, 0)))
         elif part.per_sample:
             own = take(own, pending)
         held = jax.vmap(select_mode)(modes, jnp.broadcast_to(own, (len(intervals), *part.shape)))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import is_tracing, nondifferentiable
+from cfilt._base.control_flow import nondifferentiable
 from cfilt._base.lazy import LazyModule
-from cfilt._base.pytrees import pytree
+from cfilt._base.pytrees import filter_jit, is_tracing, pytree
 from cfilt._base.status import ErrorTemplate, Status, TracedChecks, nan_on_failure, raise_on_failure
 from cfilt._model.coerce import as_limit, require_kind
 from cfilt._model.types import ScalarLike
@@ -139,7 +139,7 @@ def _bar(progress: bool) -> Progress | None:
     return Progress("tune", maximizes=False) if progress else None
 
 
-@eqx.filter_jit
+@filter_jit
 def _tune_compiled(
     criterion: _Criterion,
     optimizer: "optax.GradientTransformation | None",
@@ -151,7 +151,7 @@ def _tune_compiled(
     return nondifferentiable(_result(criterion, minimum), _NOT_DIFFERENTIABLE)
 
 
-@eqx.filter_jit
+@filter_jit
 def _result(criterion: _Criterion, minimum: Minimum) -> Tuning:
     (point, _, converged, steps), coordinates = minimum, Coordinates(criterion.start)
     started = point.finite, ErrorTemplate(_NOT_FINITE, RuntimeError)

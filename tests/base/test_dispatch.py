@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from cfilt._base.control_flow import is_tracing
 from cfilt._base.dispatch import call_compiled
-from cfilt._base.pytrees import pack
+from cfilt._base.pytrees import is_tracing, pack
 from cfilt._base.unroll import with_reductions_unrolled
 
 X = np.array([[1.0, 5, 5, -2], [np.nan, 0, 7, np.nan], [3, np.nan, -np.inf, 2]])

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from cfilt._base.pytrees import filter_jit
 from cfilt._base.status import EAGER, Checks, Status, TracedChecks, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times
 from cfilt._design.colored.covariance import STEPS, Options, propagate_error_covariance
@@ -249,7 +250,7 @@ def checked_plant(model: Model, checks: Checks, *others: Any) -> Plant:
     return Plant(model, model_precision(model, others))
 
 
-@eqx.filter_jit
+@filter_jit
 def _evaluate(
     model: Model, gain: Value | None, times: Times, options: Options, gain_only: bool
 ) -> tuple[Array, Array, Status]:

@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from cfilt._base.linalg import Gain, matvec
+from cfilt._base.pytrees import filter_jit
 from cfilt._base.status import (
     EAGER,
     Checks,
@@ -164,7 +165,7 @@ def _checked_weight(model: Model, weight: AnyArray, checks: Checks) -> Coefficie
     return coefficient
 
 
-@eqx.filter_jit
+@filter_jit
 def _best_gain(model: Model, times: Times | None, weight: AnyArray, options: Options) -> BestGain:
     checks = TracedChecks()
     plant = checked_plant(model, checks, weight)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import nondifferentiable
 from cfilt._base.linalg import Gain, Square, deviations, ldl, matmul, outer, reciprocal, sandwich
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import (
     EAGER,
     Checks,
@@ -470,7 +470,7 @@ def _schedule_of(criterion: Criterion, gain: Any, unit: Gain) -> GainSchedule:
     return jnp.broadcast_to(gains, (len(criterion.times), *shape))
 
 
-@eqx.filter_jit
+@filter_jit
 def _evaluate(
     criterion: Criterion, gain: Any, wants_cov: Bool[AnyArray, ""]
 ) -> tuple[Array, Array, Status]:
@@ -501,7 +501,7 @@ def _evaluate(
     return *nan_on_failure((value, cov), status), status
 
 
-@eqx.filter_jit
+@filter_jit
 def _conditions(criterion: Criterion, gain: Any) -> Conditions:
     dtype = criterion.precision(gain)
     K = jnp.asarray(gain, dtype).reshape(criterion.gain_shape)
@@ -539,7 +539,7 @@ class _Options(NamedTuple):
         return jnp.where(self.mask, jnp.asarray(self.max_gain, dtype), 0)
 
 
-@eqx.filter_jit
+@filter_jit
 def _stationary(criterion: Criterion, options: _Options) -> tuple[Design, Status]:
     """The design, and the part of its status that `throw` raises."""
     dtype, checks = criterion.precision(), criterion.checked()
@@ -564,7 +564,7 @@ def _stationary(criterion: Criterion, options: _Options) -> tuple[Design, Status
     return replace(design, status=first_failure(design.status, search.status())), design.status
 
 
-@eqx.filter_jit
+@filter_jit
 def _finite(criterion: Criterion, options: _Options) -> tuple[Design, Status]:
     criterion, options = nondifferentiable((criterion, options), _NOT_DIFFERENTIABLE)
     dtype, checks = criterion.precision(), criterion.checked()

@@ -12,7 +12,6 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import remat
 from cfilt._base.linalg import matmul, pad_to, sandwich, symmetrize
-from cfilt._base.pytrees import tree_where
+from cfilt._base.pytrees import filter_jit, tree_where
 from cfilt._base.status import (
     EAGER,
     Checks,
@@ -148,7 +147,7 @@ def _check_mode_series(modes: Series, count: int, clock: Clock, checks: Checks) 
     checks.fail_if(starts_late, clock.origin(), modes._times, message=message)
 
 
-@eqx.filter_jit
+@filter_jit
 def _filter(
     bank: Bank, gain: Value, data: FilterData, modes: Series, integrator: Integrator | None
 ) -> Estimate:

@@ -20,17 +20,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from typing_extensions import TypeAliasType
 
 from cfilt._base.linalg import diagonal, pad_to
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import EAGER, NOT_FINITE, Status, nan_on_failure, raise_on_failure
 from cfilt._base.times import Times, is_traced
 from cfilt._design.limits import require_workspace
 from cfilt._filter.kalman_filter import FilterState, GaussianFilter
 from cfilt._filter.methods import Kalman, make_gaussian_filter, validate
 from cfilt._filter.problem import AbstractMethod, Problem, status_from_failures
-from cfilt._filter.propagation import Propagation, Propagator
+from cfilt._filter.propagation import StoredPropagator
 from cfilt._filter.scan import Step, run_forward
 from cfilt._gaussian.ode import Integrator
-from cfilt._gaussian.state import Moments
 from cfilt._model.bank import Bank
 from cfilt._model.coefficients import Coefficient
 from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
@@ -348,7 +347,7 @@ def _weight_coefficient(plan: Plan, weight: AnyArray) -> Coefficient:
     return Coefficient("weight", weight, (n, n), is_covariance=True)
 
 
-@eqx.filter_jit
+@filter_jit
 def evaluate_accuracy(plan: Plan, masks: AnyArray, weight: AnyArray) -> Accuracy:
     *batch, count = masks.shape
     flat = jnp.reshape(masks, (math.prod(batch), count))
@@ -373,7 +372,7 @@ def covariance_per_subset(
     indices = _mask_indices(plan, problem)
     fits = len(problem.timeline) * problem.layout.size**2 <= _MAX_STORED
     if len(masks) > 1 and (filter.propagator.is_costly or fits):
-        filter = dataclasses.replace(filter, propagator=_StoredPropagator(filter.propagator))
+        filter = dataclasses.replace(filter, propagator=StoredPropagator(filter.propagator))
 
     def keep(step: Step[FilterState]) -> tuple[Array, Array, Array]:
         state, undetermined = step.state.gaussian, jnp.array(False)
@@ -404,16 +403,6 @@ def _mask_indices(plan: Plan, problem: Problem) -> Int[Array, "epochs width"]:
         if source.kind == EventKind.MEASUREMENT:
             row[: len(indices[source.sensor])] = indices[source.sensor]
     return take(jnp.asarray(table), timeline.source)
-
-
-class _StoredPropagator(Propagator):
-    """The propagation does not depend on the subset, so it is computed once."""
-
-    def __init__(self, propagator: Propagator):
-        self.intervals = lax.map(propagator.propagate, propagator.intervals)
-
-    def propagate(self, interval: Propagation, start: Moments | None = None) -> Propagation:
-        return interval
 
 
 def _diverged(

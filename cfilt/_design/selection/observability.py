@@ -22,8 +22,9 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from cfilt._base.compat import enable_x64
 from cfilt._base.linalg import matmul
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import filter_jit, replace
 from cfilt._base.status import Status, raise_on_failure
 from cfilt._design.limits import require_workspace
 from cfilt._design.selection.accuracy import (
@@ -136,7 +137,7 @@ def observability(
     """
     x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     require_concrete((model, times, subsets, window), "observability")
-    with jax.enable_x64(True):
+    with enable_x64(True):
         plan = make_plan(_without_kernels(model), times, None, window, integrator, np.dtype(float))
         masks = np.asarray(plan.catalog.masks(subsets, "subsets"))
         ranks = np.zeros(masks.shape[:-1], int)
@@ -207,7 +208,7 @@ class _ObservabilityTest:
         return found
 
 
-@eqx.filter_jit
+@filter_jit
 def observability_matrix(
     plan: Plan, origin: Int[AnyArray, ""], error: Float[AnyArray, " n"]
 ) -> tuple[dict[str, Float[Array, "samples m n"]], dict[str, Int[Array, ""]], Status]:
@@ -294,7 +295,7 @@ def controllability(model: Model, *, by: Source = "noise") -> Rank:
 
     rng, error = np.random.default_rng(0), _perturbation_size(_resolution(parts, x64=True))
     if by == "noise":
-        with jax.enable_x64(True):
+        with enable_x64(True):
             F, blocks = _input_factors(augment_with_shaping_filters(model, np.dtype(float)), by)
 
     def replicas(part: Coefficient) -> Float[np.ndarray, "replicas rows columns"]:
