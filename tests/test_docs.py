@@ -19,7 +19,8 @@ PAGES = [
     *(
         pytest.param(page, id=f"docs/{page.name}", marks=pytest.mark.slow)
         for page in sorted(ROOT.glob("docs/*.md"))
-        if page.name != "time-series.md"  # model/test_structural.py runs it beside statsmodels
+        # model/test_structural.py and base/test_jax_tools.py run these two, and check their results.
+        if page.name not in ("time-series.md", "exporting.md")
     ),
 ]
 

@@ -26,7 +26,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from cfilt._base.compat import take_current_trace
 from cfilt._base.native_loop import native_scan
-from cfilt._base.pytrees import tree_where
+from cfilt._base.pytrees import replace, tree_where
 from cfilt._base.times import is_traced
 
 T = TypeVar("T")
@@ -116,6 +116,14 @@ def _for_each_member(size: int, _batched: Any, sources: list[Array]) -> tuple[Ar
     return jnp.broadcast_to(_true_for_each(sources), size), True
 
 
+def closure_converted(function: Callable[..., T], *arguments: PyTree) -> Callable[..., T]:
+    """`eqx.filter_closure_convert`. In a recent JAX its program would keep the tracers too."""
+    converted: Any = eqx.filter_closure_convert(function, *arguments)
+    if jax.__version_info__ < (0, 12, 2) or not hasattr(converted, "jaxpr"):
+        return converted
+    return replace(converted, jaxpr=converted.jaxpr.with_consts(()))
+
+
 def sequential_vmap_scan(
     body: Callable[..., Any], start: Any, entries: Any, reverse: bool = False
 ) -> Any:
@@ -124,7 +132,7 @@ def sequential_vmap_scan(
     On a CPU each member's scan is then one native loop, which batching would break up.
     """
     first = jax.tree.map(lambda part: part[0], entries)
-    explicit = eqx.filter_closure_convert(body, start, first)
+    explicit = closure_converted(body, start, first)
     scan = eqx.Partial(_scan, explicit, start, entries, reverse)
     return _with_vmap_rule(scan, rule=jax.custom_batching.sequential_vmap)
 
@@ -155,7 +163,7 @@ def in_groups(compute: Callable[[], T], size: int) -> T:
 
         return grouped
 
-    return _with_vmap_rule(eqx.filter_closure_convert(compute), rule=grouped_vmap)
+    return _with_vmap_rule(closure_converted(compute), rule=grouped_vmap)
 
 
 @eqx.filter_custom_jvp
@@ -296,7 +304,7 @@ def bounded_while_loop(
 
     Only derivatives pay for the bounded loop that reverse mode needs.
     """
-    explicit = (eqx.filter_closure_convert(function, start) for function in (going, body))
+    explicit = (closure_converted(function, start) for function in (going, body))
     return _while((*explicit, start), most=most)
 
 

@@ -21,7 +21,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, Shaped
 
 from cfilt._base.compat import get_opaque_trace_state
-from cfilt._base.opaque import on_any_mesh
+from cfilt._base.opaque import flattened, on_any_mesh
 
 T = TypeVar("T")
 Vectors = tuple[Shaped[Array, " _"], ...]
@@ -85,6 +85,11 @@ def filter_jit(function: Callable[..., T]) -> Callable[..., T]:
     compiled = jax.jit(compute, static_argnums=0)
 
     def call(*arguments: Any) -> T:
+        if jax.check_tracer_leaks.value and is_tracing():
+            # JAX's caches keep static arguments, and so any tracer that a user's function holds.
+            with full_precision(), allowing_nans():
+                arrays, flat = flattened(on_any_mesh, (function, *arguments))
+                return flat.unflatten(jax.jit(flat)(*arrays))
         leaves, structure = jax.tree.flatten(arguments)
         constants = tuple(None if isinstance(x, _ARRAYS) else (x, type(x)) for x in leaves)
         arrays = [leaf for leaf, each in zip(leaves, constants, strict=True) if each is None]

@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import scale_unless_one
 from cfilt._base.linalg import any_of, ldl, pad_to, rounding_level
-from cfilt._base.pytrees import filter_jit, replace
+from cfilt._base.pytrees import allowing_nans, filter_jit, replace
 from cfilt._base.times import Times, is_traced, widest_float
 
 T = TypeVar("T")
@@ -201,6 +201,7 @@ def nan_on_failure(results: T, status: Status) -> T:
 def raise_on_failure(results: T, status: Status) -> T:
     """Raise a failure or warn: at once if it is concrete, or when the compiled program runs."""
     if is_traced((status._code, status._warned)):
+        _without_fast_dispatch()
         return _scaled(results, _one_or_raise(lax.stop_gradient(status)))
     error = _error_of(status)
     if error is not None:
@@ -247,6 +248,16 @@ def require_concrete_result(result: Any, reader: str, *, may_have_failed: bool =
         raise ValueError(f"{unsupported} a failed {kind}: {result.status.message}")
 
 
+@jax.jit
+def _without_fast_dispatch() -> None:
+    """An effect that never happens, so that a failure is always a `JaxRuntimeError`.
+
+    After one call has succeeded, JAX takes a faster path for a program without effects. That path
+    turns each error into a `ValueError`.
+    """
+    lax.cond(False, lambda: jax.debug.callback(lambda: None), lambda: None)
+
+
 @filter_jit
 def _one_or_raise(status: Status) -> Float[Array, ""]:
     """A factor of 1 for the results, so that XLA cannot drop the check from any use of them."""
@@ -272,7 +283,8 @@ def _scaled(results: T, factor: Float[Array, ""]) -> T:
             return leaf
         return scale_unless_one(leaf, factor.astype(leaf.dtype))
 
-    return jax.tree.map(scale, results, is_leaf=exempt)
+    with allowing_nans():
+        return jax.tree.map(scale, results, is_leaf=exempt)
 
 
 # Takes NumPy or `jax.numpy` and then the values. Returns a mask of what is wrong, with the

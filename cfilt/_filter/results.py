@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.linalg import diagonal, diagonals, matmul
-from cfilt._base.pytrees import replace
+from cfilt._base.pytrees import allowing_nans, replace
 from cfilt._base.status import TOO_LARGE, Status, failure_if, unless_not_finite
 from cfilt._base.times import Times
 from cfilt._gaussian.least_squares import OpenDirections
@@ -98,9 +98,9 @@ class Innovations(eqx.Module):
         is chi-square, with a degree of freedom per component.
         """
         used = ~jnp.isnan(self.standardized)
-        return jnp.where(
-            used.any(-1), (jnp.where(used, self.standardized, 0) ** 2).sum(-1), jnp.nan
-        )
+        squares = (jnp.where(used, self.standardized, 0) ** 2).sum(-1)
+        with allowing_nans():
+            return jnp.where(used.any(-1), squares, jnp.nan)
 
 
 class Tracked(eqx.Module):
@@ -387,7 +387,8 @@ def without_padding(estimate: Estimate, rows: int, samples: Mapping[str, int]) -
     if len(estimate.mean) == rows and all(own):
         return estimate
     if [device.platform for device in estimate.mean.devices()] != ["cpu"]:
-        return _leading(estimate, rows, samples)
+        with allowing_nans():
+            return _leading(estimate, rows, samples)
     # JAX would compile a slice for each new length. NumPy's views share the memory.
     device = estimate.mean.sharding if estimate.mean.committed else None
     views = _leading(jax.tree.map(np.asarray, replace(estimate, status=None)), rows, samples)

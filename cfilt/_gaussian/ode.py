@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cfilt._base.control_flow import (
     align_batch_axes,
     bounded_fori_loop,
+    closure_converted,
     cond_if_any,
     remat,
     save_for_backward,
@@ -196,7 +197,7 @@ def integrate(
 
     lengths = _lengths(integrator, *lax.stop_gradient((abs(length).astype(flat.dtype), max_rate)))
     if isinstance(integrator.solver, diffrax.AbstractERK):
-        explicit = eqx.filter_closure_convert(field, lengths.first, flat)
+        explicit = closure_converted(field, lengths.first, flat)
         end, solved = _solve_explicitly(explicit, flat, scale, lengths, integrator=integrator)
     else:  # the only adjoint with both modes of differentiation
         scaled = _scaled(field, scale)
@@ -265,8 +266,10 @@ def _solve(
         """diffrax works in the widest precision that is enabled."""
         return _like(y, field(jnp.asarray(t, dtype), _like(start, y)))
 
+    # The cache of diffrax's own `jit` would keep the traced values that `rate` closes over.
+    diffeqsolve = getattr(diffrax.diffeqsolve, "__wrapped__", diffrax.diffeqsolve)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        solution: Any = diffrax.diffeqsolve(
+        solution: Any = diffeqsolve(
             diffrax.ODETerm(rate),
             integrator.solver,
             t0=0.0,  # Python's numbers, or diffrax would check them by a callback to the host

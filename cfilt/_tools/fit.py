@@ -465,7 +465,8 @@ def _found_at(
 def _samples_in(batch: Batch) -> Any:
     """How many have a value."""
     axes, xp = 1 + (batch.count > 1), jnp if is_traced(batch) else np
-    present = (~xp.isnan(xp.asarray(series.values)) for series in batch.stacked.data.values())
+    each = (series for series in batch.stacked.data.values() if isinstance(series, Series))
+    present = (~xp.isnan(xp.asarray(series.values)) for series in each)
     return xp.asarray(sum(mask.any(tuple(range(axes, mask.ndim))).sum() for mask in present))
 
 

@@ -537,6 +537,8 @@ def _run_chunks(
     count, offset = 1, jnp.int32(0)
     if devices is not None:
         count, offset = devices.count, size * lax.axis_index(devices.axes)
+    if first is None and chunks == 1:
+        return chunk(offset)
     starts = (0 if first is None else first) + count * size * jnp.arange(chunks, dtype=jnp.int32)
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), chunk.eval_shape(offset))
     never = jax.tree.map(lambda time: time + jnp.inf, zeros.status._collapsed_at)

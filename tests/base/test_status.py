@@ -13,8 +13,7 @@ FAILURES = {
     "overflow": scalar([0, 1, 1e4], [1, 2, 0], F=1),
 }
 failures = pytest.mark.parametrize("case", FAILURES)
-# What JAX raises when compiled code fails; it depends on the version and on the dispatch path.
-WHILE_RUNNING = (jax.errors.JaxRuntimeError, ValueError)
+WHILE_RUNNING = jax.errors.JaxRuntimeError
 
 compiled_filter = jax.jit(lambda problem: run("filter", problem))
 gradient = jax.jit(

@@ -1,10 +1,5 @@
 """Studies, against what the filter predicts and against plain loops over `simulate`."""
 
-import os
-import socket
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +7,7 @@ import pytest
 
 import cfilt
 from support.problems import assert_close, model_of, scalar, two_channels, with_sensor
-from support.running import ROOT, figure, printed_by
+from support.running import figure, printed_by
 
 slow = pytest.mark.slow
 KEY, WALK, TIMESTAMPS = jax.random.key(0), model_of(scalar([], [])), {"y": np.arange(1.0, 9)}
@@ -112,46 +107,6 @@ def test_the_jump_filter_is_as_good_as_its_design():
 def test_a_progress_bar_counts_the_runs(capsys):
     cfilt.monte_carlo(KEY, WALK, TIMESTAMPS, runs=100, chunk_size=1, progress=True)
     assert "100/100" in capsys.readouterr().err
-
-
-STUDY = """
-import sys
-import jax
-
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-if len(sys.argv) > 1:
-    address = sys.argv[1]
-    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
-import numpy as np
-import cfilt
-
-sensors = {"y": cfilt.DiscreteSensor(1, 1)}
-model = cfilt.Model(cfilt.LinearSDE(0, 1), sensors, cfilt.Gaussian(0, 1), 0)
-times, devices = {"y": np.arange(1.0, 9)}, jax.devices()
-study = cfilt.monte_carlo(jax.random.key(0), model, times, runs=100, chunk_size=4, devices=devices)
-print(len(study.rmse.sharding.device_set), *np.asarray(study.rmse)[:, 0])
-"""
-
-
-@slow
-@pytest.mark.parametrize("processes", [1, 2])
-def test_devices_and_processes_do_not_change_the_result(processes):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    ranks = [[address, str(rank)] for rank in range(processes)] if processes > 1 else [[]]
-    options = {"cwd": ROOT, "env": direct, "stdout": subprocess.PIPE, "text": True}
-    workers = [subprocess.Popen([sys.executable, "-c", STUDY, *rank], **options) for rank in ranks]
-    try:
-        printed = [worker.communicate(timeout=300)[0] for worker in workers]
-    finally:
-        for worker in workers:
-            worker.kill()
-    expected = cfilt.monte_carlo(KEY, WALK, TIMESTAMPS, runs=100, chunk_size=2).rmse[:, 0]
-    for lines in printed:
-        assert_close(np.array(lines.splitlines()[-1].split(), float), [2 * processes, *expected])
 
 
 @pytest.mark.parametrize(

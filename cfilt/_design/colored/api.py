@@ -72,7 +72,7 @@ def direct_gain(
         Savinov, "Linear optimal filtering under non-white noise", equation (26).
     """
     instants, options = validate_design(model, times), Options.of(integrator, steps, allow_unstable)
-    gain, _, status = _evaluate(model, None, instants, options, gain_only=options.allow_unstable)
+    gain, _, status = _evaluate(model, None, instants, options, options.allow_unstable)
     return raise_on_failure(gain, status) if throw else gain
 
 
@@ -126,7 +126,7 @@ def error_covariance(
         if isinstance(K, AnyArray) and K.shape == (len(instants), *gain_shape(model)):
             K = PerSample(K)
         _checked_gain(model, K, f", or that for each of the {len(instants)} times", EAGER)
-    _, cov, status = _evaluate(model, K, instants, options, gain_only=False)
+    _, cov, status = _evaluate(model, K, instants, options, False)
     return raise_on_failure(cov, status) if throw else cov
 
 

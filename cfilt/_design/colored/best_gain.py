@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from cfilt._base.control_flow import closure_converted
 from cfilt._base.linalg import Gain, matvec
 from cfilt._base.pytrees import filter_jit
 from cfilt._base.status import (
@@ -228,7 +229,7 @@ def _require_stationary(plant: Plant) -> None:
 
 def minimize_gain(cost: Cost, starts: Float[Array, "k n m"], sizes: Gain) -> tuple[Gain, Array]:
     """A minimum near the best of `starts`, and whether it is one. `cost` is NaN where it fails."""
-    cost = eqx.filter_closure_convert(cost, starts[0])
+    cost = closure_converted(cost, starts[0])
     numbers, rest = eqx.partition(cost, eqx.is_inexact_array)
     fixed = eqx.combine(lax.stop_gradient(numbers), rest)
 

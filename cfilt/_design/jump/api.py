@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import nondifferentiable
 from cfilt._base.linalg import Gain, Square, deviations, ldl, matmul, outer, reciprocal, sandwich
-from cfilt._base.pytrees import filter_jit, replace
+from cfilt._base.pytrees import allowing_nans, filter_jit, replace
 from cfilt._base.status import (
     EAGER,
     Checks,
@@ -154,7 +154,9 @@ class Design(eqx.Module):
         slack = 16 * jnp.finfo(self.gain.dtype).eps * (times[-1] - times[0])
         slack += 4 * jnp.finfo(t.dtype).eps * abs(t)
         inside = (times[0] - slack <= t) & (t <= times[-1] + slack)
-        return (gain * jnp.where(inside, 1, jnp.nan)).astype(self.gain.dtype)
+        with allowing_nans():
+            factor = jnp.where(inside, 1, jnp.nan)
+        return (gain * factor).astype(self.gain.dtype)
 
 
 class Conditions(eqx.Module):
