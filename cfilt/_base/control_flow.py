@@ -20,7 +20,7 @@ import numpy as np
 from equinox.internal import unvmap_any, while_loop
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
@@ -117,11 +117,16 @@ def _for_each_member(size: int, _batched: Any, sources: list[Array]) -> tuple[Ar
 
 
 def closure_converted(function: Callable[..., T], *arguments: PyTree) -> Callable[..., T]:
-    """`eqx.filter_closure_convert`. In a recent JAX its program would keep the tracers too."""
+    """`eqx.filter_closure_convert`, whose static part holds no tracer."""
     converted: Any = eqx.filter_closure_convert(function, *arguments)
-    if jax.__version_info__ < (0, 12, 2) or not hasattr(converted, "jaxpr"):
+    if not hasattr(converted, "jaxpr"):
         return converted
-    return replace(converted, jaxpr=converted.jaxpr.with_consts(()))
+    return replace(converted, jaxpr=_without_values(converted.jaxpr))
+
+
+def _without_values(jaxpr: Any) -> Jaxpr:
+    """A recent JAX keeps the values of a program's constants in it, and they may be tracers."""
+    return jaxpr if jax.__version_info__ < (0, 12, 2) else jaxpr.with_consts(())
 
 
 def sequential_vmap_scan(
@@ -131,14 +136,8 @@ def sequential_vmap_scan(
 
     On a CPU each member's scan is then one native loop, which batching would break up.
     """
-    first = jax.tree.map(lambda part: part[0], entries)
-    explicit = closure_converted(body, start, first)
-    scan = eqx.Partial(_scan, explicit, start, entries, reverse)
-    return _with_vmap_rule(scan, rule=jax.custom_batching.sequential_vmap)
-
-
-def _scan(body: Callable[..., Any], start: Any, entries: Any, reverse: bool) -> Any:
-    return native_scan(lambda carry, entry: body(carry, entry), start, entries, reverse=reverse)
+    scan = partial(native_scan, body, start, entries, reverse=reverse)
+    return _with_vmap_rule(scan, jax.custom_batching.sequential_vmap)
 
 
 def in_groups(compute: Callable[[], T], size: int) -> T:
@@ -163,20 +162,65 @@ def in_groups(compute: Callable[[], T], size: int) -> T:
 
         return grouped
 
-    return _with_vmap_rule(closure_converted(compute), rule=grouped_vmap)
+    return _with_vmap_rule(compute, grouped_vmap)
+
+
+def _with_vmap_rule(compute: Callable[[], T], rule: Callable[[Callable], Callable]) -> T:
+    """`compute()`, batched as the decorator `rule` says. Derivatives are batched as usual.
+
+    JAX cannot transpose a `custom_vmap`. Nor would a `custom_jvp` around it do, since that is
+    differentiated before it is batched, and JAX cannot transpose a `cond` that has been.
+    """
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    results = _mapped.bind(*traced.consts, call=_Mapped(_without_values(traced.jaxpr), rule))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _Mapped:
+    jaxpr: Jaxpr
+    rule: Callable[[Callable], Callable]
+
+    def __call__(self, operands: Sequence[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, operands)
+
+
+def _mapped_batch(operands: Sequence[Array], axes: Sequence[int | None], *, call: _Mapped) -> Any:
+    fast, plain = (jax.vmap(f, (list(axes),)) for f in (call.rule(lambda own: call(own)), call))
+    results = _unless_differentiated(list(operands), fast=fast, plain=plain)
+    return results, [0] * len(results)
 
 
 @eqx.filter_custom_jvp
-def _with_vmap_rule(compute: Callable[[], T], *, rule: Callable[[Callable], Callable]) -> T:
-    """`compute()`, batched as the decorator `rule` says. `compute` is a pytree of its arrays."""
-    arrays, rest = eqx.partition(compute, eqx.is_array)
-    return align_batch_axes(rule(lambda own: eqx.combine(own, rest)())(arrays))
+def _unless_differentiated(operands: list[Array], *, fast: Callable, plain: Callable) -> Any:
+    return align_batch_axes(fast(operands))
 
 
-@_with_vmap_rule.def_jvp
-def _(primals: Any, tangents: Any, *, rule: Any) -> Any:
-    """JAX cannot transpose a `custom_vmap`, so derivatives are batched as usual."""
-    return eqx.filter_jvp(lambda compute: align_batch_axes(compute(), compute), primals, tangents)
+@_unless_differentiated.def_jvp
+def _(primals: Any, tangents: Any, *, fast: Callable, plain: Callable) -> Any:
+    return eqx.filter_jvp(lambda own: align_batch_axes(plain(own), own), primals, tangents)
+
+
+def _jvp_of(function: Callable, primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    """The rule of a primitive that computes `function(primals)`."""
+    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+
+    def expand(moved: dict[int, Array]) -> list[Array]:
+        return function([moved.get(k, leaf) for k, leaf in enumerate(primals)])
+
+    values, changes = jax.jvp(expand, ({k: primals[k] for k in moving},), (moving,))
+    return values, [ad.Zero(jax.typeof(x)) if x.dtype == jax.float0 else x for x in changes]
+
+
+_mapped = Primitive("cfilt_with_vmap_rule")
+_mapped.multiple_results = True
+_mapped.def_impl(lambda *operands, call: call(operands))
+_mapped.def_effectful_abstract_eval(
+    lambda *_, call: ([result.aval for result in call.jaxpr.outvars], call.jaxpr.effects)
+)
+mlir.register_lowering(_mapped, mlir.lower_fun(_mapped.impl), cacheable=False)
+ad.primitive_jvps[_mapped] = lambda primals, tangents, call: _jvp_of(call, primals, tangents)
+batching.primitive_batchers[_mapped] = _mapped_batch
 
 
 def remat(step: Callable[..., T]) -> Callable[..., T]:
@@ -265,7 +309,9 @@ def bounded_fori_loop(
 
     def run(first: Array, value: T, widths: tuple[int, ...]) -> T:
         if not widths:
-            return lax.cond(first < count, lambda: body(first, value), lambda: value)
+            # Not a batched `cond`, which JAX cannot transpose if it was differentiated first.
+            step = partial(_select, first < count, lambda: body(first, value), value)
+            return lax.cond(unvmap_any(first < count), step, lambda: value)
         stride = math.prod(widths[1:])
 
         def parts() -> T:
@@ -457,12 +503,7 @@ def _deferred_values(*leaves: Any, formula: _Formula) -> Sequence[Any]:
 
 
 def _deferred_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, formula: _Formula) -> Any:
-    moving = {k: tangent for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
-
-    def expand(moved: dict[int, Array]) -> list[Array]:
-        return formula.expand(*(moved.get(k, leaf) for k, leaf in enumerate(primals)))
-
-    return jax.jvp(expand, ({k: primals[k] for k in moving},), (moving,))
+    return _jvp_of(lambda leaves: formula.expand(*leaves), primals, tangents)
 
 
 def _deferred_batch(

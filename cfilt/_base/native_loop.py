@@ -71,7 +71,7 @@ def _mark_if_native(context: mlir.LoweringRuleContext, value: ir.Value) -> list[
     module = context.module_context
     # On several devices XLA may put collectives into the loop.
     devices = getattr(module.axis_context, "num_devices", None)
-    if isinstance(call, ir.Block) or devices != 1 or len(module.platforms) > 1:
+    if isinstance(call, ir.Block) or devices != 1 or tuple(module.platforms) != ("cpu",):
         return [value]
     call = call.operation
     is_ours = call.name == "func.call" and call.attributes["callee"].value.startswith(_NAME)
@@ -129,5 +129,4 @@ _marker.def_impl(lambda x: x)
 _marker.def_abstract_eval(lambda x: x)
 batching.defvectorized(_marker)
 ad.deflinear2(_marker, lambda cotangent, _: [_marker.bind(cotangent)])
-mlir.register_lowering(_marker, lambda _, x: [x], cacheable=False)
-mlir.register_lowering(_marker, _mark_if_native, platform="cpu", cacheable=False)
+mlir.register_lowering(_marker, _mark_if_native, cacheable=False)

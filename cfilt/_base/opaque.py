@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
@@ -76,6 +77,10 @@ class FlatCall:
         return eqx.combine(jax.tree.unflatten(structure, leaves), others)
 
 
+class OwnMesh:
+    """An argument of this class shows that a program divides its work among devices itself."""
+
+
 def on_any_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(*arguments)`, behind the primitive if their types have anything of a mesh."""
     operands, call = flattened(function, arguments)
@@ -83,7 +88,7 @@ def on_any_mesh(function: Callable[..., T], *arguments: PyTree) -> T:
     meshes = ambient, *(jax.typeof(x).sharding.mesh for x in operands)
     explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     axes = frozenset().union(*map(varying_axes, operands))
-    if explicit is None and not axes:
+    if (explicit is None and not axes) or any(isinstance(x, OwnMesh) for x in arguments):
         return function(*arguments)
     like: Any = np.zeros((), bool)
     if explicit is not None:  # a sharded time axis is gathered, and a batch's axis is not seen here
@@ -115,7 +120,7 @@ class Result(NamedTuple):
 
     @staticmethod
     def of(x: Any) -> "Result":
-        own = x if isinstance(x, jax.core.ShapedArray) else jax.typeof(x)
+        own = x if isinstance(x, ShapedArray) else jax.typeof(x)
         return Result(own.shape, own.dtype, own.weak_type, tuple(own.sharding.spec))
 
     def as_struct(self, mesh: AbstractMesh | None = None) -> jax.ShapeDtypeStruct:
@@ -133,11 +138,32 @@ def _mesh_of(x: Array) -> AbstractMesh:
     return jax.typeof(x).sharding.mesh
 
 
+class _Derivative(NamedTuple):
+    """Its operands are those of `function`, and then a tangent for each one in `moving`."""
+
+    function: Flat
+    moving: list[int]
+    floats: list[int]  # the results that have a tangent
+
+    def forward(self, *operands: Array) -> list[Array]:
+        count = len(operands) - len(self.moving)
+        own = _restricted(self.function, operands[:count], self.moving, self.floats)
+        return jax.jvp(own, [operands[k] for k in self.moving], list(operands[count:]))[1]
+
+    def backward(self, operands: list[Any], free: list[int], kept: list[int]) -> Callable:
+        """The transpose in the operands at `free`, of the results at `kept`."""
+        count = len(operands) - len(self.moving)
+        moving, floats = [self.moving[k - count] for k in free], [self.floats[k] for k in kept]
+        own = _restricted(self.function, operands[:count], moving, floats)
+        return jax.vjp(own, *(operands[k] for k in moving))[1]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Program:
     function: Flat
     results: tuple[Result, ...]
     is_local: bool = True  # does `function` take one device's parts of the operands?
+    derivative: _Derivative | None = None  # if that is what `function` computes
 
     def __call__(self, like: Array, *operands: Array) -> list[Array]:
         return _opaque.bind(like, *operands, program=self)
@@ -173,6 +199,14 @@ def _types(like: Any, *_: Any, program: _Program) -> list[Any]:
 
 def _expand(like: Array, *operands: Array, program: _Program) -> Sequence[Array]:
     return program.on_whole_arrays(_mesh_of(like)).function(*operands)
+
+
+def _lower(context: mlir.LoweringRuleContext, *operands: Any, program: _Program) -> Any:
+    def plain(types: Sequence[Any]) -> list[Any]:
+        return [ShapedArray(x.shape, x.dtype, x.weak_type, sharding=x.sharding) for x in types]
+
+    context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    return mlir.lower_fun(_expand)(context, *operands, program=program)
 
 
 def _batch(
@@ -217,14 +251,9 @@ def _jvp(
     (like, *operands), tangents, results = primals, tangents[1:], program.results
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     floats = [k for k, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)]
-    count, source = len(operands), _for_derivatives(program, like)
-
-    def linear(*given: Array) -> list[Array]:
-        own = _restricted(source.function, given[:count], moving, floats)
-        return jax.jvp(own, [given[k] for k in moving], list(given[count:]))[1]
-
-    values = program(like, *operands)
-    derivative = _Program(linear, tuple(results[k] for k in floats), source.is_local)
+    source, values = _for_derivatives(program, like), program(like, *operands)
+    own = _Derivative(source.function, moving, floats)
+    derivative = _Program(own.forward, tuple(results[k] for k in floats), source.is_local, own)
     changes = derivative(like, *operands, *(tangents[k] for k in moving))
     found = dict(zip(floats, changes, strict=True))
     zeros = (ad.Zero(jax.typeof(value).to_tangent_aval()) for value in values)
@@ -243,8 +272,12 @@ def _transpose(
     def transposed(*given: Array) -> Sequence[Array]:
         known = dict(zip(fixed, given, strict=False))
         everything = [known.get(k) for k in range(len(free) + len(fixed))]
-        own = _restricted(source.function, everything, free, kept)
-        return jax.linear_transpose(own, *shapes)(list(given[len(fixed) :]))
+        if source.derivative is not None:
+            backward = source.derivative.backward(everything, free, kept)
+        else:
+            own = _restricted(source.function, everything, free, kept)
+            backward = jax.linear_transpose(own, *shapes)
+        return backward(list(given[len(fixed) :]))
 
     given = *(operands[k] for k in fixed), *(cotangents[k] for k in kept)
     found = _Program(transposed, tuple(results), source.is_local)(like, *given) if kept else []
@@ -256,7 +289,7 @@ _opaque = Primitive("cfilt_opaque")
 _opaque.multiple_results = True
 _opaque.def_impl(_expand)
 _opaque.def_abstract_eval(_types)
-mlir.register_lowering(_opaque, mlir.lower_fun(_expand), cacheable=False)
+mlir.register_lowering(_opaque, _lower, cacheable=False)
 batching.primitive_batchers[_opaque] = _batch
 ad.primitive_jvps[_opaque] = _jvp
 ad.primitive_transposes[_opaque] = _transpose

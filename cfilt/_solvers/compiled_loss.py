@@ -34,7 +34,8 @@ class CompiledLoss:
 
     def __init__(self, loss: Callable[[Vector], tuple[Scalar, PyTree]], start: Vector, work: float):
         arrays, others = eqx.partition(loss, eqx.is_array)
-        self._arrays = jax.device_put(jax.tree.leaves(arrays))
+        leaves = jax.tree.leaves(arrays)
+        self._arrays = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
         static = jax.tree.structure(arrays), *_hashable(others)
         self._axes, self._x_dtype, n = None, start.dtype, len(start)
         if n <= _MOST_COORDINATES and n * work <= _SMALL:

@@ -4,7 +4,7 @@ Under `shard_map` each device runs its own program, and they meet only to add up
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from cfilt._base.control_flow import is_batched
+from cfilt._base.opaque import OwnMesh, flattened
 from cfilt._base.pytrees import pytree, static
 from cfilt._base.times import is_traced
 
@@ -20,7 +21,7 @@ T = TypeVar("T")
 
 
 @pytree
-class Devices:
+class Devices(OwnMesh):
     mesh: Mesh | AbstractMesh = static()
 
     @staticmethod
@@ -60,14 +61,11 @@ class Devices:
 
     def run(self, function: Callable[[PyTree, PyTree], T], common: PyTree, divided: PyTree) -> T:
         """`function(common, its part of divided)` on each device. All must return the same."""
-        arrays, others = eqx.partition((common, divided), eqx.is_array)
-        specs = PartitionSpec(), PartitionSpec(self.axes)
+        arrays, call = flattened(lambda own, common: function(common, own), (divided, common))
+        count = len(jax.tree.leaves(eqx.filter(divided, eqx.is_array)))
+        specs = [PartitionSpec(self.axes)] * count + [PartitionSpec()] * (len(arrays) - count)
         if self.mesh.explicit_axes:
-            arrays = arrays[0], jax.sharding.reshard(arrays[1], specs[1])
-        return jax.shard_map(
-            lambda *own: function(*eqx.combine(own, others)),
-            mesh=self.mesh,
-            in_specs=specs,
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )(*arrays)
+            arrays = jax.sharding.reshard(arrays, specs)
+        options: dict[str, Any] = {"in_specs": tuple(specs), "out_specs": PartitionSpec()}
+        mapped = jax.shard_map(call, mesh=self.mesh, check_vma=False, **options)
+        return call.unflatten(mapped(*arrays))

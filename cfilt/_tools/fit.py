@@ -288,7 +288,7 @@ def fit(
     if is_plain and optimizer is None:
         found = _fit_on_host(objective, first, int(limit), progress)
     else:
-        found = _fit_compiled(objective, optimizer, limit, progress)
+        found = _fit_compiled(objective, optimizer, limit, progress, used)
     status, names = found.status, names_of(params)
     if throw:
         found = _raise_at_start(found, status, first, records, batches, method)
@@ -371,6 +371,7 @@ def _fit_compiled(
     optimizer: "optax.GradientTransformation | None",
     max_steps: Int[Array, ""],
     progress: bool,
+    _devices: Devices | None,  # for `filter_jit` to see
 ) -> _Found:
     coordinates, bar = objective.coordinates(), Progress() if progress else None
     if isinstance(objective.method, Particle) and optimizer is not None:

@@ -3,7 +3,6 @@
 import gc
 import re
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ slow = pytest.mark.slow
 EPOCHS = 37  # no other loop has this length
 TIMES = np.cumsum(np.random.default_rng(0).uniform(0.1, 1, EPOCHS))
 TWO = {"y": TIMES[::2], "z": TIMES[1::2]}
-VALUES, SCALES = np.ones((3, EPOCHS)), np.arange(1.0, 4)
+VALUES, SCALES = np.ones((23, EPOCHS)), np.arange(1.0, 24)
 FIXED = cfilt.Extended(integrator=cfilt.Integrator(steps=2))
 
 
@@ -28,7 +27,6 @@ def host_calls(program):
 
 @pytest.fixture
 def checking_leaks():
-    assert diffrax.Tsit5
     gc.collect()
     gc.freeze()  # the checker searches the whole heap at the end of each trace
     yield jax.check_tracer_leaks
@@ -54,7 +52,7 @@ def test_a_leak_and_a_callback_would_be_noticed(checking_leaks):
 
 @slow
 def test_the_gradient_through_an_implicit_solver_is_the_documented_exception():
-    assert host_calls(lowered(jax.grad(stiff), 1.0))
+    assert "callback" in "".join(host_calls(lowered(jax.grad(stiff), 1.0, platform="cpu")))
 
 
 def linear(q=1.0, dynamics=None, **options):
@@ -104,7 +102,7 @@ BATCHES = {
     ),
     "large map": (jax.vmap(map_with_gaps), SCALES),
     "equal steps": (jax.vmap(likelihood(nonlinear, method=FIXED)), SCALES),
-    "bank": (likelihood(lambda q: cfilt.Bank([linear(q[0]), linear(q[1])])), SCALES),
+    "bank": (likelihood(lambda q: cfilt.Bank([linear(each) for each in q])), SCALES),
     "study": (study(GATED, method=FACTORED), SCALES),
     "study in equal steps": (study(nonlinear, method=FIXED), SCALES),
 }
@@ -154,11 +152,11 @@ def test_a_product_in_a_users_function_has_full_precision_unless_the_user_says_o
             dynamics = cfilt.Map(lambda t, x, u: A @ x, 1)
             sensors = {"y": cfilt.DiscreteSensor([[1, 0]], 1)}
             with jax.default_matmul_precision(setting):
-                return cfilt.log_likelihood(cfilt.Model(dynamics, sensors, prior), DATA)
+                return cfilt.log_likelihood(cfilt.Model(dynamics, sensors, prior), data)
 
         products = re.findall(r"dot_general.*", lowered(likelihood, np.eye(2)).as_text())
         return {re.search(r"precision = \[(\w+)", product)[1] for product in products}
 
-    prior = cfilt.Gaussian([0, 0], 1)
+    prior, data = cfilt.Gaussian([0, 0], 1), {"y": cfilt.Series([0, 1, 2], [1, 2, 3])}
     assert precisions(None) == {"HIGHEST"}
     assert precisions("high") == {"HIGH"}

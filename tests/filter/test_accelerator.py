@@ -37,12 +37,12 @@ def test_bisection_merges_as_the_scan_does_with_ties_too(slack):
 
 @slow
 @pytest.mark.dense
-@pytest.mark.parametrize("version", ["traced late", "without branches"])
-def test_gradients_under_vmap(version, monkeypatch, request):
+@pytest.mark.parametrize("version", ["usual", "traced late", "without branches"])
+def test_the_gradient_of_a_vmap(version, monkeypatch, request):
     """On a GPU's host, the CPU's version is the one that is traced only when it is lowered."""
     if version == "traced late":
         monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    else:
+    elif version == "without branches":
         request.getfixturevalue("accelerator")
     problem, scales, step = two_channels(1), np.array([0.5, 1, 2, 3, 4]), 1e-5
 
@@ -52,8 +52,11 @@ def test_gradients_under_vmap(version, monkeypatch, request):
     def exact(scale):
         return dense.filter(scaled(scale), None).log_likelihood
 
-    ours = jax.vmap(jax.value_and_grad(lambda scale: run("log_likelihood", scaled(scale))))
-    values, slopes = jax.jit(ours)(scales)
+    def total(scales):
+        values = jax.vmap(lambda scale: run("log_likelihood", scaled(scale)))(scales)
+        return values.sum(), values
+
+    slopes, values = jax.jit(jax.grad(total, has_aux=True))(scales)
     assert_close(values, [exact(scale) for scale in scales])
     assert_close(slopes, [(exact(s + step) - exact(s - step)) / (2 * step) for s in scales], 1e-7)
 

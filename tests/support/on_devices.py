@@ -25,6 +25,7 @@ import cfilt  # noqa: E402
 
 TIMES, KEY = np.arange(1.0, 9), jax.random.key(0)
 RECORDS = 2 * np.random.default_rng(0).normal(size=(8, 8)).cumsum(1)
+SEVEN = [{"y": cfilt.Series(TIMES, y)} for y in RECORDS[:7]]  # which the devices do not divide
 SCALES = np.linspace(0.5, 2, 8)
 MESH, ROWS, ALL = jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"), PartitionSpec()
 PRIOR, SENSORS = cfilt.Gaussian(0, 1), {"y": cfilt.DiscreteSensor(1, 1)}
@@ -145,11 +146,17 @@ def failures_of_a_study():
     assert found.status.message == alone.status.message
 
 
+def fit_under_a_mesh():
+    with jax.set_mesh(MESH):
+        check_fit(jax.jit(lambda: cfilt.fit(walk, cfilt.Positive(1.0), SEVEN))())
+
+
 def fit_on_devices():
-    records = RECORDS[:7]  # which the devices do not divide
-    data = [{"y": cfilt.Series(TIMES, values)} for values in records]
-    found = cfilt.fit(walk, cfilt.Positive(1.0), data, devices=jax.devices())
-    total = jax.jit(lambda q: -exact(q, records).sum())
+    check_fit(cfilt.fit(walk, cfilt.Positive(1.0), SEVEN, devices=jax.devices()))
+
+
+def check_fit(found):
+    total = jax.jit(lambda q: -exact(q, RECORDS[:7]).sum())
     best = minimize_scalar(total, bounds=(0.1, 20), options={"xatol": 1e-8})
     assert found.converged
     assert_close((found.params, found.log_likelihood), (best.x, -best.fun), 1e-3)

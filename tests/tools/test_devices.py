@@ -36,7 +36,7 @@ def assert_passes(checks, processes=1):
     [
         "vmap_over_data,vmap_over_parameters,gradient_of_each",
         "shard_map_over_data,shard_map_over_parameters",
-        "study_under_a_mesh,failures_of_a_study",
+        "study_under_a_mesh,failures_of_a_study,fit_under_a_mesh",
     ],
 )
 def test_on_four_devices(checks):
