@@ -15,6 +15,8 @@ nav:
       - Time series: time-series.md
       - Precision: precision.md
       - Speed: speed.md
+      - GPUs and many devices: devices.md
+      - Exporting a filter: exporting.md
       - Coming from another library: migrating.md
   - Methods:
       - Memory: memory.md

@@ -110,7 +110,8 @@ def simulate(
         inputs: The `u` of the dynamics, as in `filter`.
         window: The `window` of a continuous sensor's `Series`, by the sensor's name. Without one,
             the first sample only starts the next one's averaging window, and is NaN.
-        integrator: The ODE solver's settings, as in `Kalman`.
+        integrator: The ODE solver's settings, as in `Kalman`. With `steps`, a nonlinear SDE is
+            drawn in four times that many equal steps.
         max_jumps: The most jumps that a `Bank` that switches may make; one more is a failure. The
             default is practically never exceeded, unless the rates or the times are traced: it is
             then 256, or one per sample if that is more. It has no other effect on what is drawn.
