@@ -16,6 +16,7 @@ import pytest
 
 pytest.register_assert_rewrite("oracles", "support")
 
+from cfilt._base.compat import enable_x64  # noqa: E402
 from cfilt._base.control_flow import ACCELERATOR  # noqa: E402
 from oracles import dense  # noqa: E402
 
@@ -30,6 +31,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     gc.set_threshold(200_000, 20, 100)  # tracing makes objects by the million
     jax.config.update("jax_enable_x64", True)
+    vars(jax).setdefault("enable_x64", enable_x64)  # JAX 0.7 has it elsewhere
     if config.getoption("--jax-defaults"):
         if "XLA_FLAGS" in os.environ:
             raise pytest.UsageError("--jax-defaults needs XLA_FLAGS to be unset.")

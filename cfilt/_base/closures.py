@@ -78,8 +78,8 @@ def _parts_of(node: Any) -> tuple[Sequence[Any], Callable[[list[Any]], Any]]:
     if isinstance(node, MethodType):
         return (node.__func__, node.__self__), lambda own: MethodType(*own)
     if isinstance(node, functools.partial):
-        parts = node.func, node.args, node.keywords
-        return parts, lambda own: type(node)(own[0], *own[1], **own[2])
+        held = node.func, node.args, node.keywords
+        return held, lambda own: type(node)(own[0], *own[1], **own[2])
     if isinstance(node, list | tuple):
         return node, getattr(node, "_make", type(node))
     if isinstance(node, dict):

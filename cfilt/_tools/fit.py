@@ -281,7 +281,7 @@ def fit(
     records = _on_one_calendar(records, first_of(first))
     batches = _batches_of(records, first, method)
     used = Devices.of(devices, (params, records, first))
-    diffuse, samples = sum(first_of(first).prior.diffuse), sum(map(_samples_in, batches))
+    diffuse, samples = sum(first_of(first).prior.diffuse), _count_samples(batches)
     divided = batches if used is None else [_divided(batch, used) for batch in batches]
     objective = _Objective(build, params, divided, method, penalty, used, diffuse, samples)
     is_plain = not is_tracing() and not jax.config.values["jax_disable_jit"]
@@ -463,12 +463,14 @@ def _found_at(
     return _Found(params, likelihood, converged, errors, determined, steps, status, cov, *criteria)
 
 
-def _samples_in(batch: Batch) -> Any:
+def _count_samples(batches: list[Batch]) -> Int[AnyArray, ""]:
     """How many have a value."""
-    axes, xp = 1 + (batch.count > 1), jnp if is_traced(batch) else np
-    each = (series for series in batch.stacked.data.values() if isinstance(series, Series))
-    present = (~xp.isnan(xp.asarray(series.values)) for series in each)
-    return xp.asarray(sum(mask.any(tuple(range(axes, mask.ndim))).sum() for mask in present))
+    xp, total = jnp if is_traced(batches) else np, 0
+    for batch in batches:
+        for series in (each for each in batch.stacked.data.values() if isinstance(each, Series)):
+            present = ~xp.isnan(xp.asarray(series.values))
+            total += present.any(tuple(range(1 + (batch.count > 1), present.ndim))).sum()
+    return xp.asarray(total)
 
 
 def _as_records(data: Data | Sequence[Data], inputs: Any) -> list[Record]:

@@ -45,7 +45,7 @@ RULES = {
     )[1],
     "sequential_vmap_scan": lambda x: jax.vmap(sine_scan)(jnp.outer(x, x)),
     "in_groups": jax.vmap(lambda v: control_flow.in_groups(lambda: jnp.sin(v), 1)),
-    "gather_in_place": lambda x: control_flow.gather_in_place(x**2, jnp.array([1, 1])),
+    "gather_forward": lambda x: control_flow.gather_forward(x**2, jnp.array([1, 1])),
     "scale_unless_one": lambda x: control_flow._scaled_in_place(x**2, jnp.array(0.5)),
     "clipped": clipped,
 }
