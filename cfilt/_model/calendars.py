@@ -85,7 +85,9 @@ class Calendar:
         if times.kind.period is not None and hasattr(dates, "to_period"):
             return dates.to_period(times.kind.period)
         if hasattr(dates, "freq"):
-            with contextlib.suppress(ValueError):  # the rows skip steps, or are out of order
+            # It fails if the rows skip steps or are out of order, and in pandas 2 not by a
+            # `ValueError` if a day has no midnight.
+            with contextlib.suppress(Exception):
                 dates.freq = self.offset
         return dates
 
