@@ -1,8 +1,9 @@
-"""A scan that XLA compiles into one native loop on a CPU, in JAX 0.10 too.
+"""A scan that XLA compiles into one native loop on a CPU, in the versions of JAX that would not.
 
-Later versions do that for any small loop without library calls. JAX 0.10 does it only for the
-tiniest, and runs the others one operation at a time, ten times more slowly. But it honors the mark
-that XLA itself puts on such a loop. That mark is internal, so it is set for this version alone.
+A loop that runs one operation at a time is ten times slower. JAX 0.10 compiles only the tiniest
+natively, but it honors the mark that XLA itself puts on such a loop. JAX 0.12.2 ignores that mark
+if the body could run two kernels at once and has a large array. A body that is itself one marked
+call has only one kernel. The mark is internal, so it is set for these versions alone.
 
 A marked loop with a library call fails to compile, and `vmap` or `grad` may add one. So the mark is
 set last, when the program is lowered and its operations are known. Until then an identity primitive
@@ -10,7 +11,7 @@ stands on the loop's results, and on its operands, which are the results of its 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,7 +21,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import ad, batching, mlir
 
-_NEEDS_MARK = jax.__version_info__ < (0, 11)
+_MARKS_LOOP, _MARKS_BODY = jax.__version_info__ < (0, 11), jax.__version_info__ >= (0, 12, 2)
+_LARGE_ARRAY = 2**13  # entries
 _LIBRARY_SIZE = 4096  # XLA hands a sum of this many terms to a library
 _SHORTEST = 32  # steps; a shorter loop gains too little
 _NAME = "cfilt_native_loop"
@@ -50,7 +52,11 @@ def native_scan(
         return lax.scan(body, start, entries, length, reverse)
 
     steps = length or len(next(iter(jax.tree.leaves(entries)), ()))
-    if not _NEEDS_MARK or steps < _SHORTEST or jax.config.values["jax_disable_jit"]:
+    if (
+        not (_MARKS_LOOP or _MARKS_BODY)
+        or steps < _SHORTEST
+        or jax.config.values["jax_disable_jit"]
+    ):
         return scan()
     traced, shapes = jax.make_jaxpr(scan, return_shape=True)()
 
@@ -77,8 +83,79 @@ def _mark_if_native(context: mlir.LoweringRuleContext, value: ir.Value) -> list[
     is_ours = call.name == "func.call" and call.attributes["callee"].value.startswith(_NAME)
     if is_ours and len(call.operands):
         fits = _is_native(call, module.symbol_table, set())
-        call.attributes["callee"] = _wrapped(call, module, _MARK if fits else {})
+        if fits and _MARKS_BODY:
+            for block in list(_bodies(call, module.symbol_table, set())):
+                _mark_body(block, module)
+        call.attributes["callee"] = _wrapped(call, module, _MARK if fits and _MARKS_LOOP else {})
     return [value]
+
+
+def _bodies(operation: Any, functions: ir.SymbolTable, seen: set[str]) -> Iterator[Any]:
+    """Those of all the loops and branches within, the innermost first."""
+    if operation.name == "func.call" and (name := operation.attributes["callee"].value) not in seen:
+        seen.add(name)
+        yield from _bodies(functions[name].operation, functions, seen)
+    for child in _children(operation):
+        yield from _bodies(child, functions, seen)
+    if operation.name in ("stablehlo.while", "stablehlo.case"):
+        yield from (block for region in operation.regions for block in region)
+
+
+def _mark_body(block: Any, module: mlir.ModuleContext) -> None:
+    """Move a body that reads a large array into a marked call."""
+    *operations, end = (each.operation for each in block)
+    if len(operations) < 2:  # it is one kernel already, or has been moved for a loop within
+        return
+    inner = [each for operation in operations for each in _with_nested(operation)]
+    defined = {value for each in inner for value in _defined_by(each)}
+    read = list(dict.fromkeys(x for each in inner for x in each.operands if x not in defined))
+    changed = [k for k, value in enumerate(end.operands) if value in defined]
+    if not changed or all(math.prod(value.type.shape) < _LARGE_ARRAY for value in read):
+        return
+
+    def moved(*arguments: ir.Value) -> list[ir.Value]:
+        replacements = dict(zip(read, arguments, strict=True))
+        for operation in operations:
+            ir.InsertionPoint.current.block.append(operation)
+        for each in inner:
+            for k, operand in enumerate(list(each.operands)):
+                each.operands[k] = replacements.get(operand, operand)
+        return [end.operands[k] for k in changed]
+
+    results = [end.operands[k].type for k in changed]
+    name = _define(module, [value.type for value in read], results, moved)
+    with ir.InsertionPoint(end):
+        call = func.CallOp(results, name, read)
+    call.attributes["callee"] = _wrapped(call, module, _MARK)
+    for k, result in zip(changed, call.results, strict=True):
+        end.operands[k] = result
+
+
+def _children(operation: Any) -> Iterator[Any]:
+    return (each.operation for region in operation.regions for block in region for each in block)
+
+
+def _with_nested(operation: Any) -> Iterator[Any]:
+    yield operation
+    for child in _children(operation):
+        yield from _with_nested(child)
+
+
+def _defined_by(operation: Any) -> list[ir.Value]:
+    blocks = (block for region in operation.regions for block in region)
+    return [*operation.results, *(argument for block in blocks for argument in block.arguments)]
+
+
+def _define(
+    module: mlir.ModuleContext, inputs: list[ir.Type], outputs: list[ir.Type], body: Callable
+) -> ir.FlatSymbolRefAttr:
+    with ir.InsertionPoint(module.module.body):
+        function: Any = func.FuncOp("loop", (inputs, outputs))
+    function.attributes["sym_visibility"] = ir.StringAttr.get("private")
+    name = module.symbol_table.insert(function)
+    with ir.InsertionPoint(block := function.add_entry_block()):
+        func.ReturnOp(body(*block.arguments))
+    return ir.FlatSymbolRefAttr.get(name.value)
 
 
 def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.Attribute:
@@ -88,27 +165,18 @@ def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.
     """
     inputs, outputs = ([value.type for value in each] for each in (call.operands, call.results))
 
-    def define(types: list[ir.Type], body: Callable[..., Any]) -> ir.FlatSymbolRefAttr:
-        with ir.InsertionPoint(module.module.body):
-            function: Any = func.FuncOp("loop", (types, outputs))
-        function.attributes["sym_visibility"] = ir.StringAttr.get("private")
-        name = module.symbol_table.insert(function)
-        with ir.InsertionPoint(block := function.add_entry_block()):
-            func.ReturnOp(body(*block.arguments).results)
-        return ir.FlatSymbolRefAttr.get(name.value)
-
     def unpacking(packed: ir.Value) -> Any:
         operands = [stablehlo.get_tuple_element(packed, k) for k in range(len(inputs))]
-        return func.CallOp(outputs, call.attributes["callee"], operands)
+        return func.CallOp(outputs, call.attributes["callee"], operands).results
 
     def packing(*operands: ir.Value) -> Any:
         marked = func.CallOp(outputs, inner, [stablehlo.tuple(operands)])
         attributes: Any = {name: ir.StringAttr.get(text) for name, text in mark.items()}
         marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-        return marked
+        return marked.results
 
-    inner = define([ir.TupleType.get_tuple(inputs)], unpacking)
-    return define(inputs, packing)
+    inner = _define(module, [ir.TupleType.get_tuple(inputs)], outputs, unpacking)
+    return _define(module, inputs, outputs, packing)
 
 
 def _is_native(operation: Any, functions: ir.SymbolTable, seen: set[str]) -> bool:
@@ -120,8 +188,7 @@ def _is_native(operation: Any, functions: ir.SymbolTable, seen: set[str]) -> boo
     if kind == "call" and (name := operation.attributes["callee"].value) not in seen:
         seen.add(name)
         return _is_native(functions[name].operation, functions, seen)
-    inner = (each.operation for region in operation.regions for block in region for each in block)
-    return all(_is_native(each, functions, seen) for each in inner)
+    return all(_is_native(each, functions, seen) for each in _children(operation))
 
 
 _marker = Primitive("cfilt_native_loop_marker")

@@ -1,4 +1,4 @@
-"""The scan in blocks, and the mark that makes JAX 0.10 compile a loop natively."""
+"""The scan in blocks, and the mark that makes XLA compile a loop natively."""
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +65,22 @@ def test_the_loops_of_a_likelihood_and_its_gradient_are_marked_on_jax_0_10_alone
 
     assert marks(likelihood, 1.0) == NEEDS_MARK
     assert marks(jax.value_and_grad(likelihood), 1.0) == 2 * NEEDS_MARK
+
+
+def test_the_body_of_a_loop_over_large_arrays_is_marked_on_jax_0_12_2_and_runs():
+    def total(terms):
+        def add(so_far, term):
+            so_far = jax.lax.cond(term > 0, lambda: so_far + term * terms[0], lambda: so_far)
+            return so_far, so_far
+
+        return native_scan(add, 0.0, terms)[1].sum()
+
+    terms = np.tile([2.0, -1.0], 5000)
+    assert (marks(total, terms) == 2) == (jax.__version_info__ >= (0, 12, 2))
+    value, gradient = jax.jit(jax.value_and_grad(total))(terms)
+    later = np.arange(len(terms), 0, -1) * (terms > 0)
+    assert value == 4 * later.sum()
+    np.testing.assert_array_equal(gradient[1:], 2 * later[1:])
 
 
 def halving(step):
