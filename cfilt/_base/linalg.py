@@ -262,6 +262,25 @@ def _eliminate(rows: Float[Array, "m k"], least: Float[Array, " m"]) -> Float[Ar
     return lax.fori_loop(0, size - 1, clear_column, rows) if size > 1 else rows
 
 
+def solve(A: Square, B: Float[Array, "n k"]) -> tuple[Float[Array, "n k"], Float[Array, ""]]:
+    """`A^-1 B` and `log |det A|`, by Gauss-Jordan elimination with partial pivoting.
+
+    LAPACK would do, but its batched calls can deadlock a CPU's pool of two threads.
+    """
+    places = np.arange(len(A), dtype=np.int32)
+
+    def clear_column(rows: Array, j: Array) -> tuple[Array, Array]:
+        sizes = jnp.where(places >= j, abs(dynamic_index(rows.T, j)), -1)
+        is_pivot = (places == sizes.argmax())[:, None]
+        row = jnp.where(is_pivot, rows, 0).sum(0)
+        rows, pivot = jnp.where(is_pivot, dynamic_index(rows, j)[None], rows), dynamic_index(row, j)
+        cleared = rows - outer(dynamic_index(rows.T, j), row / pivot)
+        return jnp.where((places == j)[:, None], (row / pivot)[None], cleared), pivot
+
+    rows, pivots = lax.scan(clear_column, jnp.hstack([A, B]), jnp.asarray(places))
+    return rows[:, len(A) :], jnp.log(abs(pivots)).sum()
+
+
 def independent_components(
     cov: Float[Array, "n n"], floor: Float[Array, " n"]
 ) -> Bool[Array, " n"]:

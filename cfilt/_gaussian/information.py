@@ -6,10 +6,9 @@ See Anderson and Moore, "Optimal Filtering", chapter 6.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from cfilt._base.linalg import diagonal, matmul, matvec, symmetrize
+from cfilt._base.linalg import matmul, matvec, solve, symmetrize
 from cfilt._gaussian.state import GaussianState, Moments
 
 
@@ -32,13 +31,11 @@ def information_update(prior: GaussianState, information: InformationForm) -> In
     """Multiply a Gaussian by the likelihood. Neither `P` nor `J` need be invertible."""
     z, P, (eta, J, constant) = prior.coordinates, prior.cov, information
     system = jnp.eye(len(P), dtype=P.dtype) + matmul(P, J)
-    # Batched LAPACK calls that run side by side can deadlock a small pool of threads.
-    factors = lu_factor(system)
-    both = lu_solve(factors, jnp.hstack([jnp.eye(len(P), dtype=P.dtype), P]))
+    both, log_determinant = solve(system, jnp.hstack([jnp.eye(len(P), dtype=P.dtype), P]))
     inverse, cov = both[:, : len(P)], symmetrize(both[:, len(P) :])
     score = eta - matvec(J, z)
     delta = matvec(cov, score)
     quadratic = (z * (eta + score) + delta * score).sum()
-    log_density = constant + (quadratic - jnp.log(abs(diagonal(factors[0]))).sum()) / 2
+    log_density = constant + (quadratic - log_determinant) / 2
     posterior = prior.with_moments(Moments(prior.plus(delta), cov))
     return InformationUpdate(posterior, inverse, score, log_density)

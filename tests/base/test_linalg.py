@@ -1,10 +1,10 @@
-"""The LDL factorization of a large matrix, which LAPACK does unless a pivot must be skipped."""
+"""The LDL factorization of a large matrix, where LAPACK cannot skip a pivot, and `solve`."""
 
 import jax
 import numpy as np
 import pytest
 
-from cfilt._base.linalg import ldl
+from cfilt._base.linalg import ldl, solve
 from support.problems import assert_close, covariance
 
 SIZE = 40
@@ -34,3 +34,13 @@ def test_a_large_matrix_is_factored_with_its_derivative(kind, x64, tolerance):
     x = np.linalg.solve(own, b)
     assert_close(value, (b * x).sum(), tolerance)
     assert_close(slope, -(x.T @ change @ x).item(), tolerance)
+
+
+def test_a_general_solve_pivots_and_has_the_determinant():
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=(5, 5)) * (1 - np.eye(5)), rng.normal(size=(5, 2))
+    X, log_determinant = solve(A, B)
+    np.testing.assert_allclose(X, np.linalg.solve(A, B), 1e-12)
+    np.testing.assert_allclose(log_determinant, np.linalg.slogdet(A)[1], 1e-12)
+    slope = jax.grad(lambda A: solve(A, B)[1])(A)
+    np.testing.assert_allclose(slope, np.linalg.inv(A).T, 1e-10)

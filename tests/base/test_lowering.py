@@ -142,6 +142,7 @@ def test_the_parallel_smoother_has_no_loop_over_the_samples(options):
         return cfilt.smooth(linear(), record(values), method=method, **options, **QUIET)
 
     lengths = [loop.length for loop in loops_of(smoothed, VALUES[0], platform="cpu")]
+    assert not host_calls(lowered(smoothed, VALUES[0], platform="cpu"))  # LAPACK can deadlock
     assert max(filter(None, lengths)) < len(TWO["z"]) + 1
     assert options or lengths.count(None) == 1  # it squares the transitions of long intervals
 
