@@ -1,47 +1,65 @@
 site_name: cfilt
-site_description: Differentiable state estimation in JAX
+site_description: Kalman filtering and smoothing in JAX
 use_directory_urls: false  # so that the built pages can be read straight from disk
+exclude_docs: "*.py"
+hooks: [docs/hooks.py]
 
 theme:
-  name: readthedocs
-  highlightjs: false  # it would load a script from the network
+  name: material
+  font: false  # it would load one from the network
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 
 nav:
-  - Home: index.md
-  - Basics:
-      - Models: models.md
-      - Data: data.md
-      - Filtering and smoothing: filtering.md
-      - Time series: time-series.md
-      - Precision: precision.md
-      - Speed: speed.md
-      - GPUs and many devices: devices.md
-      - Exporting a filter: exporting.md
+  - Start:
+      - Installing: index.md
+      - The tour: notebooks/1_tour.md
+      - Which method to pick: methods.md
       - Coming from another library: migrating.md
-  - Methods:
-      - Memory: memory.md
-      - Anomalies: anomalies.md
-      - Likelihoods: likelihoods.md
-      - Banks: banks.md
-      - Colored noise: colored.md
-      - Nonlinear models: nonlinear.md
-      - Particles and ensembles: particles.md
-      - Rotations: rotations.md
-      - Streams: streams.md
-  - Design:
-      - Steady state: steady_state.md
-      - Choosing sensors: selection.md
-      - The jump gain: jump.md
-  - Experiments:
-      - Fitting: fitting.md
-      - Diagnostics and plots: diagnostics.md
-      - Monte Carlo: monte_carlo.md
+  - Guides:
+      - Describe and filter:
+          - Models: models.md
+          - Data: data.md
+          - Filtering and smoothing: filtering.md
+          - Time series: time-series.md
+      - Real sensors:
+          - Delays and past states: memory.md
+          - Outliers: anomalies.md
+          - Heavy tails and counts: likelihoods.md
+          - Colored noise: colored.md
+      - Beyond one linear model:
+          - EKF and UKF: nonlinear.md
+          - Rotations: rotations.md
+          - MMAE and IMM: banks.md
+          - Particles and ensembles: particles.md
+      - Fit and judge:
+          - Fitting: fitting.md
+          - Diagnostics and plots: diagnostics.md
+          - Monte Carlo: monte_carlo.md
+      - Design:
+          - The steady state: steady_state.md
+          - Choosing sensors: selection.md
+          - The jump gain: jump.md
+      - Deploy:
+          - Streams: streams.md
+          - Saving results: saving.md
+          - Exporting a filter: exporting.md
+          - Precision: precision.md
+          - Speed: speed.md
+          - GPUs and many devices: devices.md
+  - Notebooks:
+      - Delays and outliers: notebooks/2_memory_and_anomalies.md
+      - Choosing sensors: notebooks/3_choosing_sensors.md
+      - Banks: notebooks/4_banks.md
+      - The jump gain: notebooks/5_jump_gain.md
+      - Colored noise: notebooks/6_colored_noise.md
+      - Tuning: notebooks/7_tuning.md
   - Reference:
       - API: reference.md
+      - Algorithms by name: algorithms.md
       - What combines: combinations.md
       - Errors: errors.md
-      - The papers: papers.md
       - Benchmarks: benchmarks.md
+      - The papers: papers.md
       - Architecture: architecture.md
 
 # A page outside the nav, or a link to nowhere, fails a strict build.
@@ -51,6 +69,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - pymdownx.superfences
   - toc:
       permalink: true
 

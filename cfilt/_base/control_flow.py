@@ -44,7 +44,7 @@ def on_accelerator() -> bool:
 
 
 def is_under_vmap() -> bool:
-    """A hint for speed alone. It reads JAX's stack of traces, and a `jit` reuses the answer."""
+    """A hint, on which no result may depend. It sees through a `jit`, which reuses the answer."""
     with take_current_trace() as trace:
         while trace is not None and not hasattr(trace, "axis_data"):
             trace = getattr(trace, "parent_trace", None)

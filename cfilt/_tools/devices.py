@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from cfilt._base.control_flow import is_batched
+from cfilt._base.control_flow import is_under_vmap
 from cfilt._base.opaque import OwnMesh, flattened
 from cfilt._base.pytrees import pytree, static
 from cfilt._base.times import is_traced
@@ -25,11 +25,11 @@ class Devices(OwnMesh):
     mesh: Mesh | AbstractMesh = static()
 
     @staticmethod
-    def of(devices: Sequence[jax.Device] | None, arguments: PyTree) -> "Devices | None":
+    def of(devices: Sequence[jax.Device] | None) -> "Devices | None":
         """The `devices`, or else those of `jax.set_mesh`, unless the caller divides the work."""
         ambient = jax.sharding.get_abstract_mesh()
         if devices is None:
-            is_free = not ambient.empty and not ambient.manual_axes and not is_batched(arguments)
+            is_free = not ambient.empty and not ambient.manual_axes and not is_under_vmap()
             return Devices(ambient) if is_free else None
         is_list = isinstance(devices, Sequence | np.ndarray) and len(devices)
         if not is_list or not all(isinstance(device, jax.Device) for device in devices):

@@ -280,7 +280,7 @@ def fit(
 
     records = _on_one_calendar(records, first_of(first))
     batches = _batches_of(records, first, method)
-    used = Devices.of(devices, (params, records, first))
+    used = Devices.of(devices)
     diffuse, samples = sum(first_of(first).prior.diffuse), _count_samples(batches)
     divided = batches if used is None else [_divided(batch, used) for batch in batches]
     objective = _Objective(build, params, divided, method, penalty, used, diffuse, samples)

@@ -251,7 +251,7 @@ def monte_carlo(
     simulation = plan_simulation(source, times, at, inputs, window, integrator, max_jumps)
     data, method = validate_model_or_bank(model, simulation.blank, method, at=at, inputs=inputs)
     trial = Trial(simulation, model, data, method, corrupt, estimator, reduce, bool(smooth))
-    used = Devices.of(devices, (key, trial))
+    used = Devices.of(devices)
     # The new array is traced inside any `jit`, also one that closes over all the arguments.
     if is_traced((key, trial, jnp.zeros(()))):
         totals = _run_at_once(trial, key, int(runs), chunk_size, used)
@@ -420,10 +420,8 @@ class Totals(NamedTuple):
         averages = jax.tree.map(Average.joined, self[:2], other[:2], is_leaf=_is_average)
         status = tree_where(self.failed > 0, self.status, other.status)
         status = with_warnings_of(status, self.status, other.status)
-        failed, first = (
-            self.failed + other.failed,
-            jnp.minimum(self.first_failed, other.first_failed),
-        )
+        failed = self.failed + other.failed
+        first = jnp.minimum(self.first_failed, other.first_failed)
         return Totals(averages[0], averages[1], failed, first, status, other.times)
 
     def across(self, axes: tuple[str, ...]) -> "Totals":
@@ -529,10 +527,10 @@ def _run_chunks(
         def with_chunk() -> Totals:
             return totals.joined(chunk(start + offset))
 
+        if first is None:
+            return with_chunk(), None
         # The last of several calls may have chunks to spare.
-        return with_chunk() if first is None else lax.cond(
-            start < runs, with_chunk, lambda: totals
-        ), None
+        return lax.cond(start < runs, with_chunk, lambda: totals), None
 
     count, offset = 1, jnp.int32(0)
     if devices is not None:

@@ -65,7 +65,7 @@ def run_without_gathers(function, *arguments):
     return compiled(*arguments)
 
 
-def check_batches(transform, function, axes):
+def check_batches(transform, function, axes, mesh=MESH):
     """The values, and the gradients in a shared and in a divided argument."""
     given = (1.5, RECORDS) if axes == (None, 0) else (SCALES, RECORDS[0])
     specs = tuple(ALL if axis is None else ROWS for axis in axes)
@@ -77,7 +77,7 @@ def check_batches(transform, function, axes):
 
         return jax.grad(total, (0, 1), has_aux=True)
 
-    placed = [jax.device_put(x, NamedSharding(MESH, s)) for x, s in zip(given, specs, strict=True)]
+    placed = [jax.device_put(x, NamedSharding(mesh, s)) for x, s in zip(given, specs, strict=True)]
     batched = transform(jax.vmap(function, axes), specs)
     found = run_without_gathers(with_gradients(batched), *placed)
     assert_close(found, with_gradients(jax.vmap(exact, axes))(*given))
@@ -94,6 +94,13 @@ def by_shard_map(function, specs):
 
 def vmap_over_data():
     check_batches(as_it_is, filtered, (None, 0))
+
+
+def vmap_on_an_automatic_axis():
+    def likelihood(q, values):
+        return cfilt.log_likelihood(walk(q), {"y": cfilt.Series(TIMES, values)})
+
+    check_batches(as_it_is, likelihood, (0, None), jax.sharding.Mesh(jax.devices(), ("rows",)))
 
 
 def vmap_over_parameters():

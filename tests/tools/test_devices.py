@@ -35,7 +35,7 @@ def assert_passes(checks, processes=1):
     "checks",
     [
         "vmap_over_data,vmap_over_parameters,gradient_of_each",
-        "shard_map_over_data,shard_map_over_parameters",
+        "shard_map_over_data,shard_map_over_parameters,vmap_on_an_automatic_axis",
         "study_under_a_mesh,failures_of_a_study,fit_under_a_mesh",
     ],
 )
