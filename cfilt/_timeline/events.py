@@ -372,7 +372,8 @@ def _merge_in_sequence(joined: Times, sizes: Sequence[int], slack: float) -> _Me
 def _merge_by_bisection(joined: Times, sizes: Sequence[int], slack: float) -> _Merged:
     """The same in logarithmic depth: an event's epoch is the number of events before it."""
     starts, total = np.cumsum([0, *sizes], dtype=np.int32), sum(sizes)
-    owners = jnp.searchsorted(starts[1:], jnp.arange(total), "right", method="compare_all")
+    events = jnp.arange(total, dtype=jnp.int32)
+    owners = (events[:, None] >= starts[None, 1:]).sum(1, dtype=jnp.int32)
     times, reach = Times(joined.words), slack * joined.kind.ticks
 
     def count_before(source: Array, first: Array, size: Array) -> Int[Array, " epochs"]:
@@ -384,13 +385,13 @@ def _merge_by_bisection(joined: Times, sizes: Sequence[int], slack: float) -> _M
 
         strides = 2 ** jnp.arange(max(sizes).bit_length(), dtype=jnp.int32)[::-1]
         found = lax.scan(refine, jnp.zeros(total, jnp.int32), strides)[0]
-        return jnp.where(source == owners, jnp.arange(total, dtype=jnp.int32) - first, found)
+        return jnp.where(source == owners, events - first, found)
 
     each = jnp.asarray(np.stack([np.arange(len(sizes)), starts[:-1], sizes]), jnp.int32)
     counts = jax.vmap(count_before, out_axes=1)(*each)
     position = jnp.argsort(counts.sum(1)).astype(jnp.int32)
     return (
-        take(owners, position).astype(jnp.int32),
+        take(owners, position),
         position,
         take(counts, position) + starts[None, :-1],
     )

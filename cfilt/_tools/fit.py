@@ -580,7 +580,9 @@ def _likelihood_of(
     def of_share(common: tuple[PyTree, Method | None], stacked: Record) -> _Likelihood:
         assert devices is not None
         values, status = by_platform(of_each, *common, stacked)
-        numbers = len(values) * lax.axis_index(devices.axes) + jnp.arange(len(values))
+        numbers = len(values) * lax.axis_index(devices.axes) + jnp.arange(
+            len(values), dtype=jnp.int32
+        )
         value, warnings = _total([_Likelihood(jnp.where(numbers < batch.count, values, 0), status)])
         return _Likelihood(lax.psum(value, devices.axes), warnings_across(warnings, devices.axes))
 
