@@ -2,10 +2,19 @@
 
 import argparse
 import os
-from importlib.util import find_spec
+from importlib import import_module
 
 from benchmarks import problems, report
 from benchmarks.sections import SECTIONS, inertial
+
+
+def _imports(package: str) -> bool:
+    """A peer may be installed, and yet not import on the newest JAX."""
+    try:
+        import_module(package)
+    except ImportError:
+        return False
+    return True
 
 
 def main() -> None:
@@ -37,7 +46,7 @@ def main() -> None:
     rows = []
     for name in names:
         section = SECTIONS[name]
-        if section.peer and find_spec(section.peer) is None:
+        if section.peer and not _imports(section.peer):
             print(report.skipped(name, section.peer))
             continue
         for row in section.run():

@@ -87,7 +87,7 @@ def line(section: str, row: Row) -> str:
 
 
 def skipped(section: str, peer: str) -> str:
-    return _cells(section, f"skipped: {peer} is not installed", "", "", "", "", "")
+    return _cells(section, f"skipped: {peer} cannot be imported", "", "", "", "", "")
 
 
 def summary(rows: list[Row]) -> str:
