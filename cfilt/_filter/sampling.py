@@ -18,7 +18,13 @@ from cfilt._base.control_flow import bounded_while_loop
 from cfilt._base.linalg import diagonal, fastest_rate, matvec, pad_to, psd_cholesky
 from cfilt._base.pytrees import replace
 from cfilt._base.stats import standard_normal
-from cfilt._base.status import INTERVAL_TOO_LONG, STEP_TOO_LONG, failure_if, no_failure
+from cfilt._base.status import (
+    INTERVAL_TOO_LONG,
+    LAST_WARNING,
+    STEP_TOO_LONG,
+    failure_if,
+    no_failure,
+)
 from cfilt._filter.nonlinear import AugmentedDrift
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import (
@@ -131,7 +137,8 @@ class NonlinearSampler(DynamicsSampler):
         drawn = Transition(jnp.zeros((size, n), dtype), b, jnp.zeros((size, size), dtype))
         transition = self.augmentation.augment(drawn, interval.augmentation)
         failure = jnp.maximum(end.failure, unfinished)
-        failure = jnp.where(failure > 0, failure, drift.branch_failure(b, end.angles))
+        with_branch = jnp.maximum(failure, drift.branch_failure(b, end.angles))
+        failure = jnp.where(failure > LAST_WARNING, failure, with_branch)
         return with_charts(transition, manifold, None, end.z).apply(z), failure
 
 
