@@ -169,7 +169,7 @@ def _with_vmap_rule(compute: Callable[[], T], rule: Callable[[Callable], Callabl
     """`compute()`, batched as the decorator `rule` says. Derivatives are batched as usual.
 
     JAX cannot transpose a `custom_vmap`. Nor would a `custom_jvp` around it do, since that is
-    differentiated before it is batched, and JAX cannot transpose a `cond` that has been.
+    differentiated before it is batched, and JAX cannot transpose a `cond` in that order.
     """
     traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
     results = _mapped.bind(*traced.consts, call=_Mapped(_without_values(traced.jaxpr), rule))
@@ -271,7 +271,7 @@ def cond_if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T)
 
 
 def switch(choice: Int[Array, ""], branches: Sequence[Callable[[], T]]) -> T:
-    """`lax.switch`."""
+    """`lax.switch`. An accelerator computes every branch, and selects one."""
     if not on_accelerator() or len(branches) == 1:
         return lax.switch(choice, branches)
     result = jax.tree.map(jnp.zeros_like, jax.eval_shape(branches[0]))

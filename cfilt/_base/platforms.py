@@ -35,28 +35,28 @@ def by_platform(function: Callable[..., T], *arguments: PyTree) -> T:
     on_cpu = jax.default_backend() == "cpu"
 
     @jax.jit
-    def likely() -> list[Array]:
+    def for_host() -> list[Array]:
         with ACCELERATOR(not on_cpu):
             return call.flatten(function(*arguments))
 
-    def unlikely(*arrays: Array) -> list[Array]:
+    def for_other(*arrays: Array) -> list[Array]:
         with ACCELERATOR(on_cpu):
             return call(*arrays)
 
-    def other() -> list[Array]:
-        traced, known = jax.make_jaxpr(likely)(), set(map(id, arrays))
+    def deferred() -> list[Array]:
+        traced, known = jax.make_jaxpr(for_host)(), set(map(id, arrays))
         # A traced value that `flattened` did not find would be gone by the time of lowering.
         if traced.effects or is_traced([x for x in traced.consts if id(x) not in known]):
-            return unlikely(*arrays)
-        return call_opaque(unlikely, traced.out_avals, np.zeros((), bool), *arrays)
+            return for_other(*arrays)
+        return call_opaque(for_other, traced.out_avals, np.zeros((), bool), *arrays)
 
-    cpu, default = (likely, other) if on_cpu else (other, likely)
+    cpu, default = (for_host, deferred) if on_cpu else (deferred, for_host)
     result = call.unflatten(lax.platform_dependent(cpu=cpu, default=default))
     if not any(map(_is_times, jax.tree.leaves(result, is_leaf=_is_times))):
         return result
     # All of the primitive's results are batched and have derivatives, which timestamps must not.
     # JAX drops the rest of this second call.
-    again = call.unflatten(likely())
+    again = call.unflatten(for_host())
     return jax.tree.map(lambda a, b: b if _is_times(b) else a, result, again, is_leaf=_is_times)
 
 

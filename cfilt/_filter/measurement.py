@@ -635,8 +635,8 @@ def by_sample(
     def mean(window: tuple[Array, Array]) -> tuple[Array, Array]:
         return solve_mean(problem.integrator, lambda t: part.at(t, dtype), *window)
 
-    spans = problem.timeline.instants(first), (last - first).astype(dtype)
-    means, failed = map_entries(mean, spans)
+    intervals = problem.timeline.instants(first), (last - first).astype(dtype)
+    means, failed = map_entries(mean, intervals)
     problem.checks.fail_if(
         lambda _, failed: failed > 0,
         failed,

@@ -214,12 +214,10 @@ class Timeline:
 
         positions, is_tied = jnp.arange(len(self), dtype=jnp.int32), self.intervals == 0
         if not on_accelerator():
-            return native_scan(back, jnp.int32(-1), (positions, is_sample, is_tied), reverse=True)[
-                1
-            ]
-        ends = lax.cummin(
-            jnp.where(jnp.append(is_tied[1:], False), len(self), positions), reverse=True
-        )
+            epochs = positions, is_sample, is_tied
+            return native_scan(back, jnp.int32(-1), epochs, reverse=True)[1]
+        next_is_tied = jnp.append(is_tied[1:], False)
+        ends = lax.cummin(jnp.where(next_is_tied, len(self), positions), reverse=True)
         return jnp.maximum(take(lax.cummax(jnp.where(is_sample, positions, -1)), ends), positions)
 
     @functools.cached_property
@@ -390,11 +388,7 @@ def _merge_by_bisection(joined: Times, sizes: Sequence[int], slack: float) -> _M
     each = jnp.asarray(np.stack([np.arange(len(sizes)), starts[:-1], sizes]), jnp.int32)
     counts = jax.vmap(count_before, out_axes=1)(*each)
     position = jnp.argsort(counts.sum(1)).astype(jnp.int32)
-    return (
-        take(owners, position),
-        position,
-        take(counts, position) + starts[None, :-1],
-    )
+    return take(owners, position), position, take(counts, position) + starts[None, :-1]
 
 
 def sorting_order(times: Times) -> Int[Array, " count"]:
