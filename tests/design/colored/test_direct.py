@@ -56,6 +56,13 @@ def test_the_papers_example_falls_below_25_m_at_599_s():
     assert np.isnan(found.log_likelihood)
 
 
+def test_fixed_steps_give_the_known_gain():
+    times, (b, Dw, alpha, Dv, _) = grid(2), SECOND
+    gains = colored.direct_gain(scalar(*SECOND), times, integrator=cfilt.Integrator(steps=8))
+    expected = -Dw / (alpha + b) * np.expm1(-(alpha + b) * times) / Dv
+    assert_allclose(gains[:, 0, 0], expected, rtol=1e-8)
+
+
 def test_white_process_noise_counts_whole_and_a_whitening_kernel_by_half():
     white = colored.direct_gain(scalar(1.0, 0.0, 1.0, 4.0, 2.0, white=(3.0, 0.0)), grid(1))
     assert_allclose(white, 3 / 4, rtol=1e-12)
