@@ -25,7 +25,7 @@ from cfilt._solvers.parameters import (
     StationaryAR,
     Stochastic,
 )
-from cfilt._timeline.data import batch
+from cfilt._timeline.batch import batch
 from cfilt._tools.diagnostics import Diagnosis, SensorDiagnosis, diagnose
 from cfilt._tools.fit import Fit, fit
 from cfilt._tools.monte_carlo import Bounds, Interval, Study, monte_carlo

@@ -37,7 +37,8 @@ def lines_of(name, thing):
             if dataclasses.is_dataclass(thing)
             else []
         )
-        for key in sorted({*fields, *dir(thing)} - {*dir(tuple)}):
+        inherited = dir(tuple) if issubclass(thing, tuple) else []
+        for key in sorted({*fields, *dir(thing)} - {*inherited}):
             if not key.startswith("_"):
                 member = getattr(thing, key, None)
                 yield f"{name}.{key}" + (signature(member) if callable(member) else "")

@@ -111,7 +111,7 @@ def allowing_nans() -> AbstractContextManager:
     return jax.debug_nans(False) if jax.debug_nans.value else nullcontext()
 
 
-class Layout(Generic[T]):
+class Packing(Generic[T]):
     """Where the leaves of a pytree lie in its packed vectors, of which there is one per dtype.
 
     A few integers are stored among the floats, each as two halves that float32 holds exactly.
@@ -136,7 +136,7 @@ class Layout(Generic[T]):
         self._dtypes = list(used)
 
     @staticmethod
-    def of(tree: T) -> "Layout[T]":
+    def of(tree: T) -> "Packing[T]":
         leaves, structure = jax.tree.flatten(tree)
         return _layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
@@ -167,8 +167,8 @@ class Layout(Generic[T]):
 
 
 @functools.cache
-def _layout(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Layout:
-    return Layout(structure, leaves)
+def _layout(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> Packing:
+    return Packing(structure, leaves)
 
 
 def _is_short_integer(dtype: np.dtype) -> bool:
@@ -177,7 +177,7 @@ def _is_short_integer(dtype: np.dtype) -> bool:
 
 @dataclasses.dataclass(eq=False, slots=True)
 class Packed(Generic[T]):
-    layout: Layout[T]
+    layout: Packing[T]
     vectors: Vectors
 
 
@@ -186,5 +186,5 @@ jax.tree_util.register_pytree_node(Packed, operator.attrgetter("vectors", "layou
 
 def pack(tree: T) -> Packed[T]:
     arrays = jax.tree.map(jnp.asarray, tree)
-    layout = Layout.of(arrays)
+    layout = Packing.of(arrays)
     return Packed(layout, layout.pack(arrays))

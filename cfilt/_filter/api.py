@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, Float
 
-from cfilt._base.control_flow import ACCELERATOR, is_batched, is_under_vmap
+from cfilt._base.batching import is_batched, is_under_vmap
+from cfilt._base.control_flow import ACCELERATOR
 from cfilt._base.platforms import by_platform
 from cfilt._base.pytrees import filter_jit, is_tracing, replace
 from cfilt._base.status import Status, nan_on_failure, passes_on_host, reported, unless_not_finite

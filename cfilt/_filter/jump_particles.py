@@ -77,7 +77,7 @@ class _Piece(NamedTuple):
     log_density: Weights  # of that length and those modes
 
 
-class _SoFar(NamedTuple):
+class _Accumulated(NamedTuple):
     last: _Piece
     transition: Transition
     occupancy: Float[Array, "count modes"]
@@ -155,10 +155,10 @@ class JumpParticleFilter(ParticleFilter):
         draw = functools.partial(self._next_piece, key, whole)
         composed = jax.vmap(compose, (_BY_PARTICLE, _BY_PARTICLE), _BY_PARTICLE)
 
-        def and_piece(k: Int[Array, ""] | int, so_far: _SoFar) -> _SoFar:
+        def and_piece(k: Int[Array, ""] | int, so_far: _Accumulated) -> _Accumulated:
             piece = draw(k, so_far.last)
             transition, failure, *_ = self._across(own.dynamics, piece)
-            return _SoFar(
+            return _Accumulated(
                 piece,
                 composed(so_far.transition, transition),
                 so_far.occupancy + piece.length[:, None] * self._one_hot(piece.modes),
@@ -171,7 +171,7 @@ class JumpParticleFilter(ParticleFilter):
         A, b, Q = (jnp.broadcast_to(part, (self.count, *part.shape)) for part in none[:3])
         first = _Piece(zeros, zeros, modes, modes, zeros)
         occupancy = jnp.zeros((self.count, self.n_modes), dtype)
-        start = _SoFar(first, Transition(A, b, Q, none.keep), occupancy, zeros, no_failure())
+        start = _Accumulated(first, Transition(A, b, Q, none.keep), occupancy, zeros, no_failure())
         pieces = self._count_pieces(draw, first, whole)
         end = bounded_fori_loop(and_piece, start, pieces, _LOOP_WIDTHS)
         too_long = failure_if(pieces > math.prod(_LOOP_WIDTHS), INTERVAL_TOO_LONG)

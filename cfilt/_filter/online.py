@@ -1,12 +1,6 @@
-"""Filtering a live stream, with out-of-sequence measurements (OOSM) handled exactly, by replay.
+"""Filtering a live stream: its state, and the functions that take one sample at a time.
 
-A stream keeps the estimator's state at a checkpoint, and the samples since then. The checkpoint
-trails the latest timestamp by as far as a new sample can reach back. Each step runs the batch
-filter from that checkpoint, and saves the next one.
-
-The model may change between steps, but a sample must never be filtered again by another model than
-its own. If nothing reaches back, the stream also keeps the state after the latest samples, and
-resumes from there. Otherwise a change that bears on what is replayed is refused.
+A step buffers the sample, and `replay_from_checkpoint` filters it.
 """
 
 import array
@@ -14,27 +8,24 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from cfilt._base.control_flow import fused
 from cfilt._base.dispatch import call_compiled
-from cfilt._base.linalg import dynamic_index
 from cfilt._base.pytrees import (
-    Layout,
     Packed,
+    Packing,
     filter_jit,
     is_tracing,
     pack,
     pytree,
     replace,
-    static,
     tree_where,
 )
 from cfilt._base.status import (
@@ -46,7 +37,7 @@ from cfilt._base.status import (
     raise_on_failure,
     reported,
 )
-from cfilt._base.times import Kind, Times, add_exactly, is_traced
+from cfilt._base.times import Times, is_traced
 from cfilt._base.unroll import with_reductions_unrolled
 from cfilt._filter.bank import bank_status, over_members
 from cfilt._filter.methods import (
@@ -56,24 +47,29 @@ from cfilt._filter.methods import (
     make_estimator,
     validate_method,
 )
-from cfilt._filter.mmae import Member, MemberResult, combine_members, member_result, own_slice
-from cfilt._filter.problem import AbstractMethod, Problem, make_problem
+from cfilt._filter.model_changes import fingerprints_of, starting_point
+from cfilt._filter.problem import AbstractMethod
+from cfilt._filter.replay import (
+    Contents,
+    Resumable,
+    as_batch,
+    compensated_sum,
+    memory_lags,
+    next_checkpoint,
+    on_calendar_of,
+    replay_from_checkpoint,
+)
 from cfilt._filter.results import (
     Estimate,
     Innovations,
-    checked_for_overflow,
-    drop_shaping_states,
     variances_of_result,
 )
-from cfilt._filter.run import Run, run_filter
 from cfilt._filter.sampling_methods import AbstractSampling
-from cfilt._filter.scan import Estimator, EventData, ScanBody, StepOutput
+from cfilt._filter.scan import Estimator
 from cfilt._gaussian.manifold import EUCLIDEAN
-from cfilt._gaussian.product import Product
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.binding import bind
-from cfilt._model.calendars import calendar_for, on_calendar
-from cfilt._model.coefficients import Value, as_value
+from cfilt._model.coefficients import as_value
 from cfilt._model.coerce import (
     AnyArray,
     as_args,
@@ -84,22 +80,15 @@ from cfilt._model.coerce import (
     check_resolution,
     require_kind,
 )
-from cfilt._model.dynamics import has_calendar, step_of
-from cfilt._model.fingerprints import (
-    differs,
-    dynamics_fingerprint,
-    memory_fingerprint,
-    sensor_fingerprint,
-)
+from cfilt._model.dynamics import step_of
 from cfilt._model.kernels import Kernel
 from cfilt._model.manifolds import Blocks, make_manifold
-from cfilt._model.model import Model, depends_on_data, linear_part, sensor_coefficients
+from cfilt._model.model import Model, linear_part, sensor_coefficients
 from cfilt._model.sensors import (
     AbstractSensor,
     ContinuousSensor,
     check_noise_is_stated,
     extras_of,
-    memory_name,
     per_sample_arrays,
     reads_inputs,
 )
@@ -112,58 +101,17 @@ from cfilt._model.types import (
     TimesAsGiven,
     TimesLike,
 )
+from cfilt._timeline.buffers import Buffer, Sample, packed
 from cfilt._timeline.clock import rounding_of
 from cfilt._timeline.data import (
-    Buffer,
     FilterData,
-    Known,
-    Sample,
-    packed,
     require_sensor,
     size_of_inputs,
-    unpacked,
     working_precision,
 )
-from cfilt._timeline.events import CHECKPOINT, EventKind, Timeline
-from cfilt._timeline.sample_data import bound_to
 
 _SPARE_ROWS = 3  # the sample before the checkpoint, the new one, and one for the margin
 _DEFAULT_CAPACITIES = {False: 2, True: 32}  # by whether samples reach back in time
-
-
-class Settled(NamedTuple):
-    """What is known after the samples at the latest timestamp, which is then the checkpoint."""
-
-    state: PyTree
-    log_likelihood: Float[Array, ""]  # of those samples
-    is_replayable: Bool[Array, ""]  # whether they all had one model
-
-
-@pytree
-class Contents:
-    """An unpacked `State`."""
-
-    saved: PyTree  # the estimator's state at the checkpoint, unless nothing is ever replayed
-    settled: "Settled | None"  # only if nothing reaches back
-    fingerprints: dict[str, Int[Array, " _"]]  # of the latest step's model, as bits
-    clock: Float[Array, "3 3"]  # `t0`, the checkpoint and the latest timestamp
-    log_likelihood: Float[Array, " 2"]  # up to the checkpoint, and its rounding error
-    buffers: dict[str, Buffer]
-    inputs: Buffer | Value | None
-    horizon: AnyArray
-    windows: dict[str, AnyArray]
-    # The method is taken apart, since the structure of a module does not survive pickling.
-    method_leaves: list[AnyArray]
-    blank_method: AbstractMethod = static()
-    kind: Kind = static()
-
-    @property
-    def method(self) -> AbstractMethod:
-        return jax.tree.unflatten(jax.tree.structure(self.blank_method), self.method_leaves)
-
-    def times(self) -> tuple[Times, ...]:
-        """`t0`, the checkpoint and the latest timestamp."""
-        return tuple(unpacked(words, self.kind) for words in self.clock)
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -183,7 +131,7 @@ class State:
         The manual's page "Live streams", docs/streams.md.
     """
 
-    _static: tuple[Layout[Contents], bool]  # and whether the contents hold the inputs
+    _static: tuple[Packing[Contents], bool]  # and whether the contents hold the inputs
     _leaves: tuple[Any, ...]  # the packed contents, and then any function that gives the inputs
 
 
@@ -311,7 +259,7 @@ def init(
     if (t0 is None) == (first._t0 is None):
         raise ValueError("A stream needs t0: state it in the model or to init, and only once.")
     start = as_times(t0, "t0", ndim=0) if first._t0 is None else first._t0
-    start = _on_calendar_of(first, start, "t0")
+    start = on_calendar_of(first, start, "t0")
     horizon, window = as_scalar(horizon, "horizon"), {} if window is None else window
     message = "horizon must be finite and not negative."
     EAGER.fail_if(lambda xp, h: ~(xp.isfinite(h) & (h >= 0)), horizon, message=message)
@@ -323,7 +271,7 @@ def init(
             require_sensor(first, name, argument)
     windows = {name: as_scalar(length, f"window[{name!r}]") for name, length in window.items()}
 
-    reaches_back = bool(windows or _lags(first) or is_traced(horizon) or horizon > 0)
+    reaches_back = bool(windows or memory_lags(first) or is_traced(horizon) or horizon > 0)
     usual = _DEFAULT_CAPACITIES[reaches_back] if capacity is None or stated else capacity
     rows = tuple(
         as_count(stated.get(name, usual), "capacity") + _SPARE_ROWS for name in [*first.sensors, ""]
@@ -490,7 +438,7 @@ def forecast(model: Model | Bank, state: State, at: TimesLike, *, throw: bool = 
         The manual's page "Live streams", docs/streams.md.
     """
     require_kind(state, State, "state", "what init or step returned")
-    estimate = _forecast(model, state, _on_calendar_of(model, as_times(at, "at", ndim=None), "at"))
+    estimate = _forecast(model, state, on_calendar_of(model, as_times(at, "at", ndim=None), "at"))
     return reported(estimate, estimate.status, throw=throw)
 
 
@@ -504,15 +452,6 @@ def _as_timestamp(t: Any) -> Times:
         rest -= words[-1]
     split = np.array(words)
     return Times((split[0, ...], split[1, ...], split[2, ...]))
-
-
-def _on_calendar_of(model: Model | Bank, times: Times, name: str) -> Times:
-    dynamics = (model._members if isinstance(model, Bank) else first_of(model)).dynamics
-    if not has_calendar(dynamics) and times.kind.calendar is None:
-        return times
-    step = getattr(dynamics, "step", None)
-    # A stream has no record to take its step from, but a period knows its own.
-    return on_calendar(times, calendar_for(step, [Times.join([times])[:1]]), name)
 
 
 def _pack(contents: Contents) -> State:
@@ -564,7 +503,7 @@ def _init(
     parts = jax.tree.leaves(kept), jax.tree.map(lambda _: 0, kept), kind
     contents = Contents(None, None, {}, clock, zero, buffers, inputs, horizon, windows, *parts)
     start = contents.times()[0]
-    model, data = _as_batch(model, contents, start, start[None])
+    model, data = as_batch(model, contents, start, start[None])
 
     def initial(estimator: Estimator) -> tuple[PyTree, Status]:
         return estimator.initial_state(), estimator.problem.checks.status()
@@ -574,9 +513,9 @@ def _init(
         status = bank_status(status, statuses)
     else:
         saved, status = initial(make_estimator(model, data, method))
-    settled = None if reaches_back else Settled(saved, zero[0], jnp.array(True))
-    contents = replace(contents, saved=saved if replays else None, settled=settled)
-    return _pack(replace(contents, fingerprints=_fingerprints(model, contents))), status
+    resumable = None if reaches_back else Resumable(saved, zero[0], jnp.array(True))
+    contents = replace(contents, saved=saved if replays else None, resumable=resumable)
+    return _pack(replace(contents, fingerprints=fingerprints_of(model, contents))), status
 
 
 def _refuse_what_streams_lack(model: Model) -> None:
@@ -634,7 +573,7 @@ def _step(
 ) -> tuple[State, Update]:
     """`name` is None for a change of the inputs."""
     require_kind(state, State, "state", "what init or step returned")
-    t = _on_calendar_of(model, _as_timestamp(t), "t")
+    t = on_calendar_of(model, _as_timestamp(t), "t")
     if is_tracing():
         state, update = _advance(model, state, name, t, sample)
         return reported((state, update), update.status, throw=throw)
@@ -676,7 +615,7 @@ def _next(
     step = functools.partial(_with_sample, model, old, name, t, sample)
     # Unrolling pays where the call costs more than the work. A gate is left out, since with
     # its sums unrolled a value near the largest float overflows.
-    is_light = old.settled is not None and isinstance(model, Model)
+    is_light = old.resumable is not None and isinstance(model, Model)
     is_light &= not isinstance(old.blank_method, AbstractSampling)
     is_gated = any(sensor.gate is not None for sensor in first_of(model).sensors.values())
     contents, update = with_reductions_unrolled(step) if is_light and not is_gated else step()
@@ -705,9 +644,9 @@ def _with_sample(
         "horizon, lags and windows. Give init a larger capacity.",
     )
     is_later = t - latest > slack
-    new, resumes = _starting_point(model, old, is_later, checks)
+    new, resumes = starting_point(model, old, is_later, checks)
     latest = latest.at_least(t)
-    checkpoint = _next_checkpoint(first, old, latest)
+    checkpoint = next_checkpoint(first, old, latest)
     if name is None:
         new, rows = replace(new, inputs=buffer), {}
     else:
@@ -724,16 +663,16 @@ def _with_sample(
     replay = replay_from_checkpoint(model, replayed, checkpoint, latest[None], rows, resumes)
     estimate, gained = replay.estimate, replay.log_likelihood_gained
 
-    if old.settled is not None:
+    if old.resumable is not None:
         since = replay.log_likelihood_replayed - gained
-        new = replace(new, settled=Settled(replay.last, since, is_later | ~resumes))
+        new = replace(new, resumable=Resumable(replay.last, since, is_later | ~resumes))
     new = replace(
         new,
         saved=None if old.saved is None else replay.saved,
         clock=jnp.stack([packed(each) for each in (t0, checkpoint, latest)]),
-        log_likelihood=_compensated_sum(new.log_likelihood, gained),
+        log_likelihood=compensated_sum(new.log_likelihood, gained),
     )
-    new = replace(new, fingerprints=_fingerprints(model, new))
+    new = replace(new, fingerprints=fingerprints_of(model, new))
     status = replace(first_failure(checks.status(), estimate.status), _index=before.taken)
     parts = (
         estimate.mean,
@@ -762,105 +701,12 @@ def _forecast(model: Model | Bank, state: State, at: Times) -> Estimate:
     contents = _unpack(state)
     checks, slack = TracedChecks(), (step_of(first_of(model).dynamics) or 0.0) / 2
     _check_within_horizon(contents, at, slack, "at[{index}]", checks)
-    contents, resumes = _starting_point(model, contents, jnp.array(True), checks)
+    contents, resumes = starting_point(model, contents, jnp.array(True), checks)
     estimate = replay_from_checkpoint(
         model, contents, contents.times()[1], at, {}, resumes
     ).estimate
     status = first_failure(checks.status(), estimate.status)
     return nan_on_failure(replace(estimate, status=status), status)
-
-
-def _compensated_sum(total: Float[Array, " 2"], term: Float[Array, ""]) -> Float[Array, " 2"]:
-    high, error = add_exactly(total[0], term)
-    return jnp.stack([high, total[1] + lax.stop_gradient(error)])
-
-
-def _starting_point(
-    model: Model | Bank, contents: Contents, is_later: Bool[Array, ""], checks: TracedChecks
-) -> tuple[Contents, Bool[Array, ""]]:
-    """The contents to run from, and whether their saved state has seen every buffered sample.
-
-    Simultaneous samples are replayed where that is possible, to take them in the batch's order.
-    """
-    first, settled = first_of(model), contents.settled
-    if sorted(first.sensors) != sorted(contents.buffers):
-        raise ValueError("model has other sensors than the one that this state was made for.")
-    before = {k: x.view(contents.log_likelihood.dtype) for k, x in contents.fingerprints.items()}
-    must_resume = is_later
-    for label, part in _watched_parts(model, contents).items():
-        changed = differs(part.fingerprint, before.get(label)) & part.reaches_back
-        if settled is not None and not part.is_remembered:
-            must_resume |= changed
-            continue
-        checks.fail_if(
-            lambda _, changed: changed,
-            changed,
-            message=f"model: {label} changed since the step before, and the change would reach "
-            "back in time, through the stream's horizon, windows or memories. Keep one model, and "
-            "write what varies as a function of t.",
-        )
-    if settled is None:
-        return contents, jnp.array(False)
-    if contents.saved is None:
-        resumes, saved = jnp.array(True), settled.state
-    else:
-        resumes = must_resume | ~settled.is_replayable
-        saved = tree_where(resumes, settled.state, contents.saved)
-    total = _compensated_sum(contents.log_likelihood, jnp.where(resumes, settled.log_likelihood, 0))
-    return replace(contents, saved=saved, log_likelihood=total), resumes
-
-
-class _Part(NamedTuple):
-    """A part of the model, as a stream watches it for changes."""
-
-    fingerprint: Float[Array, " _"]
-    reaches_back: Bool[Array, ""]  # whether it acts on anything that earlier steps have filtered
-    is_remembered: bool = False  # whether it does so without a replay too
-
-
-def _watched_parts(model: Model | Bank, contents: Contents) -> dict[str, _Part]:
-    """By their names in messages. A function of `t` is read at a time that is replayed."""
-    first, (t0, checkpoint, latest) = first_of(model), contents.times()
-    step, span = step_of(first.dynamics) or 0.0, lax.stop_gradient(latest - checkpoint)
-    spans_time, parts, u = span > step / 2, {}, _input_size(contents)
-    if contents.settled is None:
-        t = latest.as_instants(t0) - (step or span / 2)
-        parts["the dynamics"] = _Part(dynamics_fingerprint(model, t, u), spans_time)
-    for name, sensor in first.sensors.items():
-        buffer = contents.buffers[name]
-        last = unpacked(buffer.words[-1], contents.kind)
-        args = jax.tree.map(lambda rows: rows[-1], buffer.samples.args)
-        if contents.saved is not None:
-            is_replayed = (buffer.taken > 0) & (checkpoint - last <= step / 2)
-            if isinstance(sensor, ContinuousSensor) or isinstance(sensor.R, Kernel):
-                is_replayed |= spans_time
-            fingerprint = sensor_fingerprint(model, name, last.as_instants(t0), u, args)
-            parts[f"sensor {name!r}"] = _Part(fingerprint, is_replayed)
-        for term, memory in enumerate(sensor.memory):
-            is_cloned = latest - t0 > step / 2
-            if memory._at is not None:
-                at = Times(_on_calendar_of(first, memory._at, "at").words, contents.kind)
-                is_cloned = checkpoint - at > step / 2
-            fingerprint = memory_fingerprint(model, name, term, checkpoint.as_instants(t0), u, args)
-            parts[memory_name(name, term)] = _Part(fingerprint, is_cloned, is_remembered=True)
-    return parts
-
-
-def _input_size(contents: Contents) -> int:
-    if isinstance(contents.inputs, Buffer):
-        return contents.inputs.samples.value.shape[1]
-    return size_of_inputs(contents.inputs)
-
-
-def _fingerprints(model: Model | Bank, contents: Contents) -> dict[str, Int[Array, " _"]]:
-    """They keep the sizes that they had in `init`, as the state must.
-
-    As integers, long ones do not lengthen the state's vector of floats, which would slow a step.
-    """
-    dtype, before = contents.log_likelihood.dtype, contents.fingerprints
-    parts = _watched_parts(model, contents)
-    found = {k: part.fingerprint.astype(dtype).view(jnp.int32) for k, part in parts.items()}
-    return {k: jnp.resize(found.get(k, old), old.shape) for k, old in before.items()} or found
 
 
 def _check_within_horizon(
@@ -877,171 +723,3 @@ def _check_within_horizon(
         message=f"{name} is too late: it is more than the horizon before the latest timestamp. To "
         "take such out-of-sequence measurements, give init a longer horizon.",
     )
-
-
-def _lags(model: Model) -> list[AnyArray]:
-    return [m.lag for sensor in model.sensors.values() for m in sensor.memory if m.lag is not None]
-
-
-def _next_checkpoint(model: Model, contents: Contents, latest: Times) -> Times:
-    """It is earlier than any epoch that a sample still to come can add."""
-    lag, window = (
-        jnp.max(jnp.array([0.0, *each])) for each in (_lags(model), contents.windows.values())
-    )
-    margin = jnp.asarray(contents.horizon + lag + window)
-    margin = jnp.where(margin > 0, 1.001 * margin + 2 * rounding_of(latest, margin), 0)
-    if step := step_of(model.dynamics):
-        margin = jnp.ceil(margin / step) * step
-    return latest.shifted(-lax.stop_gradient(margin)).at_least(contents.times()[1])
-
-
-def _as_batch(
-    model: Model | Bank, contents: Contents, checkpoint: Times, at: Times
-) -> tuple[Model | Bank, FilterData]:
-    """The arguments of a batch call that runs from the saved checkpoint, past a new one."""
-    (t0, saved, _), first, kind = contents.times(), first_of(model), contents.kind
-    buffers, held = contents.buffers, contents.inputs
-    series = {k: b.as_samples(kind, contents.windows.get(k)) for k, b in sorted(buffers.items())}
-    inputs = held.as_inputs(t0) if isinstance(held, Buffer) else held
-    capacities = tuple(
-        ((name, term), min(filter(None, [memory.capacity, len(series[name].values)])))
-        for name, sensor in first.sensors.items()
-        for term, memory in enumerate(sensor.memory)
-        if memory.lag is not None
-    )
-    checkpoints = Times.join([saved, checkpoint])
-    data = FilterData(series, at, inputs, None, None, capacities, checkpoints=checkpoints)
-    if isinstance(model, Bank) and first._t0 is not None:
-        return model, data
-    if isinstance(model, Bank):  # `_t0` is the last field, so its leaves come last
-        axes = (*model._axes, *[None] * len(t0.words))
-        return replace(model, _members=replace(model._members, _t0=t0), _axes=axes), data
-    return replace(model, _t0=t0), data
-
-
-class _States(NamedTuple):
-    current: PyTree
-    at_checkpoint: PyTree
-
-
-class Replay(NamedTuple):
-    estimate: Estimate
-    saved: PyTree  # the estimator's state at the new checkpoint
-    last: PyTree  # and after the last epoch
-    log_likelihood_gained: Float[Array, ""]  # between the two checkpoints
-    log_likelihood_replayed: Float[Array, ""]  # from the old checkpoint on
-
-
-def replay_from_checkpoint(
-    model: Model | Bank,
-    contents: Contents,
-    checkpoint: Times,
-    at: Times,
-    rows: dict[str, Int[Array, ""]],
-    resumes: Bool[Array, ""],
-) -> Replay:
-    """Filter the buffered samples, or if it `resumes`, only the new one.
-
-    `rows` gives that sample's row, and only its innovations are kept.
-    """
-    if contents.settled is not None:
-        buffers = {k: b.blanked(resumes, rows.get(k, -1)) for k, b in contents.buffers.items()}
-        contents = replace(contents, buffers=buffers)
-    (model, data), method = _as_batch(model, contents, checkpoint, at), contents.method
-    data = replace(data, known=Known(is_resumed=True))
-
-    def selected(by_sensor: dict[str, PyTree]) -> dict[str, PyTree]:
-        return {k: jax.tree.map(lambda x, i=i: x[i][None], by_sensor[k]) for k, i in rows.items()}
-
-    def run_from(saved: PyTree, estimator: Estimator) -> tuple[Run, _States]:
-        timeline, found = estimator.problem.timeline, []
-
-        def scan(body: ScanBody, initial: PyTree, events: EventData) -> tuple[PyTree, StepOutput]:
-            _check_same_layout(initial, saved)
-            active = _active_epochs(estimator.problem, rows, resumes)
-            states, outputs = _scan_from(timeline, saved, active, body, events)
-            found.append(states)
-            return states.at_checkpoint, outputs
-
-        run = run_filter(estimator, scan)
-        innovations = selected(run.estimate.innovations)
-        return run._replace(estimate=replace(run.estimate, innovations=innovations)), found[0]
-
-    def until_checkpoint(estimator: Estimator, log_densities: Array) -> Float[Array, ""]:
-        epochs = jnp.arange(len(log_densities), dtype=jnp.int32)
-        last = estimator.problem.timeline.epochs_of(CHECKPOINT)[1]
-        return jnp.where(epochs <= last, log_densities, 0).sum()
-
-    def replay_member(member: Member) -> tuple[MemberResult, _States, Array]:
-        run, states = run_from(own_slice(contents.saved), member)
-        result = member_result(member, run)
-        gained = until_checkpoint(member, run.forward.records.modes.log_density)
-        return result._replace(predictions=selected(result.predictions)), states, gained
-
-    if isinstance(model, Bank):
-        (results, states, gains), status = over_members(replay_member, model, data, method)
-        model, gained = first_of(model), gains[0]
-        status = bank_status(status, results.estimate.status)
-        estimate = combine_members(make_problem(model, data, method), results, status)
-        estimate = replace(estimate, members=None)
-    else:
-        estimator = make_estimator(model, data, method)
-        (estimate, forward, *_), states = run_from(contents.saved, estimator)
-        gained = until_checkpoint(estimator, forward.log_densities)
-    replayed = estimate.log_likelihood
-    total = contents.log_likelihood[0] + (contents.log_likelihood[1] + replayed)
-    bound = bound_to(model, data, total.dtype) if depends_on_data(model) else model
-    estimate = drop_shaping_states(replace(estimate, log_likelihood=total), bound)
-    estimate = checked_for_overflow(estimate, model)
-    return Replay(estimate, states.at_checkpoint, states.current, gained, replayed)
-
-
-def _check_same_layout(initial: PyTree, saved: PyTree) -> None:
-    def layout(tree: PyTree) -> list[Any]:
-        leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Product))
-        return [leaf if isinstance(leaf, Product) else jnp.shape(leaf) for leaf in leaves]
-
-    if layout(initial) != layout(saved):
-        raise ValueError(
-            "model differs in structure from the one that this state was made for: in its states, "
-            "manifold, kernels, memories, gates or diffuse prior. Only values may change between "
-            "steps."
-        )
-
-
-def _active_epochs(
-    problem: Problem, rows: dict[str, Int[Array, ""]], resumes: Bool[Array, ""]
-) -> Bool[Array, " epochs"]:
-    """Those after the old checkpoint, but for blanked samples where they have nothing to do."""
-    timeline, layout = problem.timeline, problem.layout
-    epochs = jnp.arange(len(timeline), dtype=jnp.int32)
-    active = epochs > timeline.epochs_of(CHECKPOINT)[0]
-    if layout.size > layout.n_states:  # each epoch makes the clones and resets of the one before
-        return active
-    for source in (source for source in timeline.sizes if source.kind == EventKind.MEASUREMENT):
-        is_old = timeline.source == timeline.number(source)
-        if source.sensor in rows:
-            is_old &= epochs != dynamic_index(timeline.epochs_of(source), rows[source.sensor])
-        active &= ~(resumes & is_old)
-    return active
-
-
-def _scan_from(
-    timeline: Timeline,
-    saved: PyTree,
-    active: Bool[Array, " epochs"],
-    body: ScanBody,
-    events: EventData,
-) -> tuple[_States, StepOutput]:
-    """A scan that starts from `saved`. The epochs that it skips give zeros."""
-    checkpoint = timeline.epochs_of(CHECKPOINT)[1]
-    shapes = jax.eval_shape(body, saved, jax.tree.map(lambda part: part[0], events))[1]
-    zeros = jax.tree.map(lambda part: jnp.zeros(part.shape, part.dtype), shapes)
-
-    def visit(states: _States, entry: tuple[Array, Array, EventData]) -> tuple[_States, StepOutput]:
-        (state, kept), (epoch, is_active, event) = states, entry
-        state, output = lax.cond(is_active, lambda: body(state, event), lambda: (state, zeros))
-        return _States(state, tree_where(epoch == checkpoint, state, kept)), output
-
-    epochs = jnp.arange(len(timeline), dtype=jnp.int32)
-    return lax.scan(visit, _States(saved, saved), (epochs, active, events))

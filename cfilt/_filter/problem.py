@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from cfilt._base.control_flow import on_accelerator, sequential_vmap_scan
+from cfilt._base.batching import sequential_vmap_scan
+from cfilt._base.control_flow import on_accelerator
 from cfilt._base.linalg import mask_rows_cols, pad_to
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import replace

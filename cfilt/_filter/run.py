@@ -4,7 +4,6 @@ This runs inside compiled code. A failure is in the status, and is not yet marke
 """
 
 import functools
-import math
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -34,7 +33,7 @@ from cfilt._filter.scan import Estimator, ForwardPass, InnovationRecord, Scan, S
 from cfilt._gaussian.least_squares import OpenDirections
 from cfilt._gaussian.outliers import outlier_along_directions, outlier_in_components
 from cfilt._gaussian.state import Moments, as_reported, leading, leading_directions
-from cfilt._model.coerce import MAX_BYTES, check_memory_limit
+from cfilt._model.coerce import check_bytes, check_memory_limit
 from cfilt._model.model import sensor_coefficients
 from cfilt._model.sensors import SensorCoefficients
 from cfilt._timeline.events import TRACK
@@ -167,11 +166,8 @@ def _check_memory(problem: Problem, size: int, what: str) -> None:
 
 def check_sample_memory(problem: Problem, numbers: int, what: str) -> None:
     """Refuse to store so many numbers at each epoch if they exceed `MAX_BYTES`."""
-    if (needed := numbers * len(problem.timeline) * problem.dtype.itemsize) > MAX_BYTES:
-        raise ValueError(
-            f"{what} would take {math.ceil(needed / 2**30):,} GiB, and the limit is "
-            f"{MAX_BYTES // 2**30} GiB. Use fewer of them, or split the record into pieces."
-        )
+    needed = numbers * len(problem.timeline) * problem.dtype.itemsize
+    check_bytes(needed, what, "Use fewer of them, or split the record into pieces.")
 
 
 def _tracked_clones(problem: Problem, moments: Moments) -> tuple[Array, ...]:

@@ -15,7 +15,8 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import lax
 
-from cfilt._base.control_flow import in_common, in_groups, on_accelerator
+from cfilt._base.batching import in_common, in_groups
+from cfilt._base.control_flow import on_accelerator
 from cfilt._filter.methods import AbstractConditioning, is_parallel
 from cfilt._filter.problem import AbstractMethod, make_problem
 from cfilt._filter.propagation import varying_coefficients

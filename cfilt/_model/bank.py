@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from typing_extensions import TypeAliasType
 
-from cfilt._base.control_flow import is_batched
+from cfilt._base.batching import is_batched
 from cfilt._base.pytrees import replace
 from cfilt._base.status import EAGER, Checks
 from cfilt._base.times import Pinned, Times, inside_tree_at, is_traced, pin_duration

@@ -54,7 +54,7 @@ class Calendar:
     base: Any
     count: int
 
-    def holds(self, times: Times) -> Times:
+    def from_dates(self, times: Times) -> Times:
         """The times on this calendar. They must be dates or durations, and on no other."""
         kind = dataclasses.replace(times.kind, calendar=self)
         if (length := self._fixed_length(kind)) is not None:
@@ -69,7 +69,7 @@ class Calendar:
         return Times(tuple(word.reshape(times.shape) for word in words), kind)
 
     def dates(self, times: Times) -> Times:
-        """The inverse of `holds`, for concrete times."""
+        """The inverse of `from_dates`, for concrete times."""
         kind = dataclasses.replace(times.kind, calendar=None, unit=None)
         if self._fixed_length(kind) is not None:
             return Times(times.words, kind)
@@ -236,7 +236,7 @@ def on_calendar(times: Times, calendar: CalendarLike | None, name: str) -> Times
             "or make step a number."
         )
     moved = times if own is None else own.dates(times)
-    moved = moved if calendar is None else calendar.holds(moved)
+    moved = moved if calendar is None else calendar.from_dates(moved)
     return Sealed(moved.words, times.seal, moved.kind) if isinstance(times, Sealed) else moved
 
 
@@ -296,7 +296,7 @@ def steps_between(samples: Sequence[Times]) -> tuple[list[str], bool]:
 def _share_of_single_steps(dates: Times, base: str) -> tuple[str, float] | None:
     """For the largest multiple of `base` that holds the dates, with its name."""
     calendar = calendar_named(base)
-    moved = calendar.holds(dates)
+    moved = calendar.from_dates(dates)
     elapsed = moved - moved[0]
     steps = np.diff(np.rint(elapsed).astype(np.int64))
     if (abs(elapsed - np.rint(elapsed)) > calendar.tolerance(moved.kind)).any() or not steps.all():

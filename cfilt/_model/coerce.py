@@ -46,7 +46,7 @@ class DefaultText(Default, str): ...
 
 @dataclasses.dataclass(frozen=True)
 class Stated:
-    """Whether an argument was. All are equal, so that this does not affect a pytree's structure."""
+    """Whether the user gave an argument. All compare equal, to keep a pytree's structure alike."""
 
     is_stated: bool = dataclasses.field(compare=False)
 
@@ -387,13 +387,21 @@ def check_size_limit(size: int, name: str) -> None:
 
 def check_memory_limit(count: int, size: int, itemsize: int, what: str) -> None:
     """Refuse to store `count` square matrices of `size` rows if they exceed `MAX_BYTES`."""
-    if (needed := count * size**2 * itemsize) > MAX_BYTES:
+    advice = (
+        "Split the record into pieces, stream it through cfilt.online, or use log_likelihood, "
+        "which keeps no trajectory."
+    )
+    detail = f", for {count:,} covariances of size {size}"
+    check_bytes(count * size**2 * itemsize, what, advice, detail)
+
+
+def check_bytes(needed: int, what: str, advice: str, detail: str = "") -> None:
+    if needed > MAX_BYTES:
         scale = 1 if needed > 100 * 2**30 else 10
         gibibytes = math.ceil(needed / 2**30 * scale) / scale  # upward, to stay above the limit
         raise ValueError(
-            f"{what} would take {gibibytes:,.12g} GiB, for {count:,} covariances of size "
-            f"{size}, and the limit is {MAX_BYTES // 2**30} GiB. Split the record into pieces, "
-            "stream it through cfilt.online, or use log_likelihood, which keeps no trajectory."
+            f"{what} would take {gibibytes:,.12g} GiB{detail}, and the limit is "
+            f"{MAX_BYTES // 2**30} GiB. {advice}"
         )
 
 

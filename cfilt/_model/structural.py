@@ -24,7 +24,7 @@ from cfilt._model.model import (
 from cfilt._model.sensors import DiscreteSensor, Gate
 from cfilt._model.sums import (
     SENSOR,
-    Blocks,
+    BlockRow,
     NoiseSensor,
     Regressors,
     StructuralModel,
@@ -297,7 +297,7 @@ def regression(
     if len(variances) not in (1, n):
         raise ValueError(f"regression: variance has {len(variances)} entries, for {n} regressors.")
     EAGER.nonnegative(variances, "regression: variance")
-    H = PerSample(Blocks((Regressors(names),)))  # type: ignore[arg-type]
+    H = PerSample(BlockRow((Regressors(names),)))  # type: ignore[arg-type]
     return _part(name, names, np.eye(n), variances[None, :] * np.eye(n), H, [True] * n, step)
 
 

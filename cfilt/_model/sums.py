@@ -62,7 +62,7 @@ class Regressors(eqx.Module):
         return jnp.reshape(args, (1, -1))
 
 
-class Blocks(eqx.Module):
+class BlockRow(eqx.Module):
     """An `H` whose blocks of columns are matrices, or functions of a sample's `args`."""
 
     blocks: tuple[Any, ...]
@@ -171,7 +171,7 @@ def _joined_H(models: list[Model], name: str) -> Any:
             raise ValueError(f"The parts of a sum differ in the size of sensor {name!r}.")
         blocks.append(_constant(Coefficient(f"sensor {name!r}: H", H, shape)))
     if any(map(callable, blocks)):
-        return PerSample(Blocks(tuple(blocks)))  # type: ignore[arg-type]
+        return PerSample(BlockRow(tuple(blocks)))  # type: ignore[arg-type]
     return namespace_of(blocks).hstack(blocks)
 
 

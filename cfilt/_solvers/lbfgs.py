@@ -113,7 +113,7 @@ class Bracket(NamedTuple):
     tries: Int[Array, ""]
 
 
-class Search(NamedTuple):
+class LineSearch(NamedTuple):
     """A line search, whose next trial is `length` times `direction` away from `best`."""
 
     best: Point
@@ -136,25 +136,25 @@ class AbstractDescent(abc.ABC):
         """The difference from this value of the loss that may be rounding error."""
 
     @abc.abstractmethod
-    def next_line(self, search: Search, point: Point) -> Search:
+    def next_line(self, search: LineSearch, point: Point) -> LineSearch:
         """The line from `point`, which `search` has accepted."""
 
-    def line(self, origin: Point, memory: PyTree, direction: Vector, length: Scalar) -> Search:
+    def line(self, origin: Point, memory: PyTree, direction: Vector, length: Scalar) -> LineSearch:
         xp = namespace(direction)
         zero = xp.zeros_like(length)
         bracket = Bracket(zero, zero + xp.inf, xp.int32(0)) if self.wolfe else None
-        return Search(origin, memory, direction, length, xp.asarray(False), bracket)
+        return LineSearch(origin, memory, direction, length, xp.asarray(False), bracket)
 
-    def begin(self, x: Vector, memory: PyTree, aux: PyTree = None) -> Search:
+    def begin(self, x: Vector, memory: PyTree, aux: PyTree = None) -> LineSearch:
         """A search whose first trial is `x`, which is accepted whatever the loss is."""
         xp = namespace(x)
         return self.line(Point.unknown(x, aux), memory, xp.zeros_like(x), xp.ones((), x.dtype))
 
-    def trial(self, search: Search) -> Vector:
+    def trial(self, search: LineSearch) -> Vector:
         x = search.best.x + search.length * search.direction
         return x if self.bound is None else x.clip(-self.bound, self.bound)
 
-    def tell(self, search: Search, point: Point) -> Search:
+    def tell(self, search: LineSearch, point: Point) -> LineSearch:
         """Take the loss at the trial, and go on along this line or the next."""
         best, length, xp = search.best, search.length, namespace(point.x)
         direction = search.direction if self.bound is None else (point.x - best.x) / length
@@ -183,7 +183,7 @@ class AbstractDescent(abc.ABC):
     def run(
         self,
         evaluate: Callable[[Vector], Point],
-        search: Search,
+        search: LineSearch,
         done: Callable[[Point], Bool[Array, ""]],
         max_steps: Int[Array, ""] | int,
     ) -> tuple[Point, Bool[Array, ""]]:
@@ -192,13 +192,13 @@ class AbstractDescent(abc.ABC):
         Returns the best point, and whether the steps ran out.
         """
 
-        def unfinished(carry: tuple[Search, Array]) -> Bool[Array, ""]:
+        def unfinished(carry: tuple[LineSearch, Array]) -> Bool[Array, ""]:
             search, count = carry
             moving = ~search.stalled & (search.length > jnp.finfo(search.length.dtype).eps)
             wanted = search.best.finite & (count <= max_steps) & ~done(search.best)
             return (count == 0) | (moving & wanted)
 
-        def advance(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        def advance(carry: tuple[LineSearch, Array]) -> tuple[LineSearch, Array]:
             search, count = carry
             return self.tell(search, evaluate(self.trial(search))), count + 1
 

@@ -25,7 +25,7 @@ from cfilt._base.status import ErrorTemplate, Status
 from cfilt._solvers.backend import cond, matvec, namespace, select, vecmat, while_loop
 from cfilt._solvers.compiled_loss import CompiledLoss
 from cfilt._solvers.hessian import DOUBLE, SINGLE, HessianEstimate, Scaling
-from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, Point, Scalar, Search, Vector, dot
+from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, LineSearch, Point, Scalar, Vector, dot
 from cfilt._solvers.parameters import Coordinates
 from cfilt._solvers.progress import Progress
 
@@ -51,7 +51,7 @@ class Minimum(NamedTuple):
 
 
 class _State(NamedTuple):
-    search: "Search | _OptaxState"
+    search: "LineSearch | _OptaxState"
     hessian: HessianEstimate
     aux: PyTree  # of the Hessian's center
     probing: Bool[Array, ""]  # the next point is for the Hessian or the poll, and not the search
@@ -263,22 +263,22 @@ class _PreconditionedDescent(AbstractDescent):
     def __init__(self, scaling: Scaling):
         self._precision, self._scale = scaling
 
-    def start(self, x: Vector, basis: Float[Array, "n n"] | None = None) -> Search:
+    def start(self, x: Vector, basis: Float[Array, "n n"] | None = None) -> LineSearch:
         xp = namespace(x)
         basis = xp.diag(self._scale(x)) if basis is None else basis
         recent = xp.asarray(32 * self._precision.tolerance, x.dtype)  # for five steps at least
         return self.begin(x, _Memory(LBFGS.empty(x), basis, recent))
 
-    def resume(self, search: Search, hessian: HessianEstimate) -> Search:
+    def resume(self, search: LineSearch, hessian: HessianEstimate) -> LineSearch:
         return self.start(hessian.lowest, hessian.basis)
 
-    def tell(self, search: Search, point: Point, weight: Scalar | float = 1.0) -> Search:
+    def tell(self, search: LineSearch, point: Point, weight: Scalar | float = 1.0) -> LineSearch:
         return super().tell(search, point)
 
     def slack(self, value: Scalar) -> Scalar:
         return self._precision.slack(value)
 
-    def next_line(self, search: Search, point: Point) -> Search:
+    def next_line(self, search: LineSearch, point: Point) -> LineSearch:
         (lbfgs, basis, recent), (x, _, gradient, _), xp = search.memory, point, namespace(point.x)
         before, after = (dot(each.gradient, search.direction) for each in (search.best, point))
         # A step of negative curvature would make the next direction point uphill.

@@ -1,41 +1,31 @@
-"""`FilterData`: all that a call is given besides the model, and its validation against the model.
-
-The other ways to make a call's data are here too: `batch` pads records to one length, `blank_data`
-stands in where there are only timestamps, and `Buffer` holds the latest samples of `cfilt.online`.
-"""
+"""`FilterData`: all that a call is given besides the model, its validation, and its padding."""
 
 import contextlib
 import functools
 import math
-import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool
 
 from cfilt._base.pytrees import pytree, replace, static
 from cfilt._base.status import EAGER, Checks, warn
 from cfilt._base.times import (
     SECOND,
     CalendarLike,
-    Kind,
     Pinned,
     Sealed,
     Times,
     is_traced,
-    pin_duration,
     plain,
-    widest_float,
 )
 from cfilt._model.bank import Bank, first_of
 from cfilt._model.calendars import calendar_for, choices, on_calendar, steps_between
 from cfilt._model.coefficients import Coefficient, PerSample, Value, as_value, shape_of
 from cfilt._model.coerce import AnyArray, as_scalar, as_times, check_intact, require_kind
 from cfilt._model.dynamics import DynamicsCoefficients, LinearMap, Map, has_calendar, step_of
-from cfilt._model.manifolds import make_manifold
 from cfilt._model.model import (
     Model,
     linear_part,
@@ -53,7 +43,7 @@ from cfilt._model.sensors import (
     parts_of_sensor,
     per_sample_arrays,
 )
-from cfilt._model.series import SENSOR_OPTIONS, Origin, Series, check_series, check_series_shape
+from cfilt._model.series import SENSOR_OPTIONS, Series, check_series, check_series_shape
 
 T = TypeVar("T")
 
@@ -380,111 +370,6 @@ def working_precision(model: Model, data: FilterData, *, with_values: bool = Tru
     return model_precision(linear_part(model), *others)
 
 
-def batch(records: Sequence[Mapping[str, Series]] | Sequence[Series]) -> dict[str, Series] | Series:
-    """Pad records to one length, and stack them on a leading axis, for `jax.vmap` and `fit`.
-
-    The padding changes no estimate and no likelihood. In a result it follows a record's own rows,
-    as repeats of the last.
-
-    Args:
-        records: Dicts of `Series` by the sensor's name, in which a sensor may be absent. For
-            inputs, one `Series` per record.
-
-    Returns:
-        A dict of `Series`, or for inputs one `Series`, with values of shape (records, samples, m).
-            `samples` is the length of that sensor's longest series.
-
-    Raises:
-        ValueError: If there are no records, a record has no samples, a sensor's series differ in
-            more than their length, or the records are traced.
-
-    Examples:
-        >>> import cfilt
-        >>> records = [{"y": cfilt.Series([0, 1], [1, 2])}, {"y": cfilt.Series([0], [3])}]
-        >>> print(cfilt.batch(records)["y"].values[..., 0])
-        [[ 1.  2.]
-         [ 3. nan]]
-
-    References:
-        The manual's page docs/data.md.
-    """
-    require_kind(records, Sequence, "records", "a list")
-    if not len(records) or is_traced(records):
-        raise ValueError(
-            "batch needs at least one record, and is not supported with jit: call it before."
-        )
-    inputs = [series for series in records if isinstance(series, Series)]
-    if len(inputs) == len(records):
-        if not all(len(series.values) for series in inputs):
-            raise ValueError("batch: one of the inputs has no samples.")
-        return _stacked(inputs, [series._times[-1] for series in inputs], "inputs", hold=True)
-    return _batch_of_dicts(records)
-
-
-def _batch_of_dicts(records: Sequence[Any]) -> dict[str, Series]:
-    ends = []
-    for number, data in enumerate(records):
-        require_kind(data, Mapping, f"records[{number}]", "a dict from sensor names to Series")
-        for name, series in data.items():
-            require_kind(series, Series, f"records[{number}][{name!r}]", "a Series")
-            check_series_shape(series, f"records[{number}][{name!r}]")
-        if not (lasts := [s._times[-1] for s in data.values() if len(s.values)]):
-            raise ValueError(f"records[{number}] has no samples.")
-        ends.append(functools.reduce(Times.at_least, lasts))
-    names = sorted({name for data in records for name in data if len(data[name].values)})
-    return {k: _stacked([data.get(k) for data in records], ends, f"sensor {k!r}") for k in names}
-
-
-def _stacked(
-    each: Sequence[Series | None], ends: list[Times], owner: str, *, hold: bool = False
-) -> Series:
-    """Pad each series at its record's end time: with NaN, or with its last value if `hold`."""
-    given = [series for series in each if series is not None and len(series.values)]
-    if len({_structure(series) for series in given}) > 1:
-        raise ValueError(
-            f"batch: the series of {owner} differ in their number of components, or in whether "
-            "they have a window, a mask, directions or variances, or in the shapes of their args."
-        )
-    for series in given:
-        check_intact(series._times, f"batch: a timestamp of {owner}", EAGER)
-    origin = Origin(
-        any(series._origin.rearranged for series in given),
-        tied=any(series._origin.tied for series in given),
-    )
-    length, like = max(len(series.values) for series in given), given[0]
-
-    def padded(series: Series | None, end: Times) -> Series:
-        count = 0 if series is None else len(series.values)
-        series = series if series is not None and count else like
-        times, end = Times.join([series._times]), Times.join([end])[0]
-        times = Times(times.words, times.kind | end.kind)
-        series = _padded(replace(series, _times=times), count, length, end, hold=hold)
-        mask, variance, window = series.anomalous, series.variance, series.window
-        return replace(
-            series,
-            values=series.values.reshape(length, -1),
-            anomalous=None if mask is None else mask.reshape(length, -1),
-            variance=None if variance is None else variance.reshape(length, -1),
-            _window=None if window is None else pin_duration(window.astype(float)),
-            _extent=None if hold else np.array([0, count], np.int32),
-            _origin=origin,
-        )
-
-    parts = [padded(*pair) for pair in zip(each, ends, strict=True)]
-    kind = functools.reduce(operator.or_, [part._times.kind for part in parts])
-    parts = [replace(part, _times=Sealed.of(Times(part._times.words, kind))) for part in parts]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *parts)
-
-
-def _structure(series: Series) -> tuple[Any, ...]:
-    C = series.anomaly_directions
-    options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
-    leaves, structure = jax.tree.flatten(series.args)
-    variances = None if series.variance is None else series.variance[0].size
-    extras = variances, structure, *(leaf.shape[1:] for leaf in leaves)
-    return series.values[0].size, *options, *extras
-
-
 def is_worth_settling(model: Model, data: FilterData, *, is_plain: bool) -> bool:
     """Whether a settled covariance may save more time than its path takes to compile.
 
@@ -546,14 +431,14 @@ def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | 
     series = {}
     for name, own in data.series.items():
         count, sensor = len(own.values), first.sensors[name]
-        series[name] = _padded(own, count, padded_length(count), end)
+        series[name] = padded_series(own, count, padded_length(count), end)
         if isinstance(sensor, ContinuousSensor) or sensor.memory:  # others need not tell padding
             series[name] = replace(series[name], _extent=np.array([0, count], np.int32))
     at, inputs = data.at, data.inputs
     if at is not None and len(at):
         at = at[np.minimum(np.arange(padded_length(len(at))), len(at) - 1)]
     if isinstance(inputs, Series) and (count := len(inputs.values)):
-        inputs = _padded(inputs, count, padded_length(count), inputs._times[-1], hold=True)
+        inputs = padded_series(inputs, count, padded_length(count), inputs._times[-1], hold=True)
 
     def extended(node: Any) -> Any:
         if not isinstance(node, PerSample) or node._is_unbound:
@@ -566,7 +451,9 @@ def with_shared_lengths(model: Model | Bank, data: FilterData) -> tuple[Model | 
     return model, replace(data, series=series, at=at, inputs=inputs)
 
 
-def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool = False) -> Series:
+def padded_series(
+    series: Series, count: int, length: int, end: Times, *, hold: bool = False
+) -> Series:
     """The first `count` samples, and then ones at `end`: missing, or with the last value if `hold`.
 
     `end` must have as many words as the series' times.
@@ -589,123 +476,3 @@ def _padded(series: Series, count: int, length: int, end: Times, *, hold: bool =
         variance=None if series.variance is None else extended(series.variance, 0),
         args=jax.tree.map(lambda leaf: extended(leaf, np.asarray(leaf)[count - 1]), series.args),
     )
-
-
-def blank_data(
-    model: Model, times: Mapping[str, Any], window: Mapping[str, Any], *, takes_series: bool = False
-) -> dict[str, Series]:
-    """A series of zeros for each sensor that `times` names. A rotation in it is the identity."""
-    for argument, given in (("times", times), ("window", window)):
-        require_kind(given, Mapping, argument, "a dict with sensor names as keys")
-        for name in given:
-            require_sensor(model, name, argument)
-    blank = {}
-    # An unbound sensor's size is unknown. It lacks something, which the call will report.
-    sizes = {sensor.name: sensor.point_size for sensor in sensor_coefficients(linear_part(model))}
-    for name in sorted(times):
-        if takes_series and isinstance(times[name], Series):
-            blank[name] = _blank_like(times[name], f"times[{name!r}]", window.get(name))
-            continue
-        timestamps = as_times(times[name], f"times[{name!r}]", ndim=1)
-        zeros = np.zeros((len(timestamps), sizes.get(name, 1)), np.float32)
-        try:
-            blank[name] = Series(timestamps, zeros, window=window.get(name))
-        except ValueError as error:
-            raise ValueError(str(error).replace("Series", f"sensor {name!r}", 1)) from None
-    return {name: _with_identities(name, model.sensors[name], own) for name, own in blank.items()}
-
-
-def _with_identities(name: str, sensor: AbstractSensor, blank: Series) -> Series:
-    size, owner = blank.values.shape[1], f"sensor {name!r}: manifold"
-    if (manifold := make_manifold(sensor._blocks, size, owner, "each sample")) is None:
-        return blank
-    ones = np.isin(np.arange(size), [block.stored.start for block in manifold.curved])
-    return replace(blank, values=blank.values + ones[None].astype(np.float32))
-
-
-def _blank_like(series: Series, owner: str, window: Any) -> Series:
-    """Zeros with the series' gaps, and all else that it has but for its known outliers."""
-    check_series_shape(series, owner)
-    if window is not None:
-        raise ValueError(f"{owner} is a Series, so state its window as Series(..., window=).")
-    xp = jnp if is_traced(series.values) else np
-    shape = len(series.values), math.prod(series.values.shape[1:])
-    zeros = xp.where(xp.isnan(xp.asarray(series.values)), np.nan, 0).astype(np.float32)
-    variance = series.variance
-    return replace(
-        without_origin(series),
-        values=zeros.reshape(shape),
-        variance=variance if variance is None or variance.ndim == 2 else variance[:, None],
-        anomalous=None,
-        anomaly_directions=None,
-    )
-
-
-_BLANK = Series(np.zeros(0), np.zeros(0))
-
-
-def packed(times: Times) -> Float[Array, "*shape 3"]:
-    """Times as one array, with their three words on the last axis."""
-    return jnp.stack(Times.join([times]).words, -1, dtype=widest_float()).reshape(*times.shape, -1)
-
-
-def unpacked(words: Float[Array, "*shape 3"], kind: Kind) -> Times:
-    return Times(tuple(words[..., k] for k in range(words.shape[-1])), kind)
-
-
-class Sample(NamedTuple):
-    """One sample of a stream, or several on a leading axis."""
-
-    value: Float[AnyArray, "*rows point"]
-    variance: Float[AnyArray, "*rows m"] | None = None
-    args: PyTree = None
-
-
-class Buffer(NamedTuple):
-    """The latest samples, in time order. Until it is full, it starts with padding at `t0`."""
-
-    words: Float[Array, "rows 3"]
-    samples: Sample
-    taken: Int[Array, ""]  # how many samples, in all
-
-    @staticmethod
-    def filled(rows: int, t: Times, sample: Sample, taken: Int[Array, ""] | int) -> "Buffer":
-        words, samples = jax.tree.map(
-            lambda row: jnp.broadcast_to(row, (rows, *row.shape)), (packed(t), sample)
-        )
-        return Buffer(words, samples, jnp.int32(taken))
-
-    def with_sample(self, t: Times, sample: Sample) -> tuple["Buffer", Int[Array, ""]]:
-        """Drop the oldest row, and insert a sample after any with the same timestamp."""
-        place = (unpacked(self.words[1:], t.kind) - t <= 0).sum(dtype=jnp.int32)
-
-        def inserted(old: Array, new: Array) -> Array:
-            rows = jnp.expand_dims(jnp.arange(len(old), dtype=jnp.int32), range(1, old.ndim))
-            moved = jnp.where(rows < place, jnp.roll(old, -1, axis=0), old)
-            return jnp.where(rows == place, new[None], moved)
-
-        words, samples = jax.tree.map(inserted, (self.words, self.samples), (packed(t), sample))
-        return Buffer(words, samples, self.taken + 1), place
-
-    def blanked(self, where: Bool[Array, ""], but: Int[Array, ""] | int) -> "Buffer":
-        """If `where` holds, every value is missing but that in the row `but`."""
-        others = jnp.arange(len(self.words), dtype=jnp.int32)[:, None] != but
-        values = jnp.where(where & others, jnp.nan, self.samples.value)
-        return self._replace(samples=self.samples._replace(value=values))
-
-    def covers(self, mark: Times, slack: float) -> Bool[Array, ""]:
-        """Whether it still holds every sample from `mark` on, and the one before."""
-        return (self.taken <= len(self.words)) | (mark - unpacked(self.words[0], mark.kind) > slack)
-
-    def as_samples(self, kind: Kind, window: Any) -> Series:
-        extent = jnp.stack([self.taken - len(self.words), self.taken])
-        times, (values, variance, args) = unpacked(self.words, kind), self.samples
-        # The padding is stored as zeros, since `jax_debug_nans` would find NaN in a state.
-        is_padding = jnp.arange(len(values), dtype=jnp.int32)[:, None] < len(values) - self.taken
-        own = {"values": jnp.where(is_padding, jnp.nan, values), "variance": variance, "args": args}
-        return replace(_BLANK, _times=times, **own, _window=window, _extent=extent)
-
-    def as_inputs(self, t0: Times) -> Series:
-        """The buffer as inputs. Its first row holds from `t0`, as earlier ones no longer matter."""
-        times = Times.join([t0, unpacked(self.words[1:], t0.kind)])
-        return replace(_BLANK, _times=times, values=self.samples.value)

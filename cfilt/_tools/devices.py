@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from cfilt._base.control_flow import is_under_vmap
+from cfilt._base.batching import is_under_vmap
 from cfilt._base.opaque import OwnMesh, flattened
 from cfilt._base.pytrees import pytree, static
 from cfilt._base.times import is_traced

@@ -37,8 +37,9 @@ from cfilt._model.model import Model, depends_on_data, nonlinear_parts, point_si
 from cfilt._model.sensors import DiscreteSensor, SensorCoefficients
 from cfilt._model.series import Inputs, Series
 from cfilt._model.types import ScalarLike, TimesAsGiven, TimesLike
+from cfilt._timeline.blank import blank_data
 from cfilt._timeline.clock import Clock
-from cfilt._timeline.data import FilterData, blank_data, size_of_inputs, working_precision
+from cfilt._timeline.data import FilterData, size_of_inputs, working_precision
 from cfilt._timeline.events import EventKind, EventSource, make_timeline, take
 from cfilt._tools.sample_prior import Draws, sample_prior, select_mode
 

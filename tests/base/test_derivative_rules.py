@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import cfilt
-from cfilt._base import control_flow
+from cfilt._base import batching, control_flow
 from cfilt._base.control_flow import nondifferentiable, with_deferred_derivative, with_derivative_of
 from cfilt._gaussian.mixture import _clipped
 from support.problems import assert_close
@@ -25,7 +25,7 @@ def second_derivative(function, first=jax.grad, at=0.9, step=1e-5):
 
 
 def sine_scan(x):
-    return control_flow.sequential_vmap_scan(lambda c, v: (jnp.sin(c + v), None), x[0], x)[0]
+    return batching.sequential_vmap_scan(lambda c, v: (jnp.sin(c + v), None), x[0], x)[0]
 
 
 def clipped(x):
@@ -44,7 +44,7 @@ RULES = {
         lambda c: c[0] < 3, lambda c: (c[0] + 1, jnp.sin(c[1])), (jnp.int32(0), x), 4
     )[1],
     "sequential_vmap_scan": lambda x: jax.vmap(sine_scan)(jnp.outer(x, x)),
-    "in_groups": jax.vmap(lambda v: control_flow.in_groups(lambda: jnp.sin(v), 1)),
+    "in_groups": jax.vmap(lambda v: batching.in_groups(lambda: jnp.sin(v), 1)),
     "gather_forward": lambda x: control_flow.gather_forward(x**2, jnp.array([1, 1])),
     "scale_unless_one": lambda x: control_flow._scaled_in_place(x**2, jnp.array(0.5)),
     "clipped": clipped,

@@ -70,7 +70,7 @@ def test_an_estimate_with_its_band_and_measurements_in_the_units_of_the_state():
 
 def test_a_forecast_with_its_band_its_history_and_the_truth():
     months = pd.date_range("2024", periods=5, freq="MS")
-    times = calendar_named("MS").holds(as_times(months[2:], "times", 1))
+    times = calendar_named("MS").from_dates(as_times(months[2:], "times", 1))
     prediction = cfilt.Prediction(times, np.ones((3, 1)), np.full((3, 1, 1), 4.0), OK, "sales")
     history, truth = cfilt.Series(months[:2], [0, -9]), cfilt.Series(months[2:], [2, np.nan, 8])
     ax = plot.forecast(prediction, history, truth=truth)

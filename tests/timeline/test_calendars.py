@@ -89,7 +89,7 @@ def test_traced_dates_land_where_concrete_ones_do(name, float32):
         calendar_named(walk(step=step).dynamics.step),
         cfilt.Series(index, range(10))._times,
     )
-    for moved in (calendar.holds(times), jax.jit(calendar.holds)(times)):
+    for moved in (calendar.from_dates(times), jax.jit(calendar.from_dates)(times)):
         assert_allclose(moved - moved[0], range(10), atol=calendar.tolerance(moved.kind))
         assert moved.as_given().equals(index)
 
@@ -119,7 +119,7 @@ def test_without_a_step_the_map_steps_once_a_second_and_says_so():
 )
 def test_the_step_is_inferred_although_periods_are_skipped(name):
     times = cfilt.Series(CALENDARS[name][1][KEPT], Y)._times
-    moved = calendar_for("infer", [times]).holds(times)
+    moved = calendar_for("infer", [times]).from_dates(times)
     assert np.array_equal(np.rint(moved - moved[0]), KEPT)
 
 

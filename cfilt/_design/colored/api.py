@@ -72,7 +72,8 @@ def direct_gain(
         Savinov, "Linear optimal filtering under non-white noise", equation (26).
     """
     instants, options = validate_design(model, times), Options.of(integrator, steps, allow_unstable)
-    gain, _, status = _evaluate(model, None, instants, options, options.allow_unstable)
+    gain_only = options.allow_unstable  # the error is needed only to test its stability
+    gain, _, status = _evaluate(model, None, instants, options, gain_only)
     return raise_on_failure(gain, status) if throw else gain
 
 

@@ -50,7 +50,7 @@ from cfilt._model.coerce import AnyArray
 from cfilt._solvers import lbfgs
 from cfilt._solvers.balance import observed_units, power_of_two
 from cfilt._solvers.implicit import implicit_root
-from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, Scalar, Search, dot
+from cfilt._solvers.lbfgs import LBFGS, AbstractDescent, LineSearch, Scalar, dot
 
 _NEWTON_THRESHOLD = 1e-4  # the step, relative to the gain, at which Newton's method takes over
 _NEWTON_STEPS = 100
@@ -294,7 +294,7 @@ class GainDescent(AbstractDescent):
     def slack(self, value: Scalar) -> Scalar:
         return self.rtol * value
 
-    def next_line(self, search: Search, point: lbfgs.Point) -> Search:
+    def next_line(self, search: LineSearch, point: lbfgs.Point) -> LineSearch:
         use_lbfgs, max_length = self.solver
         direction, memory = point.aux.step, search.memory
         if use_lbfgs is True:

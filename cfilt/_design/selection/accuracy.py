@@ -36,7 +36,8 @@ from cfilt._model.coerce import AnyArray, as_floats, as_numbers, require_kind
 from cfilt._model.model import Gaussian, Model, nonlinear_parts, sensor_coefficients, state_size
 from cfilt._model.sensors import likelihood_of, with_parts
 from cfilt._model.types import ArrayLike, ScalarLike, TimesAsGiven, TimesLike
-from cfilt._timeline.data import FilterData, blank_data, working_precision
+from cfilt._timeline.blank import blank_data
+from cfilt._timeline.data import FilterData, working_precision
 from cfilt._timeline.events import EventKind, sorting_order, take
 
 Subset = tuple[str, ...]
