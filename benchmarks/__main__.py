@@ -4,7 +4,7 @@ import argparse
 import os
 from importlib import import_module
 
-from benchmarks import problems, report
+from benchmarks import page, problems, report
 from benchmarks.sections import SECTIONS, inertial
 
 
@@ -32,7 +32,12 @@ def main() -> None:
         metavar="DIR",
         help="the recording that examples/inertial.py reads, for `inertial`",
     )
+    parser.add_argument(
+        "--page", action="store_true", help="write the figures of a whole run to docs/benchmarks.md"
+    )
     arguments = parser.parse_args()
+    if arguments.page and (arguments.sections or arguments.missing):
+        parser.error("--page needs a whole run, with no section and without --missing")
     if arguments.walk is not None:
         os.environ[inertial.WALK_FLAG] = arguments.walk
     names = arguments.sections or list(SECTIONS)
@@ -43,7 +48,7 @@ def main() -> None:
             parser.error(f"there is no section {name!r}; choose from {', '.join(SECTIONS)}")
 
     print(report.environment(), report.HEADER, sep="\n\n")
-    rows = []
+    rows, tables = [], {"peers": [], "options": []}
     for name in names:
         section = SECTIONS[name]
         if section.peer and not _imports(section.peer):
@@ -51,8 +56,11 @@ def main() -> None:
             continue
         for row in section.run():
             rows.append(row)
+            tables["peers" if section.peer else "options"].append((name, row))
             print(report.line(name, row), flush=True)
     print(f"\n{report.summary(rows)}")
+    if arguments.page:
+        page.write(report.environment(), tables)
 
 
 if __name__ == "__main__":

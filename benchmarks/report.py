@@ -11,6 +11,7 @@ import jax
 # Older versions of JAX fuse only the tiniest loops. The speed targets are not set for them.
 JAX_FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
+FASTER = "x faster"
 _PACKAGES = (
     "jax",
     "diffrax",
@@ -38,7 +39,16 @@ class Row:
     at_most: float | None = None
 
     @property
+    def text(self) -> str:
+        """A speedup below one reads as so many times slower."""
+        if self.unit == FASTER and self.figure < 1:
+            return f"{1 / self.figure:.2f} x slower"
+        return f"{self.figure:.2f} {self.unit}"
+
+    @property
     def target(self) -> str:
+        if self.at_least is not None and self.at_least < 1:
+            return f"<= {1 / self.at_least:.3g} x slower"
         if self.at_least is not None:
             return f">= {self.at_least:g}"
         return "" if self.at_most is None else f"<= {self.at_most:g}"
@@ -52,7 +62,7 @@ class Row:
 
 def speedup(case: str, ours: float, peer: float, *, at_least: float | None) -> Row:
     """How many times faster cfilt is than a peer, from the seconds that each took."""
-    return Row(case, _duration(ours), _duration(peer), peer / ours, "x faster", at_least=at_least)
+    return Row(case, _duration(ours), _duration(peer), peer / ours, FASTER, at_least=at_least)
 
 
 def cost(case: str, ours: float, baseline: float, *, at_most: float | None) -> Row:
@@ -72,18 +82,13 @@ def environment() -> str:
     versions = [f"Python {platform.python_version()}"]
     for package in _PACKAGES:
         versions += [f"{package} {found.version}" for found in metadata.distributions(name=package)]
-    return (
-        f"Device: {device.platform}, {hardware}; float64\n"
-        f"Versions: {', '.join(versions)}\n"
-        f"XLA_FLAGS: {os.environ.get('XLA_FLAGS') or 'none'}\n"
-        "Sizes are (states, outputs). Times are per sample, except for first calls and scaling."
-    )
+    flags = os.environ.get("XLA_FLAGS") or "none"
+    return f"Hardware: {hardware}. XLA flags: {flags}.\nVersions: {', '.join(versions)}."
 
 
 def line(section: str, row: Row) -> str:
     verdict = {True: "yes", False: "NO", None: ""}[row.met]
-    figure = f"{row.figure:.2f} {row.unit}"
-    return _cells(section, row.case, row.ours, row.other, figure, row.target, verdict)
+    return _cells(section, row.case, row.ours, row.other, row.text, row.target, verdict)
 
 
 def skipped(section: str, peer: str) -> str:

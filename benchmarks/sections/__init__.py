@@ -30,6 +30,7 @@ from benchmarks.sections import (
     selection,
     settled,
     single_precision,
+    sizes,
     sliding,
     wide,
 )
@@ -43,6 +44,7 @@ class Section(NamedTuple):
 SECTIONS = {
     "dynamax": Section(regular.against_dynamax, peer="dynamax"),
     "statsmodels": Section(regular.against_statsmodels, peer="statsmodels"),
+    "sizes": Section(sizes.run, peer="dynamax"),
     "missing": Section(regular.with_missing_values, peer="dynamax"),
     "settled": Section(settled.against_dynamax, peer="dynamax"),
     "settled-sm": Section(settled.against_statsmodels, peer="statsmodels"),
@@ -74,7 +76,7 @@ SECTIONS = {
     "long-lag": Section(single_precision.against_float64),
     "online": Section(online.run, peer="filterpy"),
     "nonlinear": Section(nonlinear.run, peer="cd_dynamax"),
-    "inertial": Section(inertial.run),
+    "inertial": Section(inertial.run, peer="numpy"),
     "jaxlie": Section(inertial.against_jaxlie, peer="jaxlie"),
     "particles": Section(sampling.particles, peer="cuthbert"),
     "ensemble": Section(sampling.ensemble, peer="cuthbert"),

@@ -14,7 +14,7 @@ DYNAMAX_TARGETS = {
     (48, 12): {"filter": 1, "smoother": 1, "gradient": 1},
 }
 UNFUSED_DYNAMAX_TARGETS = {(4, 2): {"filter": 1.5}}
-GAPPED_TARGETS = {"likelihood": 10, "gradient": 20}
+GAPPED_TARGETS = {"likelihood": 10, "smoother": None, "gradient": 20}
 STATSMODELS_TARGETS = {(4, 2): 5, (9, 3): 2, (48, 12): 0.7}
 
 
