@@ -41,8 +41,7 @@ nav:
           - The jump gain: jump.md
       - Deploy:
           - Streams: streams.md
-          - Saving results: saving.md
-          - Exporting a filter: exporting.md
+          - Saving and exporting: saving.md
           - Precision: precision.md
           - Speed: speed.md
           - GPUs and many devices: devices.md
@@ -53,6 +52,9 @@ nav:
       - The jump gain: notebooks/5_jump_gain.md
       - Colored noise: notebooks/6_colored_noise.md
       - Tuning: notebooks/7_tuning.md
+      - Inertial navigation: notebooks/8_inertial_navigation.md
+      - A time series: notebooks/9_time_series.md
+      - Particles: notebooks/10_particles.md
   - Reference:
       - API: reference.md
       - Algorithms by name: algorithms.md

@@ -20,7 +20,7 @@ PAGES = [
         pytest.param(page, id=f"docs/{page.name}", marks=pytest.mark.slow)
         for page in sorted(ROOT.glob("docs/*.md"))
         # model/test_structural.py and base/test_jax_tools.py run these two, and check them.
-        if page.name not in ("time-series.md", "exporting.md")
+        if page.name not in ("time-series.md", "saving.md")
     ),
 ]
 

@@ -52,6 +52,13 @@ def test_each_cited_file_defines_the_names_that_follow_it():
     assert [(file, name) for file, names in cited for name in set(names) - defined_in(file)] == []
 
 
+def test_each_algorithm_names_its_code():
+    rows = re.findall(r"^\|(?:[^|\n]+\|){3} (.+) \|$", page("algorithms.md"), re.MULTILINE)
+    cited = [re.findall(r"`(\S+)`", cell) for cell in rows if cell != "code"]
+    assert len(cited) > 30
+    assert [name for file, name in cited if name not in defined_in(f"cfilt/{file}")] == []
+
+
 def test_the_architecture_page_names_real_files_and_what_they_define():
     text = page("architecture.md")
     files = set(re.findall(r"`((?:_\w+|tests)/\S+\.py)`", text))

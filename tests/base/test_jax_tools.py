@@ -69,7 +69,7 @@ def test_a_failure_under_jit_has_one_type_whatever_came_before():
 
 @slow
 def test_the_manuals_exports_run_in_a_process_without_cfilt(tmp_path, monkeypatch, float32):
-    *exporting, loading = python_blocks(ROOT / "docs" / "exporting.md")
+    *exporting, loading = python_blocks(ROOT / "docs" / "saving.md")
     monkeypatch.chdir(tmp_path)
     page = {}
     exec("\n".join(exporting), page)
