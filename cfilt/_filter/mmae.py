@@ -47,6 +47,7 @@ from cfilt._gaussian.mixture import (
 from cfilt._gaussian.outliers import OutlierFlags
 from cfilt._gaussian.product import Product
 from cfilt._gaussian.state import GaussianState, Moments, with_infinite_variances
+from cfilt._model.likelihoods import mixed_quantile_residuals
 from cfilt._model.sensors import SensorCoefficients
 from cfilt._timeline.events import take
 
@@ -357,7 +358,10 @@ def _mixed_innovations(
     likeliest = _likeliest(probabilities, residuals)
     residual = likeliest + average(probabilities, space.minus(residuals, likeliest[None]))
     residual = jnp.where(missing, jnp.nan, space.wrap(residual))
-    mixed = innovations_of(problem, sensor, residual, cov, None, own.rejected[0])
+    standardized = None
+    if sensor.likelihood is not None and sensor.is_additive:
+        standardized = mixed_quantile_residuals(probabilities, own.standardized)
+    mixed = innovations_of(problem, sensor, residual, cov, standardized, own.rejected[0])
     if own.log_likelihood is None:
         return mixed
     return replace(

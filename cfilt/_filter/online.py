@@ -92,6 +92,8 @@ from cfilt._model.sensors import (
     per_sample_arrays,
     reads_inputs,
 )
+from cfilt._model.sums import args_for
+from cfilt._model.tables import columns_of
 from cfilt._model.types import (
     Args,
     ArrayLike,
@@ -277,7 +279,7 @@ def init(
         as_count(stated.get(name, usual), "capacity") + _SPARE_ROWS for name in [*first.sensors, ""]
     )
     u = None if inputs is None else (as_value if callable(inputs) else as_floats)(inputs, "inputs")
-    examples = {name: as_args(args.get(name), f"args[{name!r}]") for name in first.sensors}
+    examples = {k: _as_args(own, args.get(k), f"args[{k!r}]") for k, own in first.sensors.items()}
     state, status = _init(model, start, horizon, windows, u, examples, rows, method, reaches_back)
     return raise_on_failure(state, status) if throw else state
 
@@ -369,7 +371,7 @@ def step(
     if sensor.R is None:
         check_noise_is_stated(name, sensor, has_variance=variance is not None)
     variance = None if variance is None else _as_value(variance, "variance")
-    args = None if args is None else as_args(args, "args")
+    args = None if args is None else _as_args(sensor, args, "args")
     return _step(model, state, name, t, Sample(_as_value(value, "value"), variance, args), throw)
 
 
@@ -537,6 +539,10 @@ def _as_value(value: ArrayLike, name: str) -> AnyArray:
     return as_floats(np.array(value) if type(value) is float else value, name)
 
 
+def _as_args(sensor: AbstractSensor, args: Args | None, name: str) -> PyTree:
+    return args_for(sensor, as_args(args, name), columns_of(args, is_row=True))
+
+
 def _like_buffered(sample: Sample, buffered: Sample, owner: str, blocks: Blocks | None) -> Sample:
     """The sample in the shapes and types of one of a buffer's rows."""
     size, dtype = buffered.value.shape[1], buffered.value.dtype
@@ -641,7 +647,8 @@ def _with_sample(
         lambda _, covered: ~covered,
         buffer.covers(checkpoint, slack),
         message=f"{owner}: sample {{index}} exceeds the stream's capacity: too many lie within its "
-        "horizon, lags and windows. Give init a larger capacity.",
+        "horizon, lags and windows. Give init a capacity above "
+        f"{len(before.words) - _SPARE_ROWS}.",
     )
     is_later = t - latest > slack
     new, resumes = starting_point(model, old, is_later, checks)

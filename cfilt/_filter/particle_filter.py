@@ -75,6 +75,7 @@ from cfilt._gaussian.gaussian_sum import (
     effective_size,
     for_each,
     gather,
+    mean_and_deviations,
     systematic_resampling,
     with_noise,
 )
@@ -333,12 +334,15 @@ class ParticleFilter(Estimator[ParticleState, ParticleState]):
         )
 
     def _jittered(self, key: PRNGKeyArray, points: Points, before: ParticleState) -> Points:
-        """The regularized particle filter, with a Gaussian kernel shaped like the particles."""
+        """Liu and West's kernel: shrinking toward the mean makes room for the added noise."""
         assert self.jitter is not None
         weighted, even = before.weights, jnp.full_like(before.weights, 1 / self.count)
         # If a few particles have all the weight, they show no spread, so the others count too.
         weights = weighted + (even - weighted) / effective_size(weighted) ** 2
         cov = before.particles.moments(weights, self.problem.state_space).cov
+        _, deviations = mean_and_deviations(points, even, self.problem.state_space)
+        shrinkage = self.jitter**2 / (1 + jnp.sqrt(1 - self.jitter**2))  # 1 - sqrt(1 - jitter^2)
+        points = self.problem.manifold.plus(points, -shrinkage * deviations)
         return with_noise(key, points, self.jitter**2 * cov, self.problem.manifold)
 
     def _drawn_for(self, measurement: Measurement, state: ParticleState) -> GaussianSum:

@@ -80,13 +80,14 @@ class Particle(AbstractSampling):
         key: A JAX random key.
         count: The number of particles.
         jitter: For dynamics that have no noise. After resampling, noise is added whose deviation is
-            this fraction of the particles' own; try 0.3. It biases the likelihood.
+            this fraction of the particles' own; try 0.3. They are first shrunk toward their mean,
+            so that their covariance stays the same. It biases the likelihood.
         integrator: As in `Kalman`. With `steps`, a nonlinear SDE draws its noise in that many
             steps. Otherwise they follow its time constants.
 
     Raises:
         ValueError: If `key` is not one key, `count` is not an integer above one, or `jitter` is
-            negative.
+            not at least 0 and below 1.
 
     Examples:
         A measurement of `x**2` leaves two modes, at -2 and 2.
@@ -101,7 +102,8 @@ class Particle(AbstractSampling):
     References:
         Doucet, Godsill and Andrieu, "On sequential Monte Carlo sampling methods for Bayesian
         filtering". Ścibior and Wood, "Differentiable particle filtering without modifying the
-        forward pass".
+        forward pass". For the jitter, Liu and West, "Combined parameter and state estimation in
+        simulation-based filtering".
     """
 
     count: int = eqx.field(static=True)
@@ -133,7 +135,11 @@ class Particle(AbstractSampling):
         return self.count
 
     def _check_values(self, checks: Checks) -> None:
-        checks.nonnegative(as_scalar(self.jitter, "Particle: jitter"), "Particle: jitter")
+        checks.fail_if(
+            lambda _, jitter: ~((jitter >= 0) & (jitter < 1)),
+            as_scalar(self.jitter, "Particle: jitter"),
+            message="Particle: jitter must be at least 0, and below 1.",
+        )
 
     def _estimator(self, problem: Problem) -> ParticleFilter:
         is_none = isinstance(self.jitter, float) and not self.jitter

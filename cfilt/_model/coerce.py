@@ -71,6 +71,9 @@ def as_numbers(value: Any, name: str) -> AnyArray:
                 array = np.where(value.mask, np.nan, array)
         else:
             array = np.array(value)
+            # A DataFrame whose columns mix Booleans with numbers, or are nullable.
+            if array.dtype == object and _has_numeric_columns(value):
+                array = value.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a regular array of numbers: {error}") from None
     if not (array.dtype.kind in "iub" or jnp.issubdtype(array.dtype, np.floating)):
@@ -79,6 +82,11 @@ def as_numbers(value: Any, name: str) -> AnyArray:
         hint *= "timedelta" in found.lower()
         raise ValueError(f"{name} must hold real numbers, but is {found}.{hint}")
     return array
+
+
+def _has_numeric_columns(value: Any) -> bool:
+    is_frame = hasattr(value, "iloc") and value.ndim == 2
+    return is_frame and all(dtype.kind in "iufb" for dtype in value.dtypes)
 
 
 def as_floats(value: Any, name: str) -> AnyArray:

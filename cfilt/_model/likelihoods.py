@@ -4,15 +4,17 @@ Each class checks its parameters, draws measurements, and gives the tilted momen
 """
 
 import abc
+import functools
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erf, erfinv, ndtr, ndtri
+from jax.scipy.special import betainc, erf, erfinv, ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from cfilt._base.status import EAGER, Checks
@@ -34,6 +36,7 @@ Samples = Float[Array, "samples m"]
 Vector = Float[Array, " m"]
 
 _SUM_TOLERANCE = 1e-5
+_NORMAL_SHAPE = 1e4  # from which a negative binomial is taken as normal
 _NORMAL_RATE = 1e5  # from which a count is drawn from the normal approximation
 
 
@@ -90,6 +93,11 @@ class AbstractLikelihood(eqx.Module):
         mean, spread, _ = self._predictive(own, z, variance, R)
         return (y - mean) * jax.lax.rsqrt(spread)
 
+    @staticmethod
+    def _quantile(probability: float, mean: Samples, variance: Samples) -> Samples:
+        """Of a predicted measurement with these moments, taken as Gaussian."""
+        return mean + NormalDist().inv_cdf(probability) * jnp.sqrt(variance)
+
     @abc.abstractmethod
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples: ...
 
@@ -97,6 +105,17 @@ class AbstractLikelihood(eqx.Module):
 def _deviations_at(tail: Scalar, side: Scalar) -> Scalar:
     """The standard normal value that has this probability beyond it, on the side of that sign."""
     return -jnp.sign(side) * ndtri(jnp.clip(tail, jnp.finfo(tail.dtype).tiny, 0.5))
+
+
+def mixed_quantile_residuals(
+    probabilities: Float[Array, "models samples"], residuals: Float[Array, "models samples m"]
+) -> Samples:
+    """Those under a mixture of predictions, from those under each."""
+    weights, residuals = jax.lax.stop_gradient((probabilities[..., None], residuals))
+    below, above = (
+        jnp.where(weights > 0, weights * ndtr(z), 0).sum(0) for z in (residuals, -residuals)
+    )
+    return _deviations_at(jnp.minimum(below, above), below - above)
 
 
 def _largest_residual(scale_squared: Scalar) -> Scalar:
@@ -420,6 +439,10 @@ class Poisson(AbstractLikelihood):
         rate = jnp.exp(z + variance / 2)
         return Predictive(rate, rate + rate**2 * jnp.expm1(variance), rate)
 
+    @staticmethod
+    def _quantile(probability: float, mean: Samples, variance: Samples) -> Samples:
+        return _count_quantile(probability, *jax.lax.stop_gradient((mean, variance)))
+
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         rates = jnp.exp(jax.lax.stop_gradient(z))
         for_small, for_large = jax.random.split(key)
@@ -427,6 +450,24 @@ class Poisson(AbstractLikelihood):
         large = jnp.rint(rates + jnp.sqrt(rates) * jax.random.normal(for_large, z.shape, z.dtype))
         small = jax.random.poisson(for_small, jnp.where(rates < _NORMAL_RATE, rates, 1))
         return jnp.where(rates < _NORMAL_RATE, small.astype(z.dtype), large)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _count_quantile(probability: float, mean: Samples, variance: Samples) -> Samples:
+    """Of the negative binomial with these moments, by bisection."""
+    # Its shape is bounded for the sake of float32, which adds at most 1% to Poisson's variance.
+    shape = mean / jnp.maximum(variance / mean - 1, 1e-2)
+
+    def halve(_: Array, bounds: tuple[Samples, Samples]) -> tuple[Samples, Samples]:
+        below, above = bounds
+        middle = jnp.ceil((below + above) / 2)
+        is_enough = betainc(shape, middle + 1, shape / (shape + mean)) >= probability
+        return jnp.where(is_enough, below, middle), jnp.where(is_enough, middle, above)
+
+    cantelli = jnp.ceil(mean + jnp.sqrt(1.01 * variance * probability / (1 - probability)))
+    found = jax.lax.fori_loop(0, 40, halve, (-jnp.ones_like(mean), cantelli))[1]
+    normal = jnp.rint(AbstractLikelihood._quantile(probability, mean, variance))
+    return jnp.where(shape > _NORMAL_SHAPE, normal, abs(found))
 
 
 class Bernoulli(AbstractLikelihood):
@@ -462,6 +503,10 @@ class Bernoulli(AbstractLikelihood):
         flattening = jax.lax.rsqrt(1 + math.pi / 8 * variance)
         p, q = jax.nn.sigmoid(flattening * z), jax.nn.sigmoid(-flattening * z)
         return Predictive(p, p * q, p * q * flattening)
+
+    @staticmethod
+    def _quantile(probability: float, mean: Samples, variance: Samples) -> Samples:
+        return jnp.where(jnp.isnan(mean), jnp.nan, (1 - mean < probability).astype(mean.dtype))
 
     def _sample(self, key: PRNGKeyArray, z: Samples, R: Samples) -> Samples:
         return jax.random.bernoulli(key, jax.nn.sigmoid(z)).astype(z.dtype)

@@ -95,6 +95,9 @@ def _shift(rows: int, columns: int, diagonal: int) -> Float[np.ndarray, "rows co
 def coordinated_turn(Q: ScalarLike, Q_turn: ScalarLike) -> SDE:
     """Motion in the plane at a nearly constant speed and rate of turn.
 
+    If the heading grows uncertain between samples, `Extended` is overconfident on this model, and
+    `Unscented` less so. Check either with `monte_carlo`.
+
     Args:
         Q: The intensity of the acceleration on each axis.
         Q_turn: The intensity of the change of the turn rate, in radians.

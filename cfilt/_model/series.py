@@ -31,7 +31,7 @@ from cfilt._model.coerce import (
     check_intact,
     check_resolution,
 )
-from cfilt._model.tables import read_table, take_rows
+from cfilt._model.tables import at_dates, columns_of, read_table, take_rows
 from cfilt._model.types import (
     Args,
     ArrayLike,
@@ -80,7 +80,8 @@ class Series(eqx.Module):
         args: What else the sensor needs to know of each sample, such as a satellite's position: an
             array with the samples on its leading axis, or a dict or another pytree of such arrays.
             A `Nonlinear` or `PerSample` function gets one sample's. They may be NaN where the whole
-            sample is missing.
+            sample is missing. Here and in `variance`, a pandas object that is indexed by dates is
+            matched to the timestamps by date.
 
     Raises:
         ValueError: If the shapes do not agree, the times are out of order or not finite, a value is
@@ -108,6 +109,7 @@ class Series(eqx.Module):
     # If it is padded: the number of the sample in row 0, and how many samples there are in all.
     _extent: Int[AnyArray, " 2"] | None
     _origin: Origin = eqx.field(static=True)
+    _columns: tuple[str, ...] | None = eqx.field(static=True)  # of `args`, if that was a table
 
     def __init__(
         self,
@@ -121,6 +123,10 @@ class Series(eqx.Module):
         args: Args | None = None,
     ):
         self._times = Sealed.of(as_times(times, "Series: times", ndim=1))
+        self._columns = None
+        if variance is not None or args is not None:
+            variance = at_dates(variance, self._times, "Series: variance")
+            args, self._columns = at_dates(args, self._times, "Series: args"), columns_of(args)
         self.values = as_floats(values, "Series: values")
         self.anomalous = None if anomalous is None else as_numbers(anomalous, "Series: anomalous")
         C = anomaly_directions
@@ -186,7 +192,11 @@ class Series(eqx.Module):
         options = {"anomalous": anomalous, "anomaly_directions": C, "window": window}
         series = Series(times, y, **options, variance=variances, args=own)
         rearranged = not np.array_equal(rows, np.arange(np.shape(table)[0]))
-        return replace(series, _origin=replace(series._origin, rearranged=rearranged))
+        origin = replace(series._origin, rearranged=rearranged)
+        columns = (
+            columns_of(table[args]) if getattr(own, "ndim", 0) == 2 and table.ndim == 2 else None
+        )
+        return replace(series, _origin=origin, _columns=columns)
 
     def with_values(self, values: ArrayLike) -> "Series":
         """The same samples with other values. The timestamps stay exact, under `jit` too.

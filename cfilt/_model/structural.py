@@ -17,6 +17,7 @@ from cfilt._model.calendars import INFER
 from cfilt._model.coefficients import NoiseLike, PerSample
 from cfilt._model.coerce import AnyArray, as_count, as_floats, as_scalar
 from cfilt._model.dynamics import LinearMap
+from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.model import (
     Model,
     Stationary,
@@ -266,8 +267,8 @@ def regression(
     """A regression on the `args` of the samples. Its coefficients are states, and start diffuse.
 
     Args:
-        regressors: Their names. The `args` are a dict with these keys, or else hold a vector of
-            them in this order, as `Series.from_pandas(table, args=names)` gives.
+        regressors: Their names. The `args` are a dict or a table with these names, as
+            `Series.from_pandas(table, args=names)` gives, or else an array of them in this order.
         variance: That of each coefficient's change in one step: one for all, or one for each. Zero
             gives fixed coefficients.
         name: The part's name. Its states are `<name>.<regressor>`.
@@ -301,18 +302,25 @@ def regression(
     return _part(name, names, np.eye(n), variances[None, :] * np.eye(n), H, [True] * n, step)
 
 
-def noise(variance: NoiseLike, *, gate: Gate | None = None) -> DiscreteSensor:
+def noise(
+    variance: NoiseLike | None = None,
+    *,
+    gate: Gate | None = None,
+    likelihood: AbstractLikelihood | None = None,
+) -> DiscreteSensor:
     """The noise of the measurements, or irregular term, to add to a sum of parts.
 
     Args:
         variance: The `R` of the sensor "y": a number, or a kernel from `cfilt.colored`.
         gate: As in `DiscreteSensor`.
+        likelihood: As in `DiscreteSensor`. `Poisson()` takes no variance, and the parts then add up
+            to the log of the rate. A likelihood needs a proper prior in place of a diffuse one.
 
     Returns:
         A sensor that reads no state. Adding it to a model gives that model's sensor this noise.
 
     Raises:
-        ValueError: If an argument is of the wrong type.
+        ValueError: If an argument is of the wrong type, or there is no variance and no likelihood.
 
     Examples:
         >>> import cfilt
@@ -323,7 +331,9 @@ def noise(variance: NoiseLike, *, gate: Gate | None = None) -> DiscreteSensor:
     References:
         Harvey, "Forecasting, Structural Time Series Models and the Kalman Filter".
     """
-    return NoiseSensor(0, variance, gate=gate)
+    if variance is None and likelihood is None:
+        raise ValueError("noise needs a variance or a likelihood.")
+    return NoiseSensor(0, variance, gate=gate, likelihood=likelihood)
 
 
 def _as_variance(value: ScalarLike, name: str) -> AnyArray:

@@ -24,7 +24,7 @@ from cfilt._model.model import (
     prior_coefficients,
     state_size,
 )
-from cfilt._model.sensors import DiscreteSensor
+from cfilt._model.sensors import AbstractSensor, DiscreteSensor
 
 SENSOR = "y"
 
@@ -73,6 +73,14 @@ class BlockRow(eqx.Module):
             raise ValueError("Several regressions need the args as a dict, by their names.")
         with jax.numpy_dtype_promotion("standard"):
             return jnp.hstack([jnp.atleast_2d(x(args)) if callable(x) else x for x in self.blocks])
+
+
+def args_for(sensor: AbstractSensor, args: Any, columns: tuple[str, ...] | None) -> Any:
+    """A regression gets the columns of a table by their names, and not by their positions."""
+    blocks = getattr(getattr(sensor.H, "_function", None), "blocks", ())
+    if columns is None or not any(isinstance(block, Regressors) for block in blocks):
+        return args
+    return {name: args[..., k] for k, name in enumerate(columns)}
 
 
 def _sum(first: Model, second: Model | DiscreteSensor) -> StructuralModel:
@@ -199,6 +207,8 @@ def _sum_of_sensors(sensors: list[Any], H: Any, name: str) -> DiscreteSensor:
         R = sum(kernels, White(R))
     elif all(sensor.R is None for sensor in sensors):  # the samples must then have a variance
         R = None
+    elif (likelihood := options["likelihood"]) and not likelihood._is_additive:
+        R = R if is_traced(R) or np.any(R) else None  # the zero of a part is no added noise
     return DiscreteSensor(H, R, offset=sum(offsets) if offsets else None, **options)
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from cfilt._base.times import is_traced
+from cfilt._base.times import Times, is_traced
 from cfilt._model.coerce import import_extra, require_kind
 
 
@@ -83,6 +83,40 @@ def take_rows(given: Any, table: Any, rows: Int[np.ndarray, " samples"], name: s
     if len(given) != len(table) or (labeled and not given.index.equals(table.index)):
         raise ValueError(f"from_pandas: {name} must have the same rows as the table.")
     return np.asarray(given)[rows]
+
+
+def columns_of(args: Any, *, is_row: bool = False) -> tuple[str, ...] | None:
+    """The names of a table's columns, or of the entries of one of its rows, if they are strings."""
+    names = getattr(args, "index" if is_row and hasattr(args, "iloc") else "columns", ())
+    return tuple(names) if len(names) and all(isinstance(name, str) for name in names) else None
+
+
+def at_dates(given: Any, times: Times, name: str) -> Any:
+    """In a pytree, each pandas object that is indexed by dates gives its rows at those `times`."""
+    if times.kind.dtype.kind != "M" or is_traced(times):
+        return given
+
+    def matched(leaf: Any) -> Any:
+        if not hasattr(leaf, "iloc"):
+            return leaf
+        pd = import_extra("pandas", "pandas", name)
+        if not isinstance(leaf.index, pd.DatetimeIndex | pd.PeriodIndex):
+            return leaf
+        own, wanted = (
+            index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+            for index in (leaf.index, pd.Index(times.as_given()))
+        )
+        if own.equals(wanted):
+            return leaf
+        rows = own.get_indexer(wanted) if own.is_unique else np.full(len(wanted), -1)
+        if (rows < 0).any():
+            raise ValueError(
+                f"{name} is indexed by dates, and needs one row at {wanted[rows.argmin()]}. To "
+                "take its rows by position, pass an array."
+            )
+        return leaf.iloc[rows]
+
+    return jax.tree.map(matched, given, is_leaf=lambda node: isinstance(node, list))
 
 
 def _timestamps(pd: ModuleType, index: Any) -> Any:

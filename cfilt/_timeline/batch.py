@@ -84,7 +84,8 @@ def _stacked(
     if len({_structure(series) for series in given}) > 1:
         raise ValueError(
             f"batch: the series of {owner} differ in their number of components, or in whether "
-            "they have a window, a mask, directions or variances, or in the shapes of their args."
+            "they have a window, a mask, directions or variances, or in the shapes or the columns "
+            "of their args."
         )
     for series in given:
         check_intact(series._times, f"batch: a timestamp of {owner}", EAGER)
@@ -122,5 +123,5 @@ def _structure(series: Series) -> tuple[Any, ...]:
     options = series._window is None, series.anomalous is None, C is None or (C.ndim, C.shape[-1])
     leaves, structure = jax.tree.flatten(series.args)
     variances = None if series.variance is None else series.variance[0].size
-    extras = variances, structure, *(leaf.shape[1:] for leaf in leaves)
+    extras = variances, series._columns, structure, *(leaf.shape[1:] for leaf in leaves)
     return series.values[0].size, *options, *extras

@@ -44,6 +44,7 @@ from cfilt._model.sensors import (
     per_sample_arrays,
 )
 from cfilt._model.series import SENSOR_OPTIONS, Series, check_series, check_series_shape
+from cfilt._model.sums import args_for
 
 T = TypeVar("T")
 
@@ -103,6 +104,10 @@ def make_filter_data(
     warn_if_rearranged(model, data)
     inputs = as_inputs(inputs)
     sampled = {name: without_origin(s) for name, s in sorted(data.items()) if len(s.values)}
+    for name, series in sampled.items():
+        if series._columns is not None:
+            args = args_for(model.sensors[name], series.args, series._columns)
+            sampled[name] = replace(series, args=args, _columns=None)
     lag = None if lag is None else as_scalar(lag, "lag")
     at = None if at is None else as_times(at, "at", ndim=None)
     track = None if track is None else as_times(track, "track", ndim=None)

@@ -5,7 +5,6 @@ then linearizes it, so a prediction means what an innovation does.
 """
 
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -33,6 +32,7 @@ from cfilt._model.binding import bind
 from cfilt._model.coerce import Nonlinear, as_args, as_floats, as_probability, require_kind
 from cfilt._model.dynamics import LinearMap, LinearSDE, step_of
 from cfilt._model.kernels import Kernel
+from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.manifolds import is_curved
 from cfilt._model.model import (
     Model,
@@ -45,13 +45,14 @@ from cfilt._model.model import (
 from cfilt._model.sensors import (
     DiscreteSensor,
     check_noise_is_stated,
+    likelihood_of,
     per_sample_arrays,
     reads_args,
     reads_inputs,
 )
 from cfilt._model.series import Inputs, Series, check_series, check_series_shape
-from cfilt._model.sums import SENSOR, part_of
-from cfilt._model.tables import write_table
+from cfilt._model.sums import SENSOR, args_for, part_of
+from cfilt._model.tables import at_dates, columns_of, write_table
 from cfilt._model.types import Args, ArrayLike, TimesAsGiven
 from cfilt._timeline.data import (
     FilterData,
@@ -96,6 +97,7 @@ class Prediction(eqx.Module):
     cov: Float[Array, "rows m m"]
     status: Status
     _name: str = eqx.field(static=True)
+    _likelihood: type[AbstractLikelihood] = eqx.field(static=True, default=AbstractLikelihood)
 
     @property
     def times(self) -> TimesAsGiven:
@@ -104,6 +106,9 @@ class Prediction(eqx.Module):
 
     def interval(self, confidence: float = 0.95) -> Interval:
         """The central interval of each component, under a Gaussian with these moments.
+
+        For `Poisson` counts it is that of a negative binomial with these moments, and for
+        `Bernoulli` values it is exact. Their bounds are whole, and hold at least the `confidence`.
 
         Args:
             confidence: The probability that it holds.
@@ -114,9 +119,11 @@ class Prediction(eqx.Module):
         Raises:
             ValueError: If `confidence` is not between 0 and 1, or the sensor has a manifold.
         """
-        sigmas = NormalDist().inv_cdf((1 + as_probability(confidence, "confidence")) / 2)
-        width = sigmas * jnp.sqrt(jnp.maximum(diagonals(self._plain_cov("interval")), 0))
-        return Interval(self.mean - width, self.mean + width)
+        tail = (1 - as_probability(confidence, "confidence")) / 2
+        variances = jnp.maximum(diagonals(self._plain_cov("interval")), 0)
+        return Interval(
+            *(self._likelihood._quantile(p, self.mean, variances) for p in (tail, 1 - tail))
+        )
 
     def to_pandas(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
         """A DataFrame by time: each component, and then each `<name>_std`.
@@ -164,7 +171,8 @@ def predict_measurements(
         model: The model, or the `Bank`, that the estimate was made with.
         estimate: From `filter`, `smooth` or `online.forecast`.
         inputs: The `u` at the rows, as in `filter`, for a sensor that reads it.
-        args: For a sensor that takes `args`, by its name: those of each row, as in `Series`.
+        args: For a sensor that takes `args`, by its name: those of each row, as in `Series`. A
+            table that is indexed by dates may hold other dates too.
         variance: What to add to a sensor's `R`, by its name: that of each row, as in `Series`.
         sensors: The names of those to predict. By default they are all the discrete ones.
         method: How to linearize a nonlinear sensor: `Extended()` by default, or `Unscented()`.
@@ -274,17 +282,21 @@ def _of_sensor(
 
     inputs = inputs if reads_inputs(first.sensors[name]) else None
     inputs = series_on_calendar(inputs, estimate._times.kind.calendar, "inputs")
+    added = at_dates(added, estimate._times, f"variance[{name!r}]")
+    matched = as_args(at_dates(own_args, estimate._times, f"args[{name!r}]"), f"args[{name!r}]")
     samples = replace(
         _BLANK,
         _times=estimate._times,
         variance=None if added is None else as_floats(added, f"variance[{name!r}]"),
-        args=as_args(own_args, f"args[{name!r}]"),
+        args=args_for(first.sensors[name], matched, columns_of(own_args)),
     )
     data = FilterData({name: samples}, None, as_inputs(inputs), None, None)
     found, status = _predict(model, _rows_of(estimate), data, method, tuple(shares.values()))
     found = reported(found, status, throw=throw)
+    likelihood = likelihood_of(first.sensors[name]) if None in shares.values() else None
+    kind = AbstractLikelihood if likelihood is None else type(likelihood)
     return {
-        share: Prediction(estimate._times, *moments, status, share)
+        share: Prediction(estimate._times, *moments, status, share, kind)
         for share, moments in zip(shares, found, strict=True)
     }
 

@@ -389,6 +389,13 @@ def test_a_standardized_residual_has_the_quantile_of_its_measurement(kind):
     assert_close(jax.vmap(standardized)(*cases.T)[:, 0, 0], exact, 1e-3)
 
 
+def test_a_banks_standardized_residual_has_the_quantile_under_its_mixture():
+    scales, weights, y = np.array([0.5, 3]), np.array([0.8, 0.2]), 12.0
+    bank = cfilt.Bank([scalar(StudentT(3), scale**2, cov=1e-12) for scale in scales], weights)
+    found = cfilt.filter(bank, {"y": cfilt.Series([0], [y])}).innovations["y"].standardized
+    assert_close(found, [[stats.norm.isf(weights @ stats.t.sf((y - 0.5) / scales, 3))]], 1e-3)
+
+
 def filtered(model, values=(1, 2), method=None, **options):
     series = cfilt.Series([0, 1], values, **options)
     return cfilt.filter(model, {"y": series}, method=method)

@@ -115,6 +115,18 @@ def test_a_collapse_is_reported_with_its_time(float32, parameters, spike, time):
     assert (found.effective_size[-1] < 5) == (parameters[1] == 0)
 
 
+@pytest.mark.slow
+def test_jitter_keeps_the_spread_of_a_constant_through_many_resamplings(float32):
+    dynamics = cfilt.LinearMap(np.diag([0.0, 1]), np.diag([1.0, 0]))
+    sensors = {"y": cfilt.DiscreteSensor(Nonlinear(lambda t, x: x[0] + x[1]), 0.1)}
+    values = np.clip(np.random.default_rng(0).normal(size=100), -2, 2)
+    model, data = Model(dynamics, sensors, Gaussian([0, 0], 1)), {"y": Series(range(100), values)}
+    found = cfilt.filter(model, data, method=Particle(KEY, 20_000, jitter=0.3))
+    variance = 1 / (1 + 100 / 1.1)
+    assert_allclose(found.variances[-1, 1], variance, rtol=0.25)
+    assert abs(found.mean[-1, 1] - variance * values.sum() / 1.1) < 0.4 * np.sqrt(variance)
+
+
 def test_a_value_that_no_particle_explains_is_a_failure(float32):
     data = {"y": Series(1 + np.arange(24), np.where(np.arange(24) == 9, 3e38, RETURNS))}
     with pytest.raises(RuntimeError, match=r"sample 9 \(t = 10\): the particles have collapsed"):
@@ -428,7 +440,8 @@ STIFF = cfilt.Integrator(diffrax.Kvaerno3())
         (lambda: Particle(keys(3), 100), "key must be one random key"),
         (lambda: Particle(KEY, 1), "count must be at least 2"),
         (lambda: Particle(KEY, 1e3), "count must be a positive integer"),
-        (lambda: Particle(KEY, 10, jitter=-1), "jitter must be finite and not negative"),
+        (lambda: Particle(KEY, 10, jitter=-1), "jitter must be at least 0, and below 1"),
+        (lambda: Particle(KEY, 10, jitter=1), "jitter must be at least 0, and below 1"),
         (
             lambda: filtered(noisy_walk(diffuse=True)),
             "diffuse prior is not supported with Particle",

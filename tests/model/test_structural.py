@@ -125,6 +125,45 @@ def test_bad_parts_are_refused(make, message):
         make()
 
 
+def test_regressors_in_a_table_go_by_their_names_and_dates():
+    days = pd.date_range("2030-03-20", periods=30, tz="Europe/Berlin")
+    table = pd.DataFrame({"price": X[:, 0], "holiday": X[:, 1] > 0}, days)
+    table["y"] = 30 * table["holiday"] - 5 * table["price"]
+    dynamics, sensors = (
+        (parts := regression(["holiday", "price"], step="D") + noise(1e-6)).dynamics,
+        parts.sensors,
+    )
+    model, swapped = (
+        cfilt.Model(dynamics, sensors, cfilt.Gaussian([0, 0], 1e4)),
+        ["price", "holiday"],
+    )
+    for series in (
+        cfilt.Series.from_pandas(table[:26], values="y", args=swapped),
+        cfilt.Series(
+            days[:26], table["y"][:26], args=table[swapped][::-1].astype({"holiday": float})
+        ),
+    ):
+        ahead = cfilt.filter(model, {"y": series}, at=days[26:])
+        assert_allclose(ahead.mean[0], [30, -5], rtol=1e-6)
+    forecast = cfilt.predict_measurements(model, ahead, args={"y": table[::-1]})["y"]
+    assert_allclose(forecast.mean[:, 0], table["y"][26:], rtol=1e-6)
+    with pytest.raises(ValueError, match="needs one row at 2030-04-18"):
+        cfilt.predict_measurements(model, ahead, args={"y": table[:-1]})
+    other = cfilt.Series.from_pandas(table, values="y", args=swapped[::-1])
+    with pytest.raises(ValueError, match="columns of their args"):
+        cfilt.batch([{"y": series}, {"y": other}])
+
+
+@pytest.mark.slow
+def test_a_stream_takes_the_regressors_of_a_row_by_their_names():
+    model = regression(["a", "b"], step=1) + noise(1e-6)
+    state = cfilt.online.init(model, t0=0, args={"y": pd.Series({"a": 0.0, "b": 0.0})})
+    for t, (a, b) in enumerate(X[:3]):
+        row = pd.Series({"b": b, "a": a})
+        state, update = cfilt.online.step(model, state, "y", t, 3 * a - b, args=row)
+    assert_allclose(update.mean, [3, -1], rtol=1e-6)
+
+
 def assert_like(peer, page, order):
     """`order` is that of the peer's parameters among the fit's."""
     peer = peer.fit(disp=0, cov_type="approx", maxiter=500, pgtol=1e-9, factr=10)
@@ -149,7 +188,9 @@ def assert_like(peer, page, order):
 def test_the_programs_of_the_manual(tsa, float32, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     page, exact = {}, {"use_exact_diffuse": True}
-    airline, shown, structural, parts, factor = python_blocks(ROOT / "docs" / "time-series.md")
+    airline, shown, structural, parts, counts, factor = python_blocks(
+        ROOT / "docs" / "time-series.md"
+    )
     for program in (airline, structural, factor):
         assert len([line for line in program.splitlines() if line]) <= 10
 
@@ -163,6 +204,16 @@ def test_the_programs_of_the_manual(tsa, float32, monkeypatch):
     peer = tsa.UnobservedComponents(y, "lltrend", freq_seasonal=season, **exact)
     peer = assert_like(peer, page, [0, 1, 2, 3])
     assert_allclose(page["adjusted"], y.iloc[:, 0] - peer.freq_seasonal[0].smoothed, atol=0.01)
+
+    exec(counts, page)
+    from statsmodels.api import Poisson
+
+    table = page["table"]
+    design = np.column_stack([np.eye(7)[table.index.dayofweek], table["holiday"]])
+    peer = Poisson(table["sales"], design).fit(disp=0)
+    effect = page["estimate"].to_pandas().iloc[-1]
+    assert abs(effect["regression.holiday"] - peer.params.iloc[-1]) < 0.2 * peer.bse.iloc[-1]
+    assert_allclose(effect["regression.holiday_std"], peer.bse.iloc[-1], rtol=0.05)
 
     exec(factor, page)
     assert page["y"].isna().sum().sum() > 5

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import cfilt
 from cfilt import DiscreteSensor, colored, likelihoods
@@ -28,6 +29,34 @@ def test_the_closed_form_and_its_gradient_at_rows_in_any_order(float32):
     found, derivatives = jax.jit(lambda a: jax.jvp(moments, (a,), (1.0,)))(0.5)
     assert_allclose(found, [6, 9, 6, 5], rtol=1e-6)
     assert_allclose(derivatives, [16, 16, 4, 0], rtol=1e-6)
+
+
+def test_the_interval_of_a_count_has_its_quantiles(float32):
+    rates, variances = (
+        x.ravel() for x in np.meshgrid([0.02, 0.8, 15, 400, 1e5], [1e-9, 0.01, 0.2])
+    )
+    prior = cfilt.Gaussian(np.log(rates), np.diag(variances))
+    sensors = {"y": DiscreteSensor(np.eye(15), likelihood=likelihoods.Poisson())}
+    model = cfilt.Model(cfilt.LinearMap(np.eye(15), 0), sensors, prior, t0=0)
+    found = cfilt.predict_measurements(model, cfilt.filter(model, {}, at=[0]))["y"]
+    # The true count is Poisson, at a lognormal rate.
+    logs = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None] * np.sqrt(variances)
+    low, high = (np.asarray(bound[0], float) for bound in found.interval(0.9))
+    below, above = (
+        stats.poisson.cdf(low - 1, rates * np.exp(logs)),
+        stats.poisson.sf(high, rates * np.exp(logs)),
+    )
+    assert (low >= 0).all()
+    assert (below.mean(0) + above.mean(0) < 0.105).all()
+    assert (below.mean(0) + above.mean(0) > 0.05)[rates > 10].all()
+    assert_allclose([low[:3], high[:3]], stats.poisson.interval(0.9, rates[:3]))
+
+
+def test_the_interval_of_a_binary_value_holds_each_likely_one():
+    sensors = {"y": DiscreteSensor(np.eye(3), likelihood=likelihoods.Bernoulli())}
+    model = cfilt.Model(cfilt.LinearMap(np.eye(3), 0), sensors, cfilt.Gaussian([-6, 0, 6], 0), 0)
+    found = cfilt.predict_measurements(model, cfilt.filter(model, {}, at=[0]))["y"]
+    assert_allclose(found.interval(), [[[0, 0, 1]], [[0, 1, 1]]])
 
 
 def bearing(t, x, u, args):
