@@ -92,12 +92,14 @@ def estimate(
     parts = [] if model is None or data is None else list(_components(estimate, model, data))
     variances = np.asarray(stored_variances(estimate))
     x, means, variances = draw.sort_by_time(estimate._times, estimate.mean, variances)
-    level, true = _normal_quantile(confidence), _path(truth, "truth", estimate._times, means)
+    sigmas, percent = _normal_quantile(confidence)
+    true = _path(truth, "truth", estimate._times, means)
     chosen, axes = draw.state_panels(
         states, estimate._names if names is None else names, means.shape[1], ax
     )
     for state, panel in zip(chosen, axes, strict=True):
-        shown = _draw_estimate(panel, x, means[:, state], variances[:, state], label, level)
+        mean, width = means[:, state], sigmas * np.sqrt(variances[:, state].clip(0))
+        shown = _draw_estimate(panel, x, mean, mean - width, mean + width, label, percent)
         shown += _draw_truth(panel, true, state)
         _draw_measurements(panel, [p for p in parts if p.state == state], shown)
         others = _joined([p.x[p.rejected] for p in parts if p.state not in chosen])
@@ -153,13 +155,16 @@ def forecast(
     wanted = "a Prediction, such as predict_measurements(model, estimate)[name]"
     require_kind(prediction, Prediction, "plot.forecast: prediction", wanted)
     require_concrete_result(prediction, "plot.forecast")
-    times, cov = prediction._times, np.asarray(prediction._plain_cov("plot.forecast"))
-    x, means, variances = draw.sort_by_time(times, prediction.mean, cov.diagonal(0, 1, 2))
+    prediction._plain_cov("plot.forecast")
+    times, percent = prediction._times, _normal_quantile(confidence)[1]
+    x, means, low, high = draw.sort_by_time(
+        times, prediction.mean, *prediction.interval(confidence)
+    )
     past, true = _path(history, "history", times, means), _path(truth, "truth", times, means)
-    level, names = _normal_quantile(confidence), labels_of(prediction) if names is None else names
+    names = labels_of(prediction) if names is None else names
     chosen, axes = draw.state_panels(components, names, means.shape[1], ax, "components")
     for k, panel in zip(chosen, axes, strict=True):
-        shown = _draw_estimate(panel, x, means[:, k], variances[:, k], label, level)
+        shown = _draw_estimate(panel, x, means[:, k], low[:, k], high[:, k], label, percent)
         shown += _draw_truth(panel, true, k)
         parts = []
         if past is not None:
@@ -458,21 +463,22 @@ def _direct_measurement(
 
 
 def _draw_estimate(
-    ax: "Axes", x: Line, mean: Line, variance: Line, label: str, level: tuple[float, str]
+    ax: "Axes", x: Line, mean: Line, low: Line, high: Line, label: str, percent: str
 ) -> list[Line]:
     """Draw a mean and its band. Returns what the limits of the axis must hold."""
-    (sigmas, percent), unknown = level, np.isinf(variance)
-    mean = np.where(unknown, np.nan, mean)
-    width = sigmas * np.sqrt(np.where(unknown, np.nan, variance.clip(0)))
+    unknown = np.isinf(high)
+    mean, low, high = (np.where(unknown, np.nan, line) for line in (mean, low, high))
     earlier = sum(line.get_gid() == "estimate" for line in ax.lines)
     color = _ESTIMATE_COLORS[earlier % len(_ESTIMATE_COLORS)]
     draw.line(ax, x, mean, color=color, label=label, gid="estimate")
-    draw.band(ax, x, mean - width, mean + width, color=color, label=f"{percent} band")
+    draw.band(ax, x, low, high, color=color, label=f"{percent} band")
     draw.shade(ax, x, unknown, "not yet determined")
-    if not unknown.all():  # a wide prior may run off the top, but must not flatten the rest
-        usual = 5 * np.nanquantile(width, 0.75, method="lower")
-        width = np.minimum(width, max(usual, np.nanmax(mean) - np.nanmin(mean)))
-    return [mean - width, mean + width]
+    if unknown.all():
+        return [low, high]
+    # A wide prior may run off the top, but must not flatten the rest.
+    usual = 5 * np.nanquantile((high - low) / 2, 0.75, method="lower")
+    reach = max(usual, np.nanmax(mean) - np.nanmin(mean))
+    return [np.maximum(low, mean - reach), np.minimum(high, mean + reach)]
 
 
 def _path(
