@@ -154,6 +154,18 @@ def map_entries(function: Callable[[Any], T], entries: PyTree) -> T:
     return jax.vmap(function)(entries) if on_accelerator() else lax.map(function, entries)
 
 
+def sum_entries(function: Callable[[Any], T], entries: PyTree) -> T:
+    """The sum of `map_entries`. A CPU adds large terms one by one, and does not store them."""
+    if on_accelerator() or all(leaf.size < _LARGE for leaf in jax.tree.leaves(entries)):
+        return jax.tree.map(lambda terms: terms.sum(0), jax.vmap(function)(entries))
+    shapes = jax.eval_shape(function, jax.tree.map(lambda leaf: leaf[0], entries))
+
+    def add(total: T, entry: PyTree) -> tuple[T, None]:
+        return jax.tree.map(jnp.add, total, function(entry)), None
+
+    return lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), entries)[0]
+
+
 def bounded_fori_loop(
     body: Callable[[Int[Array, ""], T], T], start: T, count: Int[Array, ""], widths: tuple[int, ...]
 ) -> T:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from cfilt._base.control_flow import sum_entries
 from cfilt._base.pytrees import replace
 from cfilt._base.status import Status
 from cfilt._filter.gating import GatedUpdate
@@ -319,12 +320,18 @@ def _likeliest(
 
 def mixture_of(probabilities: Float[Array, "models ..."], members: Moments) -> Moments:
     """A component that is diffuse in any possible member is diffuse in the mixture."""
-    diffuse = jnp.isinf(members.cov)
-    finite = members._replace(cov=jnp.where(diffuse, 0, members.cov))
-    mean, cov = moment_match(probabilities, finite)
-    diffuse = average(probabilities, diffuse.any(-1).astype(cov.dtype)) > 0
+    mean = average(probabilities, members.mean)
+
+    def weighted(member: tuple[Array, Moments]) -> tuple[Array, Array]:
+        weight, (own, cov) = member
+        weight, deviation = jnp.expand_dims(weight, range(weight.ndim, own.ndim)), own - mean
+        spread, is_diffuse = deviation[..., :, None] * deviation[..., None, :], jnp.isinf(cov)
+        cov = weight[..., None] * (jnp.where(is_diffuse, 0, cov) + spread)
+        return cov, jnp.where(is_diffuse.any(-1), weight, 0)
+
+    cov, diffuse = sum_entries(weighted, (probabilities, members))
     mark = jnp.vectorize(with_infinite_variances, signature="(n,n),(n)->(n,n)")
-    return Moments(mean, mark(cov, diffuse))
+    return Moments(mean, mark(cov, diffuse > 0))
 
 
 def _curved_mixture(
