@@ -23,19 +23,19 @@ from jax.interpreters import ad, batching, mlir
 
 _MARKS_LOOP, _MARKS_BODY = jax.__version_info__ < (0, 11), jax.__version_info__ >= (0, 12, 2)
 _LARGE_ARRAY = 2**13  # entries
-_LIBRARY_SIZE = 4096  # XLA hands a sum of this many terms to a library
+_LIBRARY_SIZE = 4096  # XLA may hand a sum or a product of this many terms to a library
 _SHORTEST = 32  # steps; a shorter loop gains too little
 _NAME = "cfilt_native_loop"
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _NATIVE = frozenset(
-    """abs add and atan2 bitcast_convert broadcast_in_dim call case clamp compare concatenate
-    constant convert cosine count_leading_zeros divide dynamic_slice dynamic_update_slice
-    exponential exponential_minus_one floor func gather get_tuple_element if
-    iota is_finite log log_plus_one maximum minimum
-    multiply negate not optimization_barrier or pad power reduce reduce_precision remainder reshape
-    return reverse round_nearest_afz round_nearest_even rsqrt select shift_left
-    shift_right_arithmetic shift_right_logical sign sine slice sqrt square subtract tan tanh
-    transpose tuple while xor""".split()  # noqa: SIM905
+    """abs acos acosh add and asin asinh atan atan2 atanh bitcast_convert broadcast_in_dim call
+    case cbrt ceil clamp compare concatenate constant convert cosh cosine count_leading_zeros
+    digamma divide dynamic_slice dynamic_update_slice erf erf_inv erfc exponential
+    exponential_minus_one floor func gather get_tuple_element if iota is_finite lgamma log
+    log_plus_one logistic maximum minimum multiply negate next_after not optimization_barrier or
+    pad power reduce_precision remainder reshape return reverse round_nearest_afz
+    round_nearest_even rsqrt select shift_left shift_right_arithmetic shift_right_logical sign
+    sine sinh slice sqrt square subtract tan tanh transpose tuple while xor""".split()  # noqa: SIM905
 )
 
 
@@ -179,11 +179,22 @@ def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.
     return _define(module, inputs, outputs, packing)
 
 
+def _is_library_call(kind: str, operation: Any) -> bool:
+    """Small sums and products with a vector are not, nor is a scatter at one index."""
+    if kind not in ("scatter", "dot_general", "reduce"):
+        return kind not in _NATIVE
+    first, second = (operation.operands[k].type for k in (0, 1))
+    if kind == "scatter":  # diffrax saves its result by one, which XLA makes an update of a slice
+        return len(operation.operands) > 3 or second.shape != [1]
+    is_small = max(math.prod(first.shape), math.prod(second.shape)) < _LIBRARY_SIZE
+    if kind == "reduce":
+        return not is_small
+    return not is_small or min(first.rank, second.rank) > 1
+
+
 def _is_native(operation: Any, functions: ir.SymbolTable, seen: set[str]) -> bool:
     kind = operation.name.partition(".")[2]
-    if kind not in _NATIVE:
-        return False
-    if kind == "reduce" and math.prod(operation.operands[0].type.shape) >= _LIBRARY_SIZE:
+    if _is_library_call(kind, operation):
         return False
     if kind == "call" and (name := operation.attributes["callee"].value) not in seen:
         seen.add(name)

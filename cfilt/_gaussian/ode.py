@@ -14,14 +14,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
+from equinox.internal import unvmap_any
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from cfilt._base.control_flow import (
     align_batch_axes,
-    bounded_fori_loop,
     closure_converted,
     cond_if_any,
     remat,
@@ -29,7 +28,7 @@ from cfilt._base.control_flow import (
     with_derivative_of,
 )
 from cfilt._base.lazy import LazyModule
-from cfilt._base.linalg import dynamic_index, dynamic_update, pad_to, pad_to_simd_width, vecmat
+from cfilt._base.linalg import dynamic_update, pad_to, pad_to_simd_width, vecmat
 from cfilt._base.status import SOLVE_FAILED, STEP_TOO_LONG, failure_if
 from cfilt._base.times import is_traced
 
@@ -436,25 +435,25 @@ def replay_rk_steps(
     `first_ends` has one more than `FEW_STEPS`, and `all_ends` is called only if that one is finite.
     """
 
-    @remat
-    def step(ends: Array, k: Array, y: Array) -> Array:
-        first, last = (jnp.minimum(dynamic_index(ends, jnp.maximum(j, 0)), 1) for j in (k - 1, k))
-        return _rk_step(tableau, field, jnp.where(k > 0, first, 0), last, y)
+    def bounds(ends: Array) -> Pair:
+        """A step that was not taken starts and ends at 1."""
+        ends = jnp.minimum(ends.astype(start.dtype), 1)
+        return jnp.append(jnp.zeros(1, ends.dtype), ends[:-1]), ends
 
-    def taken(ends: Array) -> Array:
-        return unvmap_max(jnp.isfinite(ends).sum(dtype=jnp.int32))
+    def step(y: Array, own: Pair) -> tuple[Array, None]:
+        take = remat(lambda y: _rk_step(tableau, field, *own, y))
+        return lax.cond(unvmap_any(own[0] < 1), take, lambda y: y, y), None
 
-    def early(y: Array, k: Array) -> tuple[Array, None]:
-        ends = first_ends.astype(y.dtype)
-        return lax.cond(k < at_first, lambda: step(ends, k, y), lambda: y), None
+    def block(y: Array, own: Pair) -> tuple[Array, None]:
+        take = jax.checkpoint(lambda y: lax.scan(step, y, own)[0], prevent_cse=False)
+        return lax.cond(unvmap_any(own[0][0] < 1), take, lambda y: y, y), None
 
     def the_rest() -> Array:
-        ends = all_ends().astype(y.dtype)
-        widths = (math.ceil(math.sqrt(len(ends))),) * 2
-        return bounded_fori_loop(
-            lambda k, y: step(ends, FEW_STEPS + k, y), y, taken(ends) - FEW_STEPS, widths
-        )
+        # If the loop closed over the times, reverse mode would store them all for each block.
+        firsts, lasts = (times[FEW_STEPS:] for times in bounds(all_ends()))
+        width = math.isqrt(len(firsts)) + 1
+        firsts, lasts = (pad_to(x, width**2, fill=1).reshape(width, width) for x in (firsts, lasts))
+        return lax.scan(block, y, (firsts, lasts))[0]
 
-    at_first = taken(first_ends)
-    y = lax.scan(early, start, jnp.arange(FEW_STEPS, dtype=jnp.int32))[0]
-    return cond_if_any(at_first > FEW_STEPS, the_rest, y)
+    y = lax.scan(step, start, bounds(first_ends[:FEW_STEPS]))[0]
+    return cond_if_any(unvmap_any(jnp.isfinite(first_ends[FEW_STEPS])), the_rest, y)

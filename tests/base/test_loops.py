@@ -67,6 +67,19 @@ def test_the_loops_of_a_likelihood_and_its_gradient_are_marked_on_jax_0_10_alone
     assert marks(jax.value_and_grad(likelihood), 1.0) == 2 * NEEDS_MARK
 
 
+@pytest.mark.slow
+def test_an_adaptive_solver_and_its_gradient_are_marked_too():
+    def likelihood(rate):
+        dynamics = cfilt.SDE(lambda t, x, u: -rate * jnp.sin(x), 1)
+        model = cfilt.Model(dynamics, {"y": cfilt.DiscreteSensor(1, 1)}, cfilt.Gaussian(0, 1))
+        return cfilt.log_likelihood(model, {"y": cfilt.Series(np.arange(50), np.ones(50))})
+
+    both = jax.jit(jax.value_and_grad(likelihood))
+    assert marks(both, 1.0) == 2 * NEEDS_MARK
+    expected = (both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4
+    np.testing.assert_allclose(both(1.0)[1], expected, rtol=1e-5)
+
+
 def test_the_body_of_a_loop_over_large_arrays_is_marked_on_jax_0_12_2_and_runs():
     def total(terms):
         def add(so_far, term):
@@ -83,6 +96,12 @@ def test_the_body_of_a_loop_over_large_arrays_is_marked_on_jax_0_12_2_and_runs()
     np.testing.assert_array_equal(gradient[1:], 2 * later[1:])
 
 
+def with_special_functions(P):
+    names = "acos acosh asin asinh atan atanh cbrt ceil cosh digamma erf erf_inv erfc lgamma sinh"
+    terms = [getattr(jax.lax, name)(P) for name in [*names.split(), "logistic"]]
+    return jnp.where(sum(terms) + jnp.nextafter(P, 1) == 77, 0, P)
+
+
 def halving(step):
     def loop(P, unused):
         # XLA finds that the second argument has no effect only after the loop is marked.
@@ -96,10 +115,23 @@ def halving(step):
     [
         (lambda P: P.sum(0) * jnp.eye(4), (), True),
         (lambda P: P.sum(0) * jnp.eye(4), (512,), False),
+        (lambda P: P.at[(P[0, 0] > 9).astype(int)].set(P[0]), (), True),
+        (lambda P: P.at[(P[0, :2] > 9).astype(int)].set(P[0]), (), False),
+        (lambda P: P + 0 * (P @ P[0]), (), True),
+        (with_special_functions, (), True),
         (lambda P: P @ jnp.eye(4), (), False),
         (lambda P: jnp.linalg.cholesky(P) ** 2, (), False),
     ],
-    ids=["sums", "sums under a wide vmap", "product", "cholesky"],
+    ids=[
+        "sums",
+        "sums under a wide vmap",
+        "one update",
+        "scatter",
+        "product with a vector",
+        "special functions",
+        "product",
+        "cholesky",
+    ],
 )
 def test_only_a_loop_without_library_calls_is_marked_and_each_runs(step, batch, is_native):
     with jax.numpy_rank_promotion("allow"):
