@@ -31,7 +31,7 @@ from cfilt._model.coerce import (
     check_intact,
     check_resolution,
 )
-from cfilt._model.tables import at_dates, columns_of, read_table, take_rows
+from cfilt._model.tables import at_dates, column_names, columns_of, read_table, take_rows
 from cfilt._model.types import (
     Args,
     ArrayLike,
@@ -193,9 +193,7 @@ class Series(eqx.Module):
         series = Series(times, y, **options, variance=variances, args=own)
         rearranged = not np.array_equal(rows, np.arange(np.shape(table)[0]))
         origin = replace(series._origin, rearranged=rearranged)
-        columns = (
-            columns_of(table[args]) if getattr(own, "ndim", 0) == 2 and table.ndim == 2 else None
-        )
+        columns = column_names(args) if getattr(own, "ndim", 0) == 2 else None
         return replace(series, _origin=origin, _columns=columns)
 
     def with_values(self, values: ArrayLike) -> "Series":

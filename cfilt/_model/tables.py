@@ -87,8 +87,13 @@ def take_rows(given: Any, table: Any, rows: Int[np.ndarray, " samples"], name: s
 
 def columns_of(args: Any, *, is_row: bool = False) -> tuple[str, ...] | None:
     """The names of a table's columns, or of the entries of one of its rows, if they are strings."""
-    names = getattr(args, "index" if is_row and hasattr(args, "iloc") else "columns", ())
-    return tuple(names) if len(names) and all(isinstance(name, str) for name in names) else None
+    return column_names(
+        getattr(args, "index" if is_row and hasattr(args, "iloc") else "columns", ())
+    )
+
+
+def column_names(labels: Any) -> tuple[str, ...] | None:
+    return tuple(labels) if len(labels) and all(isinstance(each, str) for each in labels) else None
 
 
 def at_dates(given: Any, times: Times, name: str) -> Any:

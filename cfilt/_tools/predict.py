@@ -97,7 +97,7 @@ class Prediction(eqx.Module):
     cov: Float[Array, "rows m m"]
     status: Status
     _name: str = eqx.field(static=True)
-    _likelihood: type[AbstractLikelihood] = eqx.field(static=True, default=AbstractLikelihood)
+    _likelihood: type[AbstractLikelihood] | None = eqx.field(static=True, default=None)
 
     @property
     def times(self) -> TimesAsGiven:
@@ -121,9 +121,8 @@ class Prediction(eqx.Module):
         """
         tail = (1 - as_probability(confidence, "confidence")) / 2
         variances = jnp.maximum(diagonals(self._plain_cov("interval")), 0)
-        return Interval(
-            *(self._likelihood._quantile(p, self.mean, variances) for p in (tail, 1 - tail))
-        )
+        quantile = (self._likelihood or AbstractLikelihood)._quantile
+        return Interval(*(quantile(p, self.mean, variances) for p in (tail, 1 - tail)))
 
     def to_pandas(self, names: Sequence[str] | None = None) -> "pandas.DataFrame":
         """A DataFrame by time: each component, and then each `<name>_std`.
@@ -294,7 +293,7 @@ def _of_sensor(
     found, status = _predict(model, _rows_of(estimate), data, method, tuple(shares.values()))
     found = reported(found, status, throw=throw)
     likelihood = likelihood_of(first.sensors[name]) if None in shares.values() else None
-    kind = AbstractLikelihood if likelihood is None else type(likelihood)
+    kind = None if likelihood is None else type(likelihood)
     return {
         share: Prediction(estimate._times, *moments, status, share, kind)
         for share, moments in zip(shares, found, strict=True)

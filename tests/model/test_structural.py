@@ -209,7 +209,7 @@ def test_the_programs_of_the_manual(tsa, float32, monkeypatch):
     from statsmodels.api import Poisson
 
     table = page["table"]
-    design = np.column_stack([np.eye(7)[table.index.dayofweek], table["holiday"]])
+    design = np.column_stack([np.eye(7)[table.index.day_of_week], table["holiday"]])
     peer = Poisson(table["sales"], design).fit(disp=0)
     effect = page["estimate"].to_pandas().iloc[-1]
     assert abs(effect["regression.holiday"] - peer.params.iloc[-1]) < 0.2 * peer.bse.iloc[-1]
