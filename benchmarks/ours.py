@@ -27,19 +27,19 @@ def data_of(problem: Problem) -> dict[str, cfilt.Series]:
     return {"y": series(problem.times, problem.values)}
 
 
-def filtered_moments(model: cfilt.Model, data: dict[str, cfilt.Series]):
-    estimate = cfilt.filter(model, data)
+def filtered_moments(model: cfilt.Model, data: dict[str, cfilt.Series], throw: bool = False):
+    estimate = cfilt.filter(model, data, throw=throw)
     return estimate.mean, estimate.cov
 
 
 def smoothed_moments(model: cfilt.Model, data: dict[str, cfilt.Series]):
-    estimate = cfilt.smooth(model, data)
+    estimate = cfilt.smooth(model, data, throw=False)
     return estimate.mean, estimate.cov
 
 
-def filter(problem: Problem) -> Call:
+def filter(problem: Problem, *, throw: bool = False) -> Call:
     model = model_of(problem.matrices, discrete_time=problem.discrete_time)
-    return compiled(filtered_moments, model, data_of(problem))
+    return compiled(partial(filtered_moments, throw=throw), model, data_of(problem))
 
 
 def smoother(problem: Problem) -> Call:

@@ -13,7 +13,7 @@ MODELS, SIZE, SAMPLES = 64, (4, 2), 2_000
 
 
 def mixture(bank: cfilt.Bank, data: dict[str, cfilt.Series]):
-    estimate = cfilt.filter(bank, data)
+    estimate = cfilt.filter(bank, data, throw=False)
     return estimate.probabilities, estimate.mean, estimate.cov
 
 

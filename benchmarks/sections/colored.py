@@ -79,7 +79,7 @@ def _data(count: int) -> dict[str, cfilt.Series]:
 
 
 def _optimal(model: cfilt.Model, data: dict) -> tuple[jax.Array, jax.Array]:
-    estimate = cfilt.filter(model, data)
+    estimate = cfilt.filter(model, data, throw=False)
     return estimate.mean[:, :2], estimate.cov[:, :2, :2]
 
 

@@ -31,7 +31,7 @@ def against_cuthbert() -> Iterator[Row]:
 
 def _call(function, problem: problems.Problem, form: str) -> Call:
     def moments(model, data):
-        estimate = function(model, data, method=cfilt.Kalman(form))
+        estimate = function(model, data, method=cfilt.Kalman(form), throw=False)
         return estimate.mean, estimate.cov
 
     model = ours.model_of(problem.matrices, discrete_time=True, t0=-1)

@@ -29,6 +29,11 @@ def against_dynamax() -> Iterator[Row]:
             target = targets.get(size, {}).get(job)
             yield speedup(f"{size} {job} / dynamax", *times / samples, at_least=target)
 
+    # Under `jit`, a call that can raise takes JAX's slower dispatch. No peer checks anything.
+    problem, target = problems.regular(4, 2, SAMPLES[4, 2]), targets[4, 2]["filter"]
+    times = race(ours.filter(problem, throw=True), dynamax.filter(problem)) / SAMPLES[4, 2]
+    yield speedup("(4, 2) filter, with throw=True / dynamax", *times, at_least=target)
+
 
 def with_missing_values() -> Iterator[Row]:
     """The targets hold for JAX 0.10 too, with no flag. dynamax takes only complete data."""
