@@ -3,6 +3,7 @@ site_description: Kalman filtering and smoothing in JAX
 use_directory_urls: false  # so that the built pages can be read straight from disk
 exclude_docs: "*.py"
 hooks: [docs/hooks.py]
+extra_css: [site.css]
 
 theme:
   name: material
