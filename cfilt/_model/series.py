@@ -81,7 +81,7 @@ class Series(eqx.Module):
             array with the samples on its leading axis, or a dict or another pytree of such arrays.
             A `Nonlinear` or `PerSample` function gets one sample's. They may be NaN where the whole
             sample is missing. Here and in `variance`, a pandas object that is indexed by dates is
-            matched to the timestamps by date.
+            matched to the timestamps by date, unless it has the index of `values`.
 
     Raises:
         ValueError: If the shapes do not agree, the times are out of order or not finite, a value is
@@ -125,8 +125,9 @@ class Series(eqx.Module):
         self._times = Sealed.of(as_times(times, "Series: times", ndim=1))
         self._columns = None
         if variance is not None or args is not None:
-            variance = at_dates(variance, self._times, "Series: variance")
-            args, self._columns = at_dates(args, self._times, "Series: args"), columns_of(args)
+            variance = at_dates(variance, self._times, "Series: variance", values)
+            args = at_dates(args, self._times, "Series: args", values)
+            self._columns = columns_of(args)
         self.values = as_floats(values, "Series: values")
         self.anomalous = None if anomalous is None else as_numbers(anomalous, "Series: anomalous")
         C = anomaly_directions

@@ -96,13 +96,18 @@ def column_names(labels: Any) -> tuple[str, ...] | None:
     return tuple(labels) if len(labels) and all(isinstance(each, str) for each in labels) else None
 
 
-def at_dates(given: Any, times: Times, name: str) -> Any:
-    """In a pytree, each pandas object that is indexed by dates gives its rows at those `times`."""
+def at_dates(given: Any, times: Times, name: str, values: Any = None) -> Any:
+    """In a pytree, each pandas object that is indexed by dates gives its rows at those `times`.
+
+    One that has the index of the `values` stays beside them, even if the times were shifted.
+    """
     if times.kind.dtype.kind != "M" or is_traced(times):
         return given
 
     def matched(leaf: Any) -> Any:
-        if not hasattr(leaf, "iloc"):
+        if not hasattr(leaf, "iloc") or (
+            hasattr(values, "iloc") and values.index.equals(leaf.index)
+        ):
             return leaf
         pd = import_extra("pandas", "pandas", name)
         if not isinstance(leaf.index, pd.DatetimeIndex | pd.PeriodIndex):

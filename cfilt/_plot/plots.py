@@ -155,7 +155,7 @@ def forecast(
     wanted = "a Prediction, such as predict_measurements(model, estimate)[name]"
     require_kind(prediction, Prediction, "plot.forecast: prediction", wanted)
     require_concrete_result(prediction, "plot.forecast")
-    prediction._plain_cov("plot.forecast")
+    prediction._plain_cov("plot.forecast")  # it refuses a manifold
     times, percent = prediction._times, _normal_quantile(confidence)[1]
     x, means, low, high = draw.sort_by_time(
         times, prediction.mean, *prediction.interval(confidence)

@@ -149,6 +149,8 @@ def test_regressors_in_a_table_go_by_their_names_and_dates():
     assert_allclose(forecast.mean[:, 0], table["y"][26:], rtol=1e-6)
     with pytest.raises(ValueError, match="needs one row at 2030-04-18"):
         cfilt.predict_measurements(model, ahead, args={"y": table[:-1]})
+    late = cfilt.Series(days - pd.Timedelta("1h"), table["y"], args=table["price"])
+    assert_allclose(late.args, table["price"])
     other = cfilt.Series.from_pandas(table, values="y", args=swapped[::-1])
     with pytest.raises(ValueError, match="columns of their args"):
         cfilt.batch([{"y": series}, {"y": other}])
