@@ -17,12 +17,11 @@ from cfilt._model.calendars import INFER
 from cfilt._model.coefficients import NoiseLike, PerSample
 from cfilt._model.coerce import AnyArray, as_count, as_floats, as_scalar
 from cfilt._model.dynamics import LinearMap
-from cfilt._model.likelihoods import AbstractLikelihood
 from cfilt._model.model import (
     Model,
     Stationary,
 )
-from cfilt._model.sensors import DiscreteSensor, Gate
+from cfilt._model.sensors import DiscreteSensor, Gate, Likelihood
 from cfilt._model.sums import (
     SENSOR,
     BlockRow,
@@ -306,7 +305,7 @@ def noise(
     variance: NoiseLike | None = None,
     *,
     gate: Gate | None = None,
-    likelihood: AbstractLikelihood | None = None,
+    likelihood: Likelihood | None = None,
 ) -> DiscreteSensor:
     """The noise of the measurements, or irregular term, to add to a sum of parts.
 
