@@ -216,7 +216,9 @@ def method_of(mix):
     if "Direct" in mix:
         return colored.Direct(0.1 * np.eye(2, 3), **options)
     for name in mix & {"Particle", "Ensemble"}:
-        return getattr(cfilt, name)(jax.random.key(0), SAMPLES, **options)
+        # Where the mode switches, each particle carries a Kalman filter, and fewer are as accurate.
+        count = SAMPLES // 10 if mix & {"switching", "transitions"} else SAMPLES
+        return getattr(cfilt, name)(jax.random.key(0), count, **options)
     if "KalmanBucy" in mix:
         return cfilt.KalmanBucy(**options)
     if "Unscented" in mix:
