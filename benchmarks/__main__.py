@@ -48,16 +48,16 @@ def main() -> None:
             parser.error(f"there is no section {name!r}; choose from {', '.join(SECTIONS)}")
 
     print(report.environment(), report.HEADER, sep="\n\n")
-    rows, tables = [], {"peers": [], "options": []}
+    tables = {"peers": [], "options": []}
     for name in names:
         section = SECTIONS[name]
         if section.peer and not _imports(section.peer):
             print(report.skipped(name, section.peer))
             continue
         for row in section.run():
-            rows.append(row)
             tables["peers" if section.peer else "options"].append((name, row))
             print(report.line(name, row), flush=True)
+    rows = [row for table in tables.values() for _, row in table]
     print(f"\n{report.summary(rows)}")
     if arguments.page:
         page.write(report.environment(), tables)

@@ -180,11 +180,11 @@ def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.
 
 
 def _is_library_call(kind: str, operation: Any) -> bool:
-    """Small sums and products with a vector are not, nor is a scatter at one index."""
+    """XLA inlines a small sum, a small product with a vector, and a scatter at one index."""
     if kind not in ("scatter", "dot_general", "reduce"):
         return kind not in _NATIVE
     first, second = (operation.operands[k].type for k in (0, 1))
-    if kind == "scatter":  # diffrax saves its result by one, which XLA makes an update of a slice
+    if kind == "scatter":  # diffrax saves its solution with one
         return len(operation.operands) > 3 or second.shape != [1]
     is_small = max(math.prod(first.shape), math.prod(second.shape)) < _LIBRARY_SIZE
     if kind == "reduce":

@@ -440,13 +440,13 @@ def replay_rk_steps(
         ends = jnp.minimum(ends.astype(start.dtype), 1)
         return jnp.append(jnp.zeros(1, ends.dtype), ends[:-1]), ends
 
-    def step(y: Array, own: Pair) -> tuple[Array, None]:
-        take = remat(lambda y: _rk_step(tableau, field, *own, y))
-        return lax.cond(unvmap_any(own[0] < 1), take, lambda y: y, y), None
+    def step(y: Array, times: Pair) -> tuple[Array, None]:
+        take = remat(lambda y: _rk_step(tableau, field, *times, y))
+        return lax.cond(unvmap_any(times[0] < 1), take, lambda y: y, y), None
 
-    def block(y: Array, own: Pair) -> tuple[Array, None]:
-        take = jax.checkpoint(lambda y: lax.scan(step, y, own)[0], prevent_cse=False)
-        return lax.cond(unvmap_any(own[0][0] < 1), take, lambda y: y, y), None
+    def block(y: Array, times: Pair) -> tuple[Array, None]:
+        take = jax.checkpoint(lambda y: lax.scan(step, y, times)[0], prevent_cse=False)
+        return lax.cond(unvmap_any(times[0][0] < 1), take, lambda y: y, y), None
 
     def the_rest() -> Array:
         # If the loop closed over the times, reverse mode would store them all for each block.

@@ -110,7 +110,7 @@ def _deviations_at(tail: Scalar, side: Scalar) -> Scalar:
 def mixed_quantile_residuals(
     probabilities: Float[Array, "models samples"], residuals: Float[Array, "models samples m"]
 ) -> Samples:
-    """Those under a mixture of predictions, from those under each."""
+    """A bank's quantile residuals, from its members': their cumulative probabilities are mixed."""
     weights, residuals = jax.lax.stop_gradient((probabilities[..., None], residuals))
     below, above = (
         jnp.where(weights > 0, weights * ndtr(z), 0).sum(0) for z in (residuals, -residuals)
@@ -455,7 +455,7 @@ class Poisson(AbstractLikelihood):
 @functools.partial(jax.jit, static_argnums=0)
 def _count_quantile(probability: float, mean: Samples, variance: Samples) -> Samples:
     """Of the negative binomial with these moments, by bisection."""
-    # Its shape is bounded for the sake of float32, which adds at most 1% to Poisson's variance.
+    # The variance is taken as at least 1% above the mean, so that float32 resolves the difference.
     shape = mean / jnp.maximum(variance / mean - 1, 1e-2)
 
     def halve(_: Array, bounds: tuple[Samples, Samples]) -> tuple[Samples, Samples]:

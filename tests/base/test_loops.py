@@ -8,6 +8,7 @@ from jax import lax
 
 import cfilt
 from cfilt._base.block_scan import BlockScan, if_active
+from cfilt._base.control_flow import sum_entries
 from cfilt._base.native_loop import native_scan
 
 NEEDS_MARK = jax.__version_info__ < (0, 11)
@@ -51,6 +52,16 @@ def test_a_scan_in_blocks_is_a_scan(count, reverse):
     np.testing.assert_allclose(sums, x[order].cumsum()[order])
     np.testing.assert_allclose(gradient, weights[order][::-1].cumsum()[::-1][order])
     assert (shortcuts[0], shortcuts[6], shortcuts[-1]) == (True, False, True)
+
+
+@pytest.mark.parametrize("length", [5, 20_000], ids=["at once", "one by one"])
+def test_a_sum_over_entries_and_its_gradient(length):
+    def total(x):
+        return sum_entries(lambda row: row**2, x)
+
+    x = np.random.default_rng(0).normal(size=(3, length))
+    np.testing.assert_allclose(total(x), (x**2).sum(0))
+    np.testing.assert_allclose(jax.grad(lambda x: total(x).sum())(x), 2 * x)
 
 
 def marks(function, *arguments):
