@@ -10,6 +10,7 @@ set last, when the program is lowered and its operations are known. Until then a
 stands on the loop's results, and on its operands, which are the results of its transpose.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -84,9 +85,13 @@ def _mark_if_native(context: mlir.LoweringRuleContext, value: ir.Value) -> list[
     if is_ours and len(call.operands):
         fits = _is_native(call, module.symbol_table, set())
         if fits and _MARKS_BODY:
-            for block in list(_bodies(call, module.symbol_table, set())):
+            bodies = list(_bodies(call, module.symbol_table, set()))
+            _drop_unused_carries(bodies, module.symbol_table)
+            for block in bodies:
                 _mark_body(block, module)
-        call.attributes["callee"] = _wrapped(call, module, _MARK if fits and _MARKS_LOOP else {})
+        # Under another name the call is not taken up again, for its next result.
+        rename = _marked if fits and _MARKS_LOOP else _forwarded
+        call.attributes["callee"] = rename(call, module)
     return [value]
 
 
@@ -99,6 +104,59 @@ def _bodies(operation: Any, functions: ir.SymbolTable, seen: set[str]) -> Iterat
         yield from _bodies(child, functions, seen)
     if operation.name in ("stablehlo.while", "stablehlo.case"):
         yield from (block for region in operation.regions for block in region)
+
+
+def _drop_unused_carries(bodies: list[Any], functions: ir.SymbolTable) -> None:
+    """Leave a carry unchanged if no result depends on it, such as one that only derivatives read.
+
+    XLA would do so itself, but it does not look into a marked call.
+    """
+
+    @functools.cache
+    def needed_for(name: str, results: tuple[int, ...] | None) -> set[ir.Value]:
+        returned = _returned(functions[name].regions[0])
+        found, pending = set(), [returned[k] for k in results or range(len(returned))]
+        while pending:
+            if (value := pending.pop()) not in found:
+                found.add(value)
+                pending += sources(value)
+        return found
+
+    def sources(value: Any) -> list[ir.Value]:
+        if isinstance(value.owner, ir.Block):
+            parent = value.owner.owner.operation
+            is_carry = parent.name == "stablehlo.while"
+            return [parent.results[ir.BlockArgument(value).arg_number]] if is_carry else []
+        operation, k = value.owner.operation, ir.OpResult(value).result_number
+        kind, operands, regions = operation.name, operation.operands, operation.regions
+        if kind == "stablehlo.while":
+            return [operands[k], *_returned(regions[0]), _returned(regions[1])[k]]
+        if kind == "stablehlo.case":
+            return [*operands, *(_returned(region)[k] for region in regions)]
+        if kind == "func.call":
+            name = operation.attributes["callee"].value
+            read, arguments = needed_for(name, (k,)), functions[name].regions[0].blocks[0].arguments
+            return [x for x, argument in zip(operands, arguments, strict=True) if argument in read]
+        return [*operands, *(x for region in regions for x in _returned(region))]
+
+    for block in bodies:
+        loop = function = block.owner.operation
+        if loop.name != "stablehlo.while" or block != loop.regions[1].blocks[0]:
+            continue
+        while function.name != "func.func":
+            function = function.parent
+        needed, returned = (
+            needed_for(function.attributes["sym_name"].value, None),
+            _returned(loop.regions[1]),
+        )
+        for k, result in enumerate(loop.results):
+            if result not in needed:
+                returned[k] = block.arguments[k]
+
+
+def _returned(region: Any) -> Any:
+    operations = region.blocks[0].operations
+    return operations[len(operations) - 1].operands
 
 
 def _mark_body(block: Any, module: mlir.ModuleContext) -> None:
@@ -126,7 +184,7 @@ def _mark_body(block: Any, module: mlir.ModuleContext) -> None:
     name = _define(module, [value.type for value in read], results, moved)
     with ir.InsertionPoint(end):
         call = func.CallOp(results, name, read)
-    call.attributes["callee"] = _wrapped(call, module, _MARK)
+    call.attributes["callee"] = _marked(call, module)
     for k, result in zip(changed, call.results, strict=True):
         end.operands[k] = result
 
@@ -158,8 +216,17 @@ def _define(
     return ir.FlatSymbolRefAttr.get(name.value)
 
 
-def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.Attribute:
-    """A function that does what `call` does, through a call with this mark.
+def _forwarded(call: Any, module: mlir.ModuleContext) -> ir.Attribute:
+    """A function that does what `call` does."""
+    inputs, outputs = ([value.type for value in each] for each in (call.operands, call.results))
+    callee = call.attributes["callee"]
+    return _define(
+        module, inputs, outputs, lambda *xs: func.CallOp(outputs, callee, list(xs)).results
+    )
+
+
+def _marked(call: Any, module: mlir.ModuleContext) -> ir.Attribute:
+    """A function that does what `call` does, through a marked call.
 
     That one takes its operands as a tuple, since XLA aborts if a marked function ignores one.
     """
@@ -171,7 +238,7 @@ def _wrapped(call: Any, module: mlir.ModuleContext, mark: dict[str, str]) -> ir.
 
     def packing(*operands: ir.Value) -> Any:
         marked = func.CallOp(outputs, inner, [stablehlo.tuple(operands)])
-        attributes: Any = {name: ir.StringAttr.get(text) for name, text in mark.items()}
+        attributes: Any = {name: ir.StringAttr.get(text) for name, text in _MARK.items()}
         marked.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
         return marked.results
 

@@ -8,7 +8,7 @@ from jax import lax
 
 import cfilt
 from cfilt._base.block_scan import BlockScan, if_active
-from cfilt._base.control_flow import sum_entries
+from cfilt._base.control_flow import sum_entries, with_deferred_derivative
 from cfilt._base.native_loop import native_scan
 
 NEEDS_MARK = jax.__version_info__ < (0, 11)
@@ -105,6 +105,24 @@ def test_the_body_of_a_loop_over_large_arrays_is_marked_on_jax_0_12_2_and_runs()
     later = np.arange(len(terms), 0, -1) * (terms > 0)
     assert value == 4 * later.sum()
     np.testing.assert_array_equal(gradient[1:], 2 * later[1:])
+
+
+def test_a_marked_body_leaves_out_the_carries_that_only_derivatives_read():
+    def last(rate, terms):
+        def add(carry, term):
+            total, before, shadow = carry
+            shadow = jax.jit(jnp.tanh)(shadow + rate)
+            total = with_deferred_derivative(total + term, lambda x: x, shadow)
+            return (total, jax.lax.cond(term > 0, lambda: carry[0], lambda: before), shadow), before
+
+        (total, _, _), earlier = native_scan(add, (0.0, 0.0, 0.0), terms)
+        return total + earlier[-1]
+
+    terms = np.tile([2.0, -1.0], 5000)
+    compiled = jax.jit(last).lower(0.0, terms).compile()
+    assert " tanh(" not in compiled.as_text()
+    assert compiled(0.0, terms) == 5000 + 4999
+    assert jax.jit(jax.grad(last))(0.0, terms) == 10_000 + 9998
 
 
 def with_special_functions(P):
