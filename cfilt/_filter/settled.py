@@ -35,7 +35,6 @@ from cfilt._base.linalg import (
     matmul,
     matvec,
     pad_to,
-    vecmat,
 )
 from cfilt._base.native_loop import native_scan
 from cfilt._base.pytrees import tree_where
@@ -63,6 +62,7 @@ Row = TypeVar("Row")
 
 _SQUARINGS = 6
 _BLOCK = 2**_SQUARINGS
+_LONG_PRODUCT = 100  # terms
 _LARGE_STATE = 16  # storing its covariances for `grad` takes longer than computing them again
 # Intervals that differ by less count as equal. Those of `0.1 * arange(n)` differ by rounding.
 _JITTER = {4: 2.0**-22, 8: 1e-10}  # by bytes per number
@@ -147,8 +147,8 @@ class _Convergence(NamedTuple):
         end, transition, gain = last.state.gaussian, last.predicted.transition, last.updated.gain
         assert transition is not None
         A, eps = transition.dense(), float(jnp.finfo(before.dtype).eps)
-        no_values = jnp.zeros(gain.D.size, A.dtype)
-        closed_loop = jax.vmap(lambda column: _corrected(column, gain, no_values)[0], 1, 1)(A)
+        correct, no_values = _correction(gain), jnp.zeros(gain.D.size, A.dtype)
+        closed_loop = jax.vmap(lambda column: correct(column, no_values)[0], 1, 1)(A)
         over_block = lax.fori_loop(  # but for its first step
             1, _SQUARINGS, lambda _, M: matmul(matmul(M, M), closed_loop), closed_loop
         )
@@ -225,18 +225,37 @@ class _ForwardScan(BlockScan[_Forward, _Events, StepOutput]):
         return carry._replace(last=carry.last._replace(state=state)), outputs
 
 
-def _corrected(
-    mean: Float[Array, " n"], gain: Gain, y: Float[Array, " m"]
-) -> tuple[Float[Array, " n"], Float[Array, "*groups m"]]:
-    """The updated mean, and the decorrelated residuals."""
+class _Multiplier(NamedTuple):
+    """A matrix that multiplies many vectors in turn.
 
-    def take(mean: Float[Array, " n"], group: tuple[Array, ...]) -> tuple[Array, Array]:
-        H, mask, gain_t, L_inv, y = group
-        residual = jnp.where(mask, y - matvec(H, mean), 0)
-        return mean + vecmat(residual, gain_t), matvec(L_inv, residual)
+    From `_LONG_PRODUCT` terms on it is stored transposed, since `@` then adds up whole rows.
+    """
 
-    groups = *gain[:4], pad_to(y, gain.D.size).reshape(gain.D.shape)
-    return take(mean, groups) if gain.D.ndim == 1 else native_scan(take, mean, groups)
+    stored: Float[Array, "*groups i j"]
+
+    @staticmethod
+    def of(matrix: Float[Array, "*groups i j"]) -> "_Multiplier":
+        is_long = math.prod(matrix.shape[-2:]) >= _LONG_PRODUCT
+        return _Multiplier(lax.optimization_barrier(matrix.mT) if is_long else matrix)
+
+    def times(self, v: Float[Array, " j"]) -> Float[Array, " i"]:
+        return v @ self.stored if self.stored.size >= _LONG_PRODUCT else matvec(self.stored, v)
+
+
+def _correction(gain: Gain) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """From a mean and the values to the updated mean and the decorrelated residuals."""
+    parts = gain.mask, *map(_Multiplier.of, (gain.H, gain.gain_t.mT, gain.L_inv))
+
+    def take(mean: Float[Array, " n"], group: tuple) -> tuple[Array, Array]:
+        mask, H, K, L_inv, y = group
+        residual = jnp.where(mask, y - H.times(mean), 0)
+        return mean + K.times(residual), L_inv.times(residual)
+
+    def correct(mean: Float[Array, " n"], y: Float[Array, " m"]) -> tuple[Array, Array]:
+        groups = *parts, pad_to(y, gain.D.size).reshape(gain.D.shape)
+        return take(mean, groups) if gain.D.ndim == 1 else native_scan(take, mean, groups)
+
+    return correct
 
 
 class _SettledStep:
@@ -248,14 +267,16 @@ class _SettledStep:
         assert last.predicted.transition is not None
         self.last, self.measurement, self.settled_after = last, measurement, settled_after
         self.transition, D = last.predicted.transition, last.updated.gain.D
+        self.A = _Multiplier.of(self.transition.dense())
+        self.correct = _correction(last.updated.gain)
         self.whitening = inverse_root(D)
         self.log_scale = jnp.log(jnp.where(D > 0, 2 * math.pi * D, 1)).sum()
 
     def step(self, mean: Float[Array, " n"], data: MeasurementData) -> Step[FilterState]:
         state, predicted, updated = self.last
-        prior_mean = self.transition.Av(mean) + self.transition.b
+        prior_mean = self.A.times(mean) + self.transition.b
         y = data.y if data.decorrelated is None else data.decorrelated
-        posterior_mean, decorrelated = _corrected(prior_mean, updated.gain, y)
+        posterior_mean, decorrelated = self.correct(prior_mean, y)
         whitened = decorrelated * self.whitening
         squares = (whitened**2).sum(-1).sum()
         failure = failure_if(~jnp.isfinite(squares), NOT_FINITE)
