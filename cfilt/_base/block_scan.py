@@ -48,8 +48,13 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
     @abc.abstractmethod
     def general(self, carry: Carry, block: Entry, active: Active) -> tuple[Carry, Row]: ...
 
-    def run(self, carry: Carry, entries: Entry, row: Row) -> tuple[Carry, Row]:
+    def run(
+        self, carry: Carry, entries: Entry, row: Row, spent: Array | None = None
+    ) -> tuple[Carry, Row]:
         """`row` has the shapes of one step's output. There must be entries for a whole block.
+
+        `spent` is a leaf of `entries` that nothing reads after the scan. An output of its type is
+        written over it, which saves the memory and the page faults of a new array.
 
         If the blocks do not divide the entries, the last one overlaps the one before, and
         overwrites its surplus rows. Padding would need a copy of the whole result.
@@ -57,6 +62,11 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
         size, count = self.size, len(jax.tree.leaves(entries)[0])
         overlap, blocks = -count % size, math.ceil(count / size)
         is_own = np.arange(size)[:: -1 if self.reverse else 1] < size - overlap
+        shapes, structure = jax.tree.flatten(row)
+        rows = [jnp.zeros((count, *x.shape), x.dtype) for x in shapes]
+        shared = _place_of_like(rows, spent)
+        if shared is not None:
+            rows[shared] = lax.stop_gradient(spent)
 
         def in_blocks(x: Array) -> Array | None:
             if not eqx.is_inexact_array(x):
@@ -65,14 +75,18 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
             joined = jnp.concatenate([x[:cut], x[cut - overlap :]])
             return joined.reshape(blocks, size, *x.shape[1:])
 
-        def run_block(so_far: tuple[Carry, Row, Array], copies: Entry) -> tuple[PyTree, None]:
+        def run_block(so_far: tuple[Carry, list, Array], copies: Entry) -> tuple[PyTree, None]:
             carry, rows, done = so_far
             start = jnp.minimum(done * size, count - size)
             start = count - size - start if self.reverse else start
             active = (done != blocks - 2) | is_own if overlap else None
 
+            def sliced(x: Array, copy: Array | None) -> Array:
+                is_moved = shared is not None and x is spent
+                return self._slice(rows[shared] if is_moved else x, start, copy)
+
             def block() -> Entry:  # each branch slices only what it reads
-                return jax.tree.map(lambda x, copy: self._slice(x, start, copy), entries, copies)
+                return jax.tree.map(sliced, entries, copies)
 
             def either() -> tuple[Carry, Row]:
                 return lax.cond(
@@ -82,14 +96,16 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
                 )
 
             carry, own = (jax.checkpoint(either, prevent_cse=False) if self.remats else either)()
-            rows = jax.tree.map(lambda x, new: _with_block(x, start, new), rows, own)
-            return (carry, rows, done + 1), None
+            own = jax.tree.leaves(own)
+            if shared is not None and active is not None:  # the last block has yet to read those
+                unread = self._slice(rows[shared], start, None)
+                own[shared] = jax.vmap(jnp.where)(active, own[shared], unread)
+            written = [_with_block(x, start, new, active) for x, new in zip(rows, own, strict=True)]
+            return (carry, written, done + 1), None
 
-        rows = jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
-        copies = jax.tree.map(in_blocks, entries)
-        return native_scan(run_block, (carry, rows, jnp.int32(0)), copies, blocks, self.reverse)[0][
-            :2
-        ]
+        start, copies = (carry, rows, jnp.int32(0)), jax.tree.map(in_blocks, entries)
+        (carry, rows, _), _ = native_scan(run_block, start, copies, blocks, self.reverse)
+        return carry, jax.tree.unflatten(structure, rows)
 
     def _slice(self, array: Array, start: Int[Array, ""], copy: Array | None) -> Array:
         """Derivatives go through the `copy`. That of a slice would be as long as the array."""
@@ -98,5 +114,24 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
         return own if copy is None else with_derivative_of(own, copy)
 
 
-def _with_block(array: Array, start: Int[Array, ""], block: Array) -> Array:
+def _place_of_like(arrays: list[Array], wanted: Array | None) -> int | None:
+    types = [(x.shape, x.dtype) for x in arrays]
+    own = None if wanted is None else (wanted.shape, wanted.dtype)
+    return types.index(own) if own in types else None
+
+
+@jax.custom_jvp
+def _with_block(array: Array, start: Int[Array, ""], block: Array, active: Active) -> Array:
+    """Each row of `array` starts with no derivative, and is `active` in one block alone."""
     return lax.dynamic_update_slice_in_dim(array, block, start, 0, allow_negative_indices=False)
+
+
+@_with_block.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """It adds the block. The transpose of overwriting would copy the whole array for each block."""
+    (_, start, _, active), (array, _, block, _) = primals, tangents
+    if eqx.is_inexact_array(array):
+        block = block if active is None else jax.vmap(jnp.where, (0, 0, None))(active, block, 0)
+        window = lax.ScatterDimensionNumbers(tuple(range(block.ndim)), (), (0,))
+        array = lax.scatter_add(array, start[None], block, window, mode="promise_in_bounds")
+    return _with_block(*primals), array

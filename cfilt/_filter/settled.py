@@ -326,8 +326,10 @@ class SettlingSmoother(GaussianSmoother):
     def scan(
         self, body: BackwardBody[Row], last: BackwardState, row_of: Callable[[BackwardState], Row]
     ) -> Row:
-        scan = _BackwardScan(self, body, row_of)
-        return scan.run(_Backward(last, jnp.int32(0)), self.inputs, jax.eval_shape(row_of, last))[1]
+        scan, filtered = _BackwardScan(self, body, row_of), self.inputs.record.before
+        start, row = _Backward(last, jnp.int32(0)), jax.eval_shape(row_of, last)
+        spent = filtered.cov if filtered.sqrt is None else filtered.sqrt.factor
+        return scan.run(start, self.inputs, row, spent)[1]
 
 
 class _Backward(NamedTuple):

@@ -36,15 +36,16 @@ class RunningSum(BlockScan):
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-@pytest.mark.parametrize("count", [12, 13])
-def test_a_scan_in_blocks_is_a_scan(count, reverse):
+@pytest.mark.parametrize(("count", "in_place"), [(12, False), (13, False), (13, True)])
+def test_a_scan_in_blocks_is_a_scan(count, in_place, reverse):
     scan, order = RunningSum(), slice(None, None, -1 if reverse else 1)
     scan.reverse = reverse
     x, weights = np.random.default_rng(0).uniform(1, 2, (2, count))
     x[6] = -1
 
     def run(x):
-        total, (sums, shortcuts) = scan.run(jnp.zeros(()), x, (np.zeros(()), np.False_))
+        row, spent = (np.zeros(()), np.False_), x if in_place else None
+        total, (sums, shortcuts) = scan.run(jnp.zeros(()), x, row, spent)
         return weights @ sums, (total, sums, shortcuts)
 
     gradient, (total, sums, shortcuts) = jax.jit(jax.grad(run, has_aux=True))(x)
@@ -52,6 +53,27 @@ def test_a_scan_in_blocks_is_a_scan(count, reverse):
     np.testing.assert_allclose(sums, x[order].cumsum()[order])
     np.testing.assert_allclose(gradient, weights[order][::-1].cumsum()[::-1][order])
     assert (shortcuts[0], shortcuts[6], shortcuts[-1]) == (True, False, True)
+
+
+class Outer(RunningSum):
+    """Its rows are matrices."""
+
+    def add(self, carry, block, active, is_shortcut):
+        return carry + block.sum(), carry * block @ block
+
+
+def test_a_scan_in_blocks_writes_over_its_entries_and_its_gradient_copies_no_whole_array():
+    def rows(x):
+        return Outer().run(jnp.ones(()), x, x[0], x)[1]
+
+    x = np.ones((10_001, 3, 3))
+    in_place = jax.jit(lambda x: rows(2 * x)).lower(x).compile()
+    assert in_place.memory_analysis().temp_size_in_bytes < x.nbytes / 2
+    program = jax.jit(jax.grad(lambda x: (rows(x) ** 2).sum())).lower(x).compile().as_text()
+    within_loops = program.partition("\nENTRY")[0].splitlines()
+    updates = [line for line in within_loops if "[10001,3,3]" in line.partition("(")[0]]
+    assert updates
+    assert not [line for line in updates if " copy(" in line]
 
 
 @pytest.mark.parametrize("length", [5, 20_000], ids=["at once", "one by one"])
