@@ -386,9 +386,14 @@ def _deferred_jvp(primals: Sequence[Array], tangents: Sequence[Any], *, formula:
 
 
 def _deferred_batch(
-    leaves: Sequence[Array], axes: Sequence[int | None], *, formula: _Formula
+    batch: Any, leaves: Sequence[Array], axes: Sequence[int | None], *, formula: _Formula
 ) -> Any:
-    return jax.vmap(formula.expand, tuple(axes))(*leaves), [0] * formula.results
+    if all(axis is None for axis in axes):
+        return _deferred.bind(*leaves, formula=formula), [None] * formula.results
+    # The formula may use the axis's name, as a bank's members do to mix.
+    each = partial(jax.vmap, in_axes=tuple(axes), axis_name=batch.name)
+    values = list(each(partial(_deferred_values, formula=formula))(*leaves))
+    return with_deferred_derivative(values, each(formula.expand), *leaves), [0] * formula.results
 
 
 _deferred = Primitive("cfilt_deferred_derivative")
@@ -399,4 +404,4 @@ mlir.register_lowering(
     _deferred, lambda _, *leaves, formula: _deferred_values(*leaves, formula=formula)
 )
 ad.primitive_jvps[_deferred] = _deferred_jvp
-batching.primitive_batchers[_deferred] = _deferred_batch
+batching.fancy_primitive_batchers[_deferred] = _deferred_batch

@@ -35,6 +35,7 @@ from cfilt._base.linalg import (
 )
 from cfilt._base.stats import RandomStream
 from cfilt._base.status import COLLAPSED, NOISELESS, NOT_FINITE, failure_if, no_failure
+from cfilt._filter.fixed_lag import smooth_windows
 from cfilt._filter.gating import Gates, Rejections
 from cfilt._filter.localization import Tapers
 from cfilt._filter.measurement import Comparison, Measurement, make_measurement_model
@@ -50,7 +51,6 @@ from cfilt._filter.scan import (
     Smoothed,
     Updated,
 )
-from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.ensemble_transform import (
     EnsembleTransform,
     ensemble_transform,

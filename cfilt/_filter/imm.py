@@ -19,6 +19,7 @@ from cfilt._base.control_flow import remat
 from cfilt._base.linalg import deviations, diagonal
 from cfilt._base.pytrees import tree_where
 from cfilt._base.status import no_failure
+from cfilt._filter.fixed_lag import smooth_windows
 from cfilt._filter.kalman_filter import GaussianFilter
 from cfilt._filter.measurement import Measurement
 from cfilt._filter.mmae import (
@@ -31,7 +32,6 @@ from cfilt._filter.mmae import (
 )
 from cfilt._filter.propagation import Propagation
 from cfilt._filter.scan import ForwardPass, Predicted, Smoothed, Updated
-from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.information import information_update
 from cfilt._gaussian.kalman import check_variances, magnitudes_after_update
 from cfilt._gaussian.manifold import Point

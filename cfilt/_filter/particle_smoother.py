@@ -19,9 +19,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from cfilt._base.control_flow import nondifferentiable
 from cfilt._base.linalg import ldl, matvecs, reciprocal
 from cfilt._base.status import COLLAPSED, failure_if
+from cfilt._filter.fixed_lag import smooth_windows
 from cfilt._filter.particle_dynamics import linear_part_applied
 from cfilt._filter.problem import Problem
-from cfilt._filter.smoother import smooth_windows
 from cfilt._gaussian.gaussian_sum import (
     GaussianSum,
     Points,

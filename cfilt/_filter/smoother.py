@@ -3,24 +3,21 @@
 The steps themselves, and the choice between them, are described in `_gaussian/smoother.py`.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Int, PyTree
 
 from cfilt._base.control_flow import (
-    bounded_fori_loop,
     cond_if_any,
-    map_entries,
     remat,
     with_derivative_of,
 )
 from cfilt._base.linalg import diagonal, matmul
 from cfilt._base.status import no_failure
+from cfilt._filter.fixed_lag import smooth_windows
 from cfilt._filter.measurement import MeasurementData, MeasurementModel
 from cfilt._filter.problem import Problem
 from cfilt._filter.propagation import Propagation, Propagator
@@ -46,9 +43,6 @@ from cfilt._gaussian.state import (
     leading_directions,
 )
 
-Filtered = TypeVar("Filtered")
-Carry = TypeVar("Carry")
-Entry = TypeVar("Entry")
 Row = TypeVar("Row")
 
 
@@ -293,34 +287,3 @@ def _column_axes(given: _Conditional) -> PyTree:
     """The axes for a `vmap` over means, which share their covariances."""
     leaves, structure = jax.tree.flatten(given)
     return jax.tree.unflatten(structure, [0, None] * (len(leaves) // 2))
-
-
-def smooth_windows(
-    terminal: Callable[[Filtered], Carry],
-    step_back: Callable[[Carry, Entry], Carry],
-    result: Callable[[Carry], Row],
-    filtered: Filtered,
-    entries: Entry,
-    epochs: Int[Array, " rows"],
-    horizons: Int[Array, " rows"],
-) -> Row:
-    """Fixed-lag smoothing: for each row, a backward pass from its horizon to its epoch.
-
-    `filtered` and `entries` have a leading axis over the epochs.
-    """
-    count = len(jax.tree.leaves(filtered)[0])
-    widths = (*[math.ceil(math.sqrt(count / 8))] * 2, 8)
-
-    def at(tree: PyTree, epoch: Int[Array, ""]) -> PyTree:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, epoch, keepdims=False), tree)
-
-    def smooth_row(row: tuple[Array, Array]) -> Row:
-        epoch, horizon = row
-
-        def body(k: Int[Array, ""], carry: Carry) -> Carry:
-            return step_back(carry, at(entries, horizon - k))
-
-        start = terminal(at(filtered, horizon))
-        return result(bounded_fori_loop(body, start, horizon - epoch, widths))
-
-    return map_entries(smooth_row, (epochs, horizons))

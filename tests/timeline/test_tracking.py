@@ -1,9 +1,11 @@
 """Fixed-point smoothing, `filter(track=)`, and fixed-lag smoothing, `smooth(lag=)`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from cfilt._filter.fixed_lag import smooth_windows
 from oracles import dense
 from support.problems import (
     assert_close,
@@ -89,6 +91,32 @@ def test_the_gradient_of_a_fixed_lag_smoother():
     actual = jax.grad(lambda scale: score(lambda p: run("smooth", p, lag=0.9), scale))(1.0)
     above, below = (score(lambda p: dense.smooth(p, lag=0.9), 1 + h) for h in (1e-5, -1e-5))
     assert actual == pytest.approx((above - below) / 2e-5, rel=1e-7)
+
+
+def test_windows_of_any_length_have_the_derivatives_of_a_discounted_sum():
+    rng = np.random.default_rng(0)
+    x, epochs = rng.normal(size=300), np.sort(rng.choice(300, 41, replace=False))
+    horizons = np.append(299, rng.integers(epochs[1:], 300))
+    horizons[5] = epochs[5]
+    ahead = np.arange(300) - epochs[:, None]
+    within = (ahead > 0) & (np.arange(300) <= horizons[:, None])
+
+    def by_windows(rate, x):
+        def step_back(later, entry):
+            return rate * (later + entry)
+
+        return smooth_windows(jnp.sin, step_back, jnp.cos, x, x, epochs, horizons).sum()
+
+    def directly(rate, x):
+        sums = jnp.where(within, rate ** np.maximum(ahead, 0), 0) @ x
+        return jnp.cos(sums + rate ** (horizons - epochs) * jnp.sin(x[horizons])).sum()
+
+    def derivatives(function):
+        gradient = jax.value_and_grad(function, (0, 1))
+        return jax.tree.leaves(jax.jit(jax.jvp, static_argnums=0)(gradient, (0.99, x), (1.0, x)))
+
+    for found, expected in zip(derivatives(by_windows), derivatives(directly), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.parametrize(
