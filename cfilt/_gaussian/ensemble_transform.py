@@ -25,6 +25,7 @@ Square = Float[Array, "k k"]
 
 _THIRD_ORDER = "Ensemble has derivatives up to the second order only."
 _MOST_ROUNDING = 1e-3  # of the unit eigenvalues, from the rounding of `Y Y'`
+_FEWEST_TO_VECTORIZE = 16  # members
 _MOST_FOR_ITERATION = 1e3  # as an eigenvalue of `Y Y'`
 
 
@@ -168,17 +169,23 @@ def sequential_innovations(
     def potter(so_far: tuple[Array, Array], entry: tuple[Array, Array]) -> tuple[tuple, tuple]:
         """Potter's square-root update, in the space of the members."""
         (mean, root), (y, value) = so_far, entry
-        a = vecmat(y, root)
-        variance, innovation, direction = (
-            1 + (a * a).sum(),
-            value - (y * mean).sum(),
-            matvec(root, a),
-        )
-        root = root - outer(direction / (variance + jnp.sqrt(variance)), a)
+        a = y @ root
+        variance, innovation, direction = 1 + (a * a).sum(), value - (y * mean).sum(), root @ a
+        root = root - _outer_as_sum(direction / (variance + jnp.sqrt(variance)), a)
         return (mean + direction * (innovation / variance), root), (innovation, variance)
 
     start = jnp.zeros(members, Y.dtype), jnp.eye(members, dtype=Y.dtype)
     return lax.scan(potter, start, (Y.T, residual))[1]
+
+
+def _outer_as_sum(u: Float[Array, " k"], v: Float[Array, " k"]) -> Square:
+    """`outer`, with a second term of zero. LLVM vectorizes a sum, but not a small outer product."""
+    if len(u) < _FEWEST_TO_VECTORIZE:
+        return outer(u, v)
+    left, right = lax.optimization_barrier(
+        (jnp.stack([u, jnp.zeros_like(u)], 1), jnp.stack([v, v]))
+    )
+    return (left[:, :, None] * right[None]).sum(1)
 
 
 def random_rotation(
