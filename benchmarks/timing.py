@@ -16,7 +16,7 @@ from benchmarks.problems import runs_with_missing
 Call = Callable[[], Any]
 Result = TypeVar("Result")
 
-REPEATS, LEAST_SECONDS = 7, 4.0
+REPEATS, LEAST_SECONDS, TURN_SECONDS = 7, 4.0, 0.1
 # Of an array's largest entry. dynamax adds 1e-9 to what it inverts, so it cannot be much tighter.
 TOLERANCE = 1e-6
 
@@ -44,7 +44,15 @@ def best_of(*measurements: Callable[[], float], repeats: int = REPEATS) -> np.nd
 def best_seconds(*calls: Call) -> np.ndarray:
     """The best time of each call, once it is compiled."""
     jax.block_until_ready([call() for call in calls])
-    return best_of(*(lambda call=call: seconds(call) for call in calls))
+    return best_of(*(lambda call=call: _best_in_turn(call) for call in calls))
+
+
+def _best_in_turn(call: Call) -> float:
+    """A short call is repeated. The other side has left cold caches and spinning threads."""
+    times = [seconds(call)]
+    while sum(times) < TURN_SECONDS:
+        times.append(seconds(call))
+    return min(times)
 
 
 def race(ours: Call, other: Call) -> np.ndarray:
