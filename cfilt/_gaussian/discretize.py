@@ -79,7 +79,8 @@ def square(
     terms: Drift, fraction: Float[Array, ""], squarings: Int[Array, ""], u: Float[Array, " inputs"]
 ) -> tuple[Transition, Int[Array, ""]]:
     """The transition across an interval from `scale`, and a failure if that is too long."""
-    powers = _powers(fraction, len(terms.F))
+    # Without the barrier, XLA would compute the powers again for each entry of the sums.
+    powers = lax.optimization_barrier(_powers(fraction, len(terms.F)))
     F, B, Q = (_weighted_sum(powers, part) for part in terms)
     # Squaring works on `A - I`: in `A` itself, the slow modes of a stiff system would round away.
     change = Transition(F, matvec(B, u), Q)
