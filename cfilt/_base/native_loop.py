@@ -46,18 +46,16 @@ def native_scan(
     entries: Any,
     length: int | None = None,
     reverse: bool = False,
+    *,
+    shortest: int = _SHORTEST,
 ) -> Any:
-    """`lax.scan`."""
+    """`lax.scan`. With fewer steps than `shortest` it is left as it is."""
 
     def scan() -> Any:
         return lax.scan(body, start, entries, length, reverse)
 
     steps = length or len(next(iter(jax.tree.leaves(entries)), ()))
-    if (
-        not (_MARKS_LOOP or _MARKS_BODY)
-        or steps < _SHORTEST
-        or jax.config.values["jax_disable_jit"]
-    ):
+    if not (_MARKS_LOOP or _MARKS_BODY) or steps < shortest or jax.config.values["jax_disable_jit"]:
         return scan()
     traced, shapes = jax.make_jaxpr(scan, return_shape=True)()
 

@@ -47,6 +47,7 @@ from cfilt._base.linalg import (
     unit_lower_inverse,
     vecmat,
 )
+from cfilt._base.native_loop import native_scan
 
 _LIBRARY_ROWS = 16  # LAPACK is faster from this many rows on
 _LANES = 8  # the float32 numbers in a register
@@ -217,7 +218,7 @@ def _core_in(
     if n < _LIBRARY_ROWS:
         inverse = unit_lower_inverse((basis - identity).T)
     else:
-        inverse = lax.linalg.triangular_solve(basis, identity, left_side=True, lower=True)
+        inverse = _solve_lower(basis, identity)
     core = squared(matmul(inverse, factor))
     return with_deferred_derivative(core, transformed, inverse, *arguments)
 
@@ -366,22 +367,18 @@ def _update_by_cholesky(array: PreArray, joint: JointCov) -> tuple[SqrtUpdate, B
     blocks = lax.optimization_barrier([[S, HP], [jnp.zeros((n, m), dtype), joint.P]])
     halves = lax.optimization_barrier([lax.concatenate(row, 1) for row in blocks])
     upper = lax.optimization_barrier(lax.concatenate(halves, 0))
-    lower = lax.linalg.cholesky(upper.T, symmetrize_input=False)
-
-    def solve(right: Array) -> Array:
-        return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-
     # The pivots alone would miss a long chain of dependences. A failed factorization gives NaN.
     sizes = lax.concatenate([jnp.where(mask, joint.magnitudes, 1), diagonal(joint.P)], 0)
     scales = jnp.sqrt(jnp.where(sizes > _shortest_square(dtype), sizes, jnp.nan))
     probes = np.random.default_rng(0).normal(size=(_PROBES, m + n)).astype(dtype)
     scaled = lax.optimization_barrier(scales[None, :] * probes)
-    solved = solve(lax.optimization_barrier(jnp.vstack([scaled, np.eye(m, m + n, dtype=dtype)])).T)
+    right = lax.optimization_barrier(jnp.vstack([scaled, np.eye(m, m + n, dtype=dtype)]))
+    lower, solved = _cholesky_and_solve(upper, right.T)
     is_accurate = (solved[:, :_PROBES] ** 2).sum() <= _MOST_INFLATION * (probes**2).sum()
 
     roots, whitened_HP = diagonal(lower.T[:m])[:, None], lax.optimization_barrier(lower.T[:m, m:])
     measured, _ = array.measured_rows()
-    basis = solve(jnp.vstack([measured, pad_to(array.factor, measured.shape[1])]))
+    basis = _solve_lower(lower, jnp.vstack([measured, pad_to(array.factor, measured.shape[1])]))
     # The basis is orthonormal only to the square of the condition, so it is projected out twice.
     parts = basis[:, :n].T
     noise = np.eye(n, basis.shape[1], dtype=dtype) - matmul(parts, basis)
@@ -396,6 +393,34 @@ def _update_by_cholesky(array: PreArray, joint: JointCov) -> tuple[SqrtUpdate, B
         cov=joint.P - squared(whitened_HP.T),
     )
     return result, is_accurate
+
+
+def _solve_lower(lower: Square, right: Float[ArrayLike, "n k"]) -> Float[Array, "n k"]:
+    return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+
+
+def _cholesky_and_solve(
+    upper: Square, right: Float[Array, "n k"]
+) -> tuple[Square, Float[Array, "n k"]]:
+    """The Cholesky factor `C` from an upper triangle, and `C^-1 right`. A failure gives NaN."""
+    n, k = right.shape
+    if n > LONGEST_SUM:
+        lower = lax.linalg.cholesky(upper.T, symmetrize_input=False)
+        return lower, _solve_lower(lower, right)
+
+    # At this size LAPACK spends its time in calls. Crout's order writes each row only once.
+    rows = jnp.hstack([upper, right, np.zeros((n, -(n + k) % _LANES), upper.dtype)])
+    places = np.arange(rows.shape[1], dtype=np.int32)
+
+    def next_row(done: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        j, row = entry
+        above = lax.dynamic_index_in_dim(done, j, 1, False, allow_negative_indices=False)
+        row -= vecmat(lax.optimization_barrier(above), done)
+        row = jnp.where(j <= places, row * lax.rsqrt(dynamic_index(row, j)), 0)
+        return dynamic_update(done, j, row), None
+
+    done = native_scan(next_row, jnp.zeros_like(rows), (places[:n], rows), shortest=1)[0]
+    return done[:, :n].T, done[:, n : n + k]
 
 
 class _Orthogonalized(NamedTuple):
