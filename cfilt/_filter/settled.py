@@ -216,11 +216,13 @@ class _ForwardScan(BlockScan[_Forward, _Events, StepOutput]):
         first = self.filter.measurements.at(jax.tree.map(lambda x: x[0], data))
         settled = _SettledStep(carry.last, first, carry.convergence.steps)
 
-        def step(mean: Array, entry: tuple[MeasurementData, Active]) -> tuple[Array, StepOutput]:
-            done = settled.step(mean, entry[0])
-            return if_active(entry[1], done.state.gaussian.mean, mean), self.body.output(done)
+        def step(mean: Array, entry: tuple[MeasurementData, Active]) -> tuple[Array, _Changes]:
+            changes = settled.changes(mean, entry[0])
+            return if_active(entry[1], changes.after, mean), changes
 
-        mean, outputs = native_scan(step, state.gaussian.mean, (data, active))
+        # Outside the loop, what the steps share is written for the whole block at once.
+        mean, changes = native_scan(step, state.gaussian.mean, (data, active))
+        outputs = jax.vmap(lambda own: self.body.output(settled.step(own)))(changes)
         state = state._replace(gaussian=state.gaussian._replace(mean=mean))
         return carry._replace(last=carry.last._replace(state=state)), outputs
 
@@ -258,6 +260,19 @@ def _correction(gain: Gain) -> Callable[[Array, Array], tuple[Array, Array]]:
     return correct
 
 
+class _Changes(NamedTuple):
+    """All that differs between two settled steps."""
+
+    before: Float[Array, " n"]  # the filtered mean
+    after: Float[Array, " n"]
+    log_density: Float[Array, ""]
+    failure: Int[Array, ""]
+    expected: Float[Array, " m"]
+    residual: Float[Array, " m"]
+    standardized: Float[Array, " m"]
+    S_inv_residual: Float[Array, " m"] | None
+
+
 class _SettledStep:
     """The step `last` again, from another mean and with other values of a like `measurement`."""
 
@@ -272,8 +287,8 @@ class _SettledStep:
         self.whitening = inverse_root(D)
         self.log_scale = jnp.log(jnp.where(D > 0, 2 * math.pi * D, 1)).sum()
 
-    def step(self, mean: Float[Array, " n"], data: MeasurementData) -> Step[FilterState]:
-        state, predicted, updated = self.last
+    def changes(self, mean: Float[Array, " n"], data: MeasurementData) -> _Changes:
+        state, _, updated = self.last
         prior_mean = self.A.times(mean) + self.transition.b
         y = data.y if data.decorrelated is None else data.decorrelated
         posterior_mean, decorrelated = self.correct(prior_mean, y)
@@ -285,22 +300,31 @@ class _SettledStep:
 
         expected = matvec(self.measurement.H, prior_mean)
         standardized = jnp.where(updated.used, whitened.reshape(-1)[: len(data.y)], jnp.nan)
-        innovation = InnovationRecord(data.y - expected, updated.innovation.cov, standardized, None)
-        gaussian, terms = state.gaussian, updated.for_smoother
+        residual, S_inv_residual = data.y - expected, None
+        if (terms := updated.for_smoother) is not None:
+            used = jnp.where(updated.used, residual, 0)
+            if state.gaussian.sqrt is not None:  # its terms are of the decorrelated measurement
+                used = matvec(lax.stop_gradient(updated.gain.L_inv), used)
+            S_inv_residual = matvec(terms.S_inv, used)
+        scores = -(squares + self.log_scale) / 2, failure
+        return _Changes(
+            mean, posterior_mean, *scores, expected, residual, standardized, S_inv_residual
+        )
+
+    def step(self, own: _Changes) -> Step[FilterState]:
+        state, predicted, updated = self.last
+        gaussian, terms, S = state.gaussian, updated.for_smoother, updated.innovation.cov
         if terms is not None:
-            residual = jnp.where(updated.used, innovation.residual, 0)
-            if gaussian.sqrt is not None:  # its terms are those of the decorrelated measurement
-                residual = matvec(lax.stop_gradient(updated.gain.L_inv), residual)
-            terms = terms._replace(S_inv_residual=matvec(terms.S_inv, residual))
-        record = ForwardRecord(gaussian._replace(mean=mean), None, self.settled_after)
+            terms = terms._replace(S_inv_residual=own.S_inv_residual)
+        record = ForwardRecord(gaussian._replace(mean=own.before), None, self.settled_after)
         return Step(
-            state._replace(gaussian=gaussian._replace(mean=posterior_mean)),
+            state._replace(gaussian=gaussian._replace(mean=own.after)),
             predicted._replace(for_smoother=record),
             updated._replace(
-                log_density=-(squares + self.log_scale) / 2,
-                failure=failure,
-                innovation=innovation,
-                expected=expected,
+                log_density=own.log_density,
+                failure=own.failure,
+                innovation=InnovationRecord(own.residual, S, own.standardized, None),
+                expected=own.expected,
                 for_smoother=terms,
             ),
         )
@@ -371,12 +395,13 @@ class _BackwardScan(BlockScan[_Backward, SmootherInput, Row]):
     ) -> tuple[_Backward, Row]:
         filtered, terms, propagation = self.smoother.recompute(jax.tree.map(lambda x: x[0], block))
 
-        def step(means: list[Array], entry: tuple[Array, Array, Active]) -> tuple[list[Array], Row]:
+        def step(means: list[Array], entry: tuple[Array, Array, Active]) -> tuple[list, list]:
             later = carry.state.with_means(means)
             own = filtered._replace(mean=entry[0]), terms._replace(S_inv_residual=entry[1])
             earlier = step_back_means(later, *own, propagation)
-            return if_active(entry[2], earlier, means), self.row_of(later)
+            return if_active(entry[2], earlier, means), means
 
         entries = block.record.before.mean, block.terms.S_inv_residual, active
-        means, rows = native_scan(step, carry.state.means(), entries, reverse=True)
+        means, each = native_scan(step, carry.state.means(), entries, reverse=True)
+        rows = jax.vmap(lambda own: self.row_of(carry.state.with_means(own)))(each)
         return carry._replace(state=carry.state.with_means(means)), rows
