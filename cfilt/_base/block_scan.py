@@ -65,7 +65,7 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
         shapes, structure = jax.tree.flatten(row)
         rows = [jnp.zeros((count, *x.shape), x.dtype) for x in shapes]
         shared = _place_of_like(rows, spent)
-        if shared is not None:
+        if shared is not None and spent is not None:
             rows[shared] = lax.stop_gradient(spent)
 
         def in_blocks(x: Array) -> Array | None:
@@ -82,8 +82,8 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
             active = (done != blocks - 2) | is_own if overlap else None
 
             def sliced(x: Array, copy: Array | None) -> Array:
-                is_moved = shared is not None and x is spent
-                return self._slice(rows[shared] if is_moved else x, start, copy)
+                source = rows[shared] if shared is not None and x is spent else x
+                return self._slice(source, start, copy)
 
             def block() -> Entry:  # each branch slices only what it reads
                 return jax.tree.map(sliced, entries, copies)

@@ -94,9 +94,9 @@ def _by_rows(windows: _Windows) -> PyTree:
 
 def _by_groups(windows: _Windows) -> PyTree:
     terminal, step_back, result, filtered, entries, epochs, horizons = windows
-    count, widths = len(jax.tree.leaves(filtered)[0]), (_WIDTH,)
+    count, widths = len(jax.tree.leaves(filtered)[0]), [_WIDTH]
     while (left := math.ceil(count / math.prod(widths))) > 1:
-        widths = (min(left, _WIDTH), *widths)
+        widths.insert(0, min(left, _WIDTH))
 
     def at(tree: PyTree, positions: Int[Array, " group"]) -> PyTree:
         return jax.tree.map(lambda x: take(x, positions), tree)
@@ -113,7 +113,8 @@ def _by_groups(windows: _Windows) -> PyTree:
             return _for_each(step_if_needed, (ends - k > own, carries, later))
 
         start = _for_each(terminal, at(filtered, ends))
-        return _for_each(result, bounded_fori_loop(body, start, (ends - own).max(), widths))
+        end = bounded_fori_loop(body, start, (ends - own).max(), tuple(widths))
+        return _for_each(result, end)
 
     # A large carry needs more groups, to keep the memory in proportion to what is stored.
     carries = jax.eval_shape(jax.vmap(terminal), filtered)

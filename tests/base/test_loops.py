@@ -86,6 +86,22 @@ def test_a_sum_over_entries_and_its_gradient(length):
     np.testing.assert_allclose(jax.grad(lambda x: total(x).sum())(x), 2 * x)
 
 
+def test_under_vmap_a_deferred_formula_waits_for_a_derivative_and_may_use_the_axis():
+    traces = []
+
+    def formula(x):
+        traces.append(x)
+        return x * lax.psum(x, "members")
+
+    def member(x):
+        return with_deferred_derivative(x * lax.psum(x, "members"), formula, x)
+
+    x, each = np.array([1.0, 2.0, 4.0]), jax.jit(jax.vmap(member, axis_name="members"))
+    np.testing.assert_array_equal(each(x), 7 * x)
+    assert not traces
+    np.testing.assert_array_equal(jax.jacrev(each)(x), 7 * np.eye(3) + x[:, None])
+
+
 def marks(function, *arguments):
     return jax.jit(function).lower(*arguments).as_text().count("xla_cpu_small_call")
 

@@ -13,7 +13,11 @@ from scipy.stats import multivariate_normal
 
 import cfilt
 from cfilt import Diagonal, Ensemble, Gaussian, Localization, Model, Nonlinear, Series, online
-from cfilt._gaussian.ensemble_transform import ensemble_transform, random_rotation
+from cfilt._gaussian.ensemble_transform import (
+    ensemble_transform,
+    random_rotation,
+    sequential_innovations,
+)
 from oracles import dense
 from support.problems import covariance, run, two_channels
 from support.running import figure, printed_by
@@ -314,3 +318,13 @@ def test_the_lorenz_example_reaches_dappers_figures_by_hand_and_by_tuning(tmp_pa
     # The third is the tuned LETKF, whose start has an error of 0.33.
     assert_allclose(errors, [0.18, 0.22, 0.22, 0.60, 0.28], rtol=0.1)
     assert figure("inflation", printed) < 1.1
+
+
+@pytest.mark.parametrize("members", [7, 24, 48])
+def test_each_innovation_given_those_before_it_is_that_of_a_cholesky_factor(members):
+    rng = np.random.default_rng(0)
+    Y, residual = rng.normal(size=(members, 40)), rng.normal(size=40)
+    C = np.linalg.cholesky(np.eye(40) + Y.T @ Y)
+    innovations, variances = jax.jit(sequential_innovations)(Y, residual)
+    np.testing.assert_allclose(variances, np.diag(C) ** 2, rtol=1e-10)
+    np.testing.assert_allclose(innovations, np.diag(C) * np.linalg.solve(C, residual), atol=1e-10)

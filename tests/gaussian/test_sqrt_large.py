@@ -7,7 +7,7 @@ import pytest
 
 import cfilt
 from cfilt._gaussian import kalman
-from cfilt._gaussian.sqrt import SqrtCov, spare_columns
+from cfilt._gaussian.sqrt import SqrtCov, _cholesky_and_solve, spare_columns
 from cfilt._gaussian.state import GaussianState, Transition
 from oracles import dense
 from oracles.dense import Discrete, Map, Memory, Problem
@@ -127,3 +127,16 @@ def test_a_chain_of_dependences_keeps_its_digits_in_float32(float32):
     factor, zeros = np.eye(STATES) - 2 * np.eye(STATES, k=-1), np.zeros((STATES, STATES))
     for last in settle(np.eye(STATES), zeros, zeros[:3], np.eye(3), 0.3 * factor):
         assert_close(np.linalg.solve(0.3 * factor, last), np.eye(STATES), 1e-2)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-13)])
+@pytest.mark.parametrize("size", [19, 33], ids=["in a loop", "by LAPACK"])
+def test_cholesky_reads_the_upper_triangle_and_fails_with_nan(size, dtype, tolerance):
+    rng, factor = np.random.default_rng(0), jax.jit(_cholesky_and_solve)
+    root, right = rng.normal(size=(size, 3 * size)) / size**0.5, rng.normal(size=(size, 5))
+    S = root @ root.T
+    lower, solved = factor(np.triu(S).astype(dtype), right.astype(dtype))
+    np.testing.assert_allclose(lower, np.linalg.cholesky(S), atol=tolerance)
+    np.testing.assert_allclose(np.linalg.cholesky(S) @ solved, right, atol=tolerance)
+    S[-1, -1] = 0
+    assert np.isnan(factor(S.astype(dtype), right.astype(dtype))[1][-1]).all()
