@@ -143,13 +143,11 @@ def _drop_unused_carries(bodies: list[Any], functions: ir.SymbolTable) -> None:
             continue
         while function.name != "func.func":
             function = function.parent
-        needed, returned = (
-            needed_for(function.attributes["sym_name"].value, None),
-            _returned(loop.regions[1]),
-        )
-        for k, result in enumerate(loop.results):
-            if result not in needed:
-                returned[k] = block.arguments[k]
+        needed = needed_for(function.attributes["sym_name"].value, None)
+        unused = [k for k, result in enumerate(loop.results) if result not in needed]
+        if len(unused) < len(loop.results):  # or its counter would stop, and it might never end
+            for k in unused:
+                _returned(loop.regions[1])[k] = block.arguments[k]
 
 
 def _returned(region: Any) -> Any:
