@@ -49,11 +49,11 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
     def general(self, carry: Carry, block: Entry, active: Active) -> tuple[Carry, Row]: ...
 
     def run(
-        self, carry: Carry, entries: Entry, row: Row, spent: Array | None = None
+        self, carry: Carry, entries: Entry, row: Row, donated: Array | None = None
     ) -> tuple[Carry, Row]:
         """`row` has the shapes of one step's output. There must be entries for a whole block.
 
-        `spent` is a leaf of `entries` that nothing reads after the scan. An output of its type is
+        `donated` is a leaf of `entries` that nothing reads after the scan. An output of its type is
         written over it, which saves the memory and the page faults of a new array.
 
         If the blocks do not divide the entries, the last one overlaps the one before, and
@@ -64,9 +64,9 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
         is_own = np.arange(size)[:: -1 if self.reverse else 1] < size - overlap
         shapes, structure = jax.tree.flatten(row)
         rows = [jnp.zeros((count, *x.shape), x.dtype) for x in shapes]
-        shared = _place_of_like(rows, spent)
-        if shared is not None and spent is not None:
-            rows[shared] = lax.stop_gradient(spent)
+        reused = _index_of_same_type(rows, donated)
+        if reused is not None and donated is not None:
+            rows[reused] = lax.stop_gradient(donated)
 
         def in_blocks(x: Array) -> Array | None:
             if not eqx.is_inexact_array(x):
@@ -82,7 +82,7 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
             active = (done != blocks - 2) | is_own if overlap else None
 
             def sliced(x: Array, copy: Array | None) -> Array:
-                source = rows[shared] if shared is not None and x is spent else x
+                source = rows[reused] if reused is not None and x is donated else x
                 return self._slice(source, start, copy)
 
             def block() -> Entry:  # each branch slices only what it reads
@@ -97,14 +97,14 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
 
             carry, own = (jax.checkpoint(either, prevent_cse=False) if self.remats else either)()
             own = jax.tree.leaves(own)
-            if shared is not None and active is not None:  # the last block has yet to read those
-                unread = self._slice(rows[shared], start, None)
-                own[shared] = jax.vmap(jnp.where)(active, own[shared], unread)
+            if reused is not None and active is not None:  # the last block still reads the overlap
+                unread = self._slice(rows[reused], start, None)
+                own[reused] = jax.vmap(jnp.where)(active, own[reused], unread)
             written = [_with_block(x, start, new, active) for x, new in zip(rows, own, strict=True)]
             return (carry, written, done + 1), None
 
-        start, copies = (carry, rows, jnp.int32(0)), jax.tree.map(in_blocks, entries)
-        (carry, rows, _), _ = native_scan(run_block, start, copies, blocks, self.reverse)
+        initial, copies = (carry, rows, jnp.int32(0)), jax.tree.map(in_blocks, entries)
+        (carry, rows, _), _ = native_scan(run_block, initial, copies, blocks, self.reverse)
         return carry, jax.tree.unflatten(structure, rows)
 
     def _slice(self, array: Array, start: Int[Array, ""], copy: Array | None) -> Array:
@@ -114,7 +114,7 @@ class BlockScan(abc.ABC, Generic[Carry, Entry, Row]):
         return own if copy is None else with_derivative_of(own, copy)
 
 
-def _place_of_like(arrays: list[Array], wanted: Array | None) -> int | None:
+def _index_of_same_type(arrays: list[Array], wanted: Array | None) -> int | None:
     types = [(x.shape, x.dtype) for x in arrays]
     own = None if wanted is None else (wanted.shape, wanted.dtype)
     return types.index(own) if own in types else None
@@ -122,7 +122,7 @@ def _place_of_like(arrays: list[Array], wanted: Array | None) -> int | None:
 
 @jax.custom_jvp
 def _with_block(array: Array, start: Int[Array, ""], block: Array, active: Active) -> Array:
-    """Each row of `array` starts with no derivative, and is `active` in one block alone."""
+    """Write a block. Each row must have no derivative yet, and be `active` in only one block."""
     return lax.dynamic_update_slice_in_dim(array, block, start, 0, allow_negative_indices=False)
 
 

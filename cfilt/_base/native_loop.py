@@ -87,7 +87,7 @@ def _mark_if_native(context: mlir.LoweringRuleContext, value: ir.Value) -> list[
             _drop_unused_carries(bodies, module.symbol_table)
             for block in bodies:
                 _mark_body(block, module)
-        # Under another name the call is not taken up again, for its next result.
+        # Each of its results has a marker. With a new name, the call is handled only once.
         rename = _marked if fits and _MARKS_LOOP else _forwarded
         call.attributes["callee"] = rename(call, module)
     return [value]

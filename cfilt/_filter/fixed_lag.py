@@ -63,7 +63,10 @@ def smooth_windows(
 
 
 def _lifted(function: Callable[..., Row], *arguments: PyTree) -> Callable[..., Row]:
-    """`function` as a pytree, whose leaves are the arrays that it closes over."""
+    """`function` as a pytree, whose leaves are the arrays that it closes over.
+
+    `closure_converted` also has its program as a leaf, which a primitive cannot take.
+    """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     program, structure = without_values(traced.jaxpr), jax.tree.structure(shapes)
 
@@ -106,14 +109,14 @@ def _by_groups(windows: _Windows) -> PyTree:
         return cond_if_any(is_needed, lambda: step_back(carry, entry), carry)
 
     def smooth_group(group: tuple[Array, Array]) -> PyTree:
-        own, ends = group
+        epochs, horizons = group
 
         def body(k: Int[Array, ""], carries: PyTree) -> PyTree:
-            later = at(entries, jnp.maximum(ends - k, own))
-            return _for_each(step_if_needed, (ends - k > own, carries, later))
+            later = at(entries, jnp.maximum(horizons - k, epochs))
+            return _for_each(step_if_needed, (horizons - k > epochs, carries, later))
 
-        start = _for_each(terminal, at(filtered, ends))
-        end = bounded_fori_loop(body, start, (ends - own).max(), tuple(widths))
+        start = _for_each(terminal, at(filtered, horizons))
+        end = bounded_fori_loop(body, start, (horizons - epochs).max(), tuple(widths))
         return _for_each(result, end)
 
     # A large carry needs more groups, to keep the memory in proportion to what is stored.

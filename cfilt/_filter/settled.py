@@ -302,10 +302,10 @@ class _SettledStep:
         standardized = jnp.where(updated.used, whitened.reshape(-1)[: len(data.y)], jnp.nan)
         residual, S_inv_residual = data.y - expected, None
         if (terms := updated.for_smoother) is not None:
-            used = jnp.where(updated.used, residual, 0)
+            masked = jnp.where(updated.used, residual, 0)
             if state.gaussian.sqrt is not None:  # its terms are of the decorrelated measurement
-                used = matvec(lax.stop_gradient(updated.gain.L_inv), used)
-            S_inv_residual = matvec(terms.S_inv, used)
+                masked = matvec(lax.stop_gradient(updated.gain.L_inv), masked)
+            S_inv_residual = matvec(terms.S_inv, masked)
         scores = -(squares + self.log_scale) / 2, failure
         return _Changes(
             mean, posterior_mean, *scores, expected, residual, standardized, S_inv_residual
@@ -352,8 +352,8 @@ class SettlingSmoother(GaussianSmoother):
     ) -> Row:
         scan, filtered = _BackwardScan(self, body, row_of), self.inputs.record.before
         start, row = _Backward(last, jnp.int32(0)), jax.eval_shape(row_of, last)
-        spent = filtered.cov if filtered.sqrt is None else filtered.sqrt.factor
-        return scan.run(start, self.inputs, row, spent)[1]
+        donated = filtered.cov if filtered.sqrt is None else filtered.sqrt.factor
+        return scan.run(start, self.inputs, row, donated)[1]
 
 
 class _Backward(NamedTuple):
@@ -402,6 +402,6 @@ class _BackwardScan(BlockScan[_Backward, SmootherInput, Row]):
             return if_active(entry[2], earlier, means), means
 
         entries = block.record.before.mean, block.terms.S_inv_residual, active
-        means, each = native_scan(step, carry.state.means(), entries, reverse=True)
-        rows = jax.vmap(lambda own: self.row_of(carry.state.with_means(own)))(each)
+        means, per_epoch = native_scan(step, carry.state.means(), entries, reverse=True)
+        rows = jax.vmap(lambda own: self.row_of(carry.state.with_means(own)))(per_epoch)
         return carry._replace(state=carry.state.with_means(means)), rows

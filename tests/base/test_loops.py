@@ -44,8 +44,8 @@ def test_a_scan_in_blocks_is_a_scan(count, in_place, reverse):
     x[6] = -1
 
     def run(x):
-        row, spent = (np.zeros(()), np.False_), x if in_place else None
-        total, (sums, shortcuts) = scan.run(jnp.zeros(()), x, row, spent)
+        row, donated = (np.zeros(()), np.False_), x if in_place else None
+        total, (sums, shortcuts) = scan.run(jnp.zeros(()), x, row, donated)
         return weights @ sums, (total, sums, shortcuts)
 
     gradient, (total, sums, shortcuts) = jax.jit(jax.grad(run, has_aux=True))(x)
